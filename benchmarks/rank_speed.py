@@ -1,0 +1,151 @@
+"""Time and error of rank estimation and SVD: python -m benchmarks.rank_speed [SECTION ...]"""
+
+import sys
+import time
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+import torch_specrank as sr
+from benchmarks import datasets, planted
+from benchmarks.timing import peak_memory, race, row, run_sections, table
+
+
+def covariance(size, rank=25, seed=0):
+    X = planted.spiked(size, size, rank, seed=seed).float()
+    return X.T @ X / size
+
+
+def laplacian(*sides):
+    """A grid Laplacian with two neighbours each way, and its exact eigenvalues."""
+    matrix, values = sp.csr_matrix((1, 1)), np.zeros(1)
+    for side in sides:
+        links = sp.diags([1.0] * 4, [-2, -1, 1, 2], (side, side))
+        line = sp.diags(np.asarray(links.sum(1)).ravel()) - links
+        matrix = sp.kronsum(matrix, line)
+        values = np.add.outer(values, np.linalg.eigvalsh(line.toarray())).ravel()
+    return matrix.tocsr().astype(np.float32), values
+
+
+def dense():
+    table("Dense PSD, rank 25", "Size", "eigvalsh, s", "Ours, s", "Speed-up", "Rank error")
+    for size in (4096, 8192):
+        A = covariance(size)
+        peer, _ = race({0: partial(torch.linalg.eigvalsh, A)}, 2)[0]
+        ours, estimate = race({0: partial(sr.estimate_rank, A)})[0]
+        row(size, peer, ours, f"{peer / ours:.0f}x", int(estimate) - 25)
+
+
+def sparse():
+    import imate
+
+    A, values = laplacian(50, 50, 50)
+    count = int((values > 12).sum())
+
+    def slq():
+        options = {"lanczos_degree": 50, "min_num_samples": 30, "max_num_samples": 30}
+        return imate.eigencount(A, interval=[12.0, 100.0], method="slq", **options)
+
+    def ours(method):
+        return sr.estimate_rank(A, atol=12, method=method).count
+
+    times = race({"imate SLQ": slq, **{m: partial(ours, m) for m in ("kpm", "lanczos")}})
+    table(f"Laplacian, {A.nnz} non-zeros", "Method", "Seconds", "Speed-up", f"Error in {count}")
+    for name, (seconds, result) in times.items():
+        row(name, seconds, f"{times['imate SLQ'][0] / seconds:.1f}x", round(float(result) - count))
+
+
+def svd():
+    from sklearn.utils.extmath import randomized_svd
+
+    left, right = (torch.linalg.qr(torch.randn(n, 2000)).Q for n in (20_000, 2000))
+    values = torch.arange(1.0, 2001) ** -0.5
+    A, rank = (left * values) @ right.T, 50
+
+    def lowrank(niter):
+        U, S, V = torch.svd_lowrank(A, rank + 10, niter)
+        return U[:, :rank], S[:rank], V[:, :rank].T
+
+    contenders = {
+        "torch.svd_lowrank, niter=2": partial(lowrank, 2),
+        "torch.svd_lowrank, niter=6": partial(lowrank, 6),
+        "scikit-learn, n_iter=2": partial(randomized_svd, A.numpy(), rank, n_iter=2),
+        "scikit-learn, default": partial(randomized_svd, A.numpy(), rank),
+        "ours, iterations=4": partial(sr.randomized_svd, A, rank, iterations=4),
+        "ours, iterations=3": partial(sr.randomized_svd, A, rank, iterations=3),
+        "ours, default": partial(sr.randomized_svd, A, rank),
+    }
+    table("SVD of 20,000 x 2,000 at rank 50", "Method", "Seconds", "Error over the optimum")
+    for name, (seconds, factors) in race(contenders).items():
+        U, S, Vh = (torch.as_tensor(factor).double() for factor in factors)
+        row(name, seconds, float((A - (U * S) @ Vh).norm() / values[rank:].norm()) - 1)
+
+
+def sizes():
+    table("Square data with a gap", "Size", "Rank", "svdvals, ms", "Ours, ms", "Rank error")
+    for size in (16, 32, 64, 128, 256, 512, 768, 1024, 2048):
+        for rank in (3, size // 3):
+            A = planted.spiked(size, size, rank, 4).float()
+            repeats = 3 if size > 500 else 50
+            peer, _ = race({0: partial(torch.linalg.svdvals, A)}, repeats)[0]
+            ours, estimate = race({0: partial(sr.estimate_rank, A)}, repeats)[0]
+            row(size, rank, 1e3 * peer, 1e3 * ours, int(estimate) - rank)
+
+
+def overhead():
+    table("Time outside the products", "Matrix", "Method", "Share")
+    grid = laplacian(50, 50, 50)[0]
+    csr = torch.sparse_csr_tensor(*map(torch.tensor, (grid.indptr, grid.indices, grid.data)))
+    cases = [("dense 4,096", covariance(4096), "auto", {})]
+    cases += [("Laplacian", csr, method, {"atol": 12}) for method in ("kpm", "lanczos")]
+    for name, A, method, options in cases:
+        with torch.profiler.profile(record_shapes=True) as profile:
+            start = time.perf_counter()
+            sr.estimate_rank(A, method=method, **options)
+            total = time.perf_counter() - start
+        products = sum(
+            event.cpu_time_total
+            for event in profile.events()
+            if event.name in ("aten::addmm", "aten::matmul")
+            and any(shape[-2:] == list(A.shape) for shape in event.input_shapes)
+        )
+        row(name, method, f"{1 - products / 1e6 / total:.0%}")
+
+
+def batch():
+    A = torch.stack([covariance(256, 1 + seed % 20, seed) for seed in range(64)])
+    truth = 1 + torch.arange(64) % 20
+
+    def loop(method):
+        return [sr.estimate_rank(member, method=method) for member in A]
+
+    table("64 matrices of size 256", "Method", "Loop, s", "Batch, s", "Speed-up", "Mean error")
+    for method in ("auto", "block", "kpm", "lanczos"):
+        together = partial(sr.estimate_rank, A, method=method)
+        (looped, _), (batched, estimate) = race({0: partial(loop, method), 1: together}, 3).values()
+        error = float((estimate.rank - truth).abs().float().mean())
+        row(method, looped, batched, f"{looped / batched:.1f}x", error)
+
+
+def internet():
+    A = datasets.matrix("internet").astype(np.float32)
+    table("The internet matrix, above 10", "Method", "Seconds", "Result")
+    for method in ("kpm", "lanczos", "auto"):
+        row(method, *race({0: partial(sr.estimate_rank, A, atol=10, method=method)}, 1)[0])
+
+
+def scaling():
+    table("Ten times the non-zeros", "Method", "Non-zeros", "Seconds", "Peak MB added")
+    for depth in (50, 500):
+        A = laplacian(50, 50, depth)[0]
+        for method in ("kpm", "lanczos"):
+            before = peak_memory(reset=True)
+            seconds, _ = race({0: partial(sr.estimate_rank, A, atol=12, method=method)}, 2)[0]
+            row(method, A.nnz, seconds, round(peak_memory() - before))
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    run_sections([dense, sparse, svd, sizes, overhead, batch, internet, scaling], sys.argv[1:])

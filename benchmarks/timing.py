@@ -1,0 +1,48 @@
+"""Timing contenders side by side, and printing Markdown tables."""
+
+import statistics
+import time
+
+import torch
+
+
+def race(contenders, repeats=5):
+    """``{name: (median seconds, last result)}``. Turns alternate, so drift hits all alike."""
+    seconds = {name: [] for name in contenders}
+    results = {}
+    for _ in range(repeats):
+        for name, run in contenders.items():
+            # NumPy's and torch's idle threads spin for a while, and would slow the next turn.
+            time.sleep(0.15 if len(contenders) > 1 else 0)
+            start = time.perf_counter()
+            results[name] = run()
+            if torch.cuda.is_available():
+                torch.cuda.synchronize()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: (statistics.median(seconds[name]), results[name]) for name in contenders}
+
+
+def table(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells):
+    text = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(text), "|", flush=True)
+
+
+def peak_memory(reset=False):
+    """The peak resident megabytes of this process since the last reset (Linux)."""
+    if reset:
+        with open("/proc/self/clear_refs", "w") as control:
+            control.write("5")
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
+def run_sections(sections, chosen):
+    for section in sections:
+        if not chosen or section.__name__ in chosen:
+            section()

@@ -1,0 +1,28 @@
+"""Fixtures for the tests, and the names that docstring examples take for granted."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_specrank as sr
+
+
+@pytest.fixture(autouse=True)
+def _seeded(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(torch=torch, sr=sr)
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("SPECRANK_DATA")
+    if not folder:
+        pytest.skip("SPECRANK_DATA is not set")
+    return Path(folder)

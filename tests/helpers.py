@@ -1,0 +1,23 @@
+"""Planted problems that several test modules use."""
+
+import torch
+
+
+def with_spectrum(values, dtype=torch.float32, seed=0):
+    """A Hermitian matrix with these eigenvalues and random eigenvectors."""
+    generator = torch.Generator().manual_seed(seed)
+    wide = torch.complex128 if dtype.is_complex else torch.float64
+    size = len(values)
+    basis = torch.linalg.qr(torch.randn(size, size, generator=generator, dtype=wide)).Q
+    matrix = (basis * torch.as_tensor(values, dtype=torch.float64)) @ basis.mH
+    return ((matrix + matrix.mH) / 2).to(dtype)
+
+
+def padded(values, size, rest=0.0):
+    values = torch.as_tensor(values, dtype=torch.float64)
+    return torch.cat([values, torch.full((size - len(values),), rest, dtype=torch.float64)])
+
+
+def holds(estimate, count):
+    low, high = estimate.interval
+    return bool(((low <= count) & (count <= high)).all())

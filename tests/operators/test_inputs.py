@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import torch_specrank as sr
+from torch_specrank.operators.convert import as_matrix
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
+
+KINDS = {
+    "tensor": lambda A: A,
+    "needs grad": lambda A: A.clone().requires_grad_(),
+    "transposed view": lambda A: A.mT.contiguous().mT,
+    "coo": lambda A: A.to_sparse(),
+    "csr": lambda A: A.to_sparse_csr(),
+    "csc": lambda A: A.to_sparse_csc(),
+    "bsr": lambda A: A.to_sparse_bsr((2, 2)),
+    "numpy": lambda A: A.numpy(),
+    "numpy reversed view": lambda A: A.numpy()[::-1].copy()[::-1],
+    "numpy big-endian": lambda A: A.numpy().astype(A.numpy().dtype.newbyteorder(">")),
+    "scipy coo": lambda A: sp.coo_matrix(A.numpy()),
+    "scipy csc": lambda A: sp.csc_array(A.numpy()),
+    "linear operator": lambda A: aslinearoperator(A.numpy()),
+}
+
+
+def low_rank(rows, cols, dtype):
+    left = torch.randn(rows, 5, dtype=dtype) * (torch.rand(rows, 5) < 0.4)
+    return left @ (torch.randn(5, cols, dtype=dtype) * (torch.rand(5, cols) < 0.4))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("shape", [(150, 120), (120, 150)])
+def test_every_kind_agrees_with_the_dense_matrix(kind, dtype, shape):
+    A = low_rank(*shape, dtype)
+    given = KINDS[kind](A)
+    matrix = as_matrix(given)
+    right, left = (torch.randn(1, n, 3, dtype=dtype) for n in reversed(shape))
+    torch.testing.assert_close(matrix.matmul(right), A @ right, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(matrix.rmatmul(left), A.mH @ left, atol=1e-4, rtol=1e-4)
+    for method in ("auto", "block"):
+        assert int(sr.estimate_rank(given, method=method)) == 5
+    for center in (False, True):
+        U, S, Vh = sr.randomized_svd(given, center=center)
+        torch.testing.assert_close((U * S) @ Vh, A - center * A.mean(0), atol=1e-3, rtol=1e-3)
+
+
+def test_a_sparse_batch_keeps_its_members_apart():
+    A = torch.stack([torch.diag(1.0 * (torch.arange(200) < rank)) for rank in (3, 9, 0, 1)])
+    A = A.reshape(2, 2, 200, 200).to_sparse()
+    for method in ("auto", "block", "kpm", "lanczos"):
+        assert sr.estimate_rank(A, method=method).rank.tolist() == [[3, 9], [0, 1]]
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_gram_multiplies_as_the_formed_matrix(center, sparse, device):
+    X = torch.randn(50, 20, dtype=torch.complex128, device=device) + 2
+    Y, V = X - center * X.mean(0), torch.randn_like(X[:20, :4])
+    operator = sr.gram(X.to_sparse() if sparse else X, center=center)
+    torch.testing.assert_close(operator @ V, Y.mH @ Y @ V)
+    torch.testing.assert_close(operator @ V[:, 0], Y.mH @ Y @ V[:, 0])
+
+
+def test_gram_is_never_formed():
+    X = torch.randn(40, 3) @ torch.randn(3, 200_000) + 0.1 * torch.randn(40, 200_000)
+    assert int(sr.estimate_rank(sr.gram(X, center=True))) == 3
+
+
+@pytest.mark.parametrize("method", ["auto", "block", "exact"])
+def test_centring_survives_a_large_offset(method):
+    X = torch.randn(900, 6) @ torch.randn(6, 300) + 0.05 * torch.randn(900, 300) + 1e4
+    assert int(sr.estimate_rank(sr.gram(X, center=True), method=method)) == 6
+
+
+def test_an_operator_may_use_autograd_and_return_its_input():
+    weights = torch.zeros(300, requires_grad=True)
+    (gradient,) = torch.autograd.grad((weights[:4] ** 2).sum(), weights, create_graph=True)
+
+    def hessian(block):
+        columns = [torch.autograd.grad(gradient @ v, weights, retain_graph=True) for v in block.T]
+        return torch.stack([column for (column,) in columns], 1)
+
+    assert int(sr.estimate_rank(sr.Operator(hessian, 300), method="block")) == 4
+    identity = sr.Operator(lambda block: block, 300)
+    assert int(sr.estimate_rank(identity, atol=0.5, method="lanczos")) == 300
+
+
+def test_a_linear_operator_needs_an_adjoint_only_if_it_is_not_hermitian():
+    A = low_rank(100, 100, torch.float64).numpy()
+    symmetric = LinearOperator((100, 100), matvec=lambda v: (A + A.T) @ v, dtype=np.float64)
+    assert int(sr.estimate_rank(symmetric, method="block")) == 10
+    with pytest.raises(ValueError, match="rmatvec"):
+        sr.estimate_rank(LinearOperator((100, 100), matvec=lambda v: A @ v), method="block")
+
+
+def test_a_faulty_operator_is_named():
+    with pytest.raises(ValueError, match="same shape"):
+        sr.estimate_rank(sr.Operator(lambda block: block[:-1], 10))
+    skewed = torch.randn(80, 80)
+    for method in ("auto", "block", "kpm"):
+        with pytest.raises(ValueError, match="not Hermitian"):
+            sr.estimate_rank(sr.Operator(skewed.matmul, 80), method=method)
+    with pytest.raises(TypeError, match="Expected numbers"):
+        sr.estimate_rank("matrix.npy")

@@ -1,0 +1,76 @@
+"""Find the rank of a matrix or a stream from its spectral density, and use it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .layers.compression import compress
+    from .layers.low_rank import LowRankConv2d, LowRankLinear
+    from .layers.monitor import RankMonitor
+    from .layers.saving import load_resized
+    from .layers.scheduler import RankScheduler
+    from .operators.gram import gram
+    from .operators.implicit import Operator
+    from .spectral.density import SpectralDensity, spectral_density
+    from .spectral.estimate import estimate_rank
+    from .spectral.result import RankEstimate
+    from .spectral.svd import randomized_svd
+    from .streaming.adaptive_rank import AdaptiveRank
+    from .streaming.pca import StreamingPCA
+    from .vision.background import BackgroundSubtractor
+    from .vision.eigenfaces import Eigenfaces
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdaptiveRank",
+    "BackgroundSubtractor",
+    "Eigenfaces",
+    "LowRankConv2d",
+    "LowRankLinear",
+    "Operator",
+    "RankEstimate",
+    "RankMonitor",
+    "RankScheduler",
+    "SpectralDensity",
+    "StreamingPCA",
+    "compress",
+    "estimate_rank",
+    "gram",
+    "load_resized",
+    "randomized_svd",
+    "spectral_density",
+]
+
+# Names load on first use, so that `specrank --help` doesn't wait for torch.
+_HOMES = {
+    "AdaptiveRank": "streaming.adaptive_rank",
+    "BackgroundSubtractor": "vision.background",
+    "Eigenfaces": "vision.eigenfaces",
+    "LowRankConv2d": "layers.low_rank",
+    "LowRankLinear": "layers.low_rank",
+    "Operator": "operators.implicit",
+    "RankEstimate": "spectral.result",
+    "RankMonitor": "layers.monitor",
+    "RankScheduler": "layers.scheduler",
+    "SpectralDensity": "spectral.density",
+    "StreamingPCA": "streaming.pca",
+    "compress": "layers.compression",
+    "estimate_rank": "spectral.estimate",
+    "gram": "operators.gram",
+    "load_resized": "layers.saving",
+    "randomized_svd": "spectral.svd",
+    "spectral_density": "spectral.density",
+}
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Every kind of input becomes one block product."""

@@ -1,0 +1,162 @@
+"""Gram matrices and centring, neither of them ever formed."""
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .base import Matrix
+from .convert import MatrixLike, as_matrix
+from .dense import storage_rounding
+from .implicit import Operator
+from .precision import double_dtype, is_double
+
+_OFFSET_NEEDING_DOUBLE = 30.0
+
+
+def summed(tensor: Tensor, group: "dist.ProcessGroup | None") -> Tensor:
+    """The sum of ``tensor`` over the processes of ``group``; ``tensor`` may be overwritten."""
+    if group is not None:
+        tensor = tensor.contiguous()
+        dist.all_reduce(tensor, group=group)
+    return tensor
+
+
+def _summed_number(value: float, matrix: Matrix, group: "dist.ProcessGroup | None") -> float:
+    if group is None:
+        return value
+    return float(summed(torch.tensor(value, dtype=torch.float64, device=matrix.device), group))
+
+
+class Centered(Matrix):
+    """A matrix less its column means, which are taken over all of ``group``'s rows."""
+
+    def __init__(self, inner: Matrix, group: "dist.ProcessGroup | None" = None) -> None:
+        super().__init__(inner.shape, inner.dtype, inner.device, inner.cost)
+        self.inherit(inner)
+        self.inner, self.group = inner, group
+        self.all_rows = int(_summed_number(inner.rows, inner, group))
+
+    def _center(self, block: Tensor) -> Tensor:
+        return block - summed(block.sum(-2, keepdim=True), self.group) / self.all_rows
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self._center(self.inner.matmul(block))
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.inner.rmatmul(self._center(block))
+
+    def widened(self) -> Matrix:
+        wide = Centered(self.inner.widened(), self.group)
+        wide.inherit(self)
+        return wide
+
+    def squared_norm(self) -> Tensor | None:
+        """This process's share of the norm."""
+        norm = self.inner.squared_norm()
+        if norm is None:
+            return None
+        wide = self.inner.widened()
+        ones = torch.ones(self.batch, self.rows, 1, dtype=wide.dtype, device=self.device)
+        sums = summed(wide.rmatmul(ones), self.group)
+        return norm - sums.abs().square().sum((-2, -1)) * self.rows / self.all_rows**2
+
+    def _identity_blocks(self) -> list[Tensor]:
+        if self.group is None:
+            return super()._identity_blocks()
+        # Every process must make the same calls, whatever its number of rows.
+        identity = torch.eye(self.cols, dtype=self.dtype, device=self.device)
+        return list(identity.expand(self.batch, -1, -1).split(64, -1))
+
+
+def centered(matrix: Matrix, group: "dist.ProcessGroup | None" = None) -> Matrix:
+    """Centre ``matrix``, in float64 if the means would swamp float32 products."""
+    result = Centered(matrix, group)
+    generator = torch.Generator(matrix.device).manual_seed(0)
+    shape = (matrix.batch, matrix.cols, 2)
+    probes = torch.randn(shape, generator=generator, dtype=matrix.dtype, device=matrix.device)
+    raw = matrix.matmul(probes).to(double_dtype(matrix.dtype))
+    energies = torch.stack([raw, result._center(raw)]).abs().square().sum((-2, -1))
+    with_means, without_means = summed(energies, group)
+    if not (with_means > _OFFSET_NEEDING_DOUBLE**2 * without_means).any():
+        return result
+    if result.rounding is None:
+        result.rounding = storage_rounding(matrix, matrix.result_dtype)
+        if is_double(matrix.dtype) and result.rounding is not None:
+            result.rounding = 10 * result.rounding  # the products' own error counts too
+    return result.widened()
+
+
+class Gram(Matrix):
+    """``X^H X``, summed over the processes of ``group``."""
+
+    hermitian = True
+    psd = True
+
+    def __init__(self, inner: Matrix, group: "dist.ProcessGroup | None" = None) -> None:
+        shape = (*inner.batch_shape, inner.cols, inner.cols)
+        # Sums make every process take the same decisions.
+        cost = 2 * _summed_number(inner.cost, inner, group)
+        super().__init__(shape, inner.dtype, inner.device, cost)
+        self.inner, self.group = inner, group
+        rows = int(_summed_number(inner.rows, inner, group))
+        self.samples = max(1, rows - isinstance(inner, Centered)) if rows else 0
+        self.result_dtype = inner.result_dtype
+        self.resolution = (3 * _summed_number(inner.resolution, inner, group)) ** 2
+        if inner.rounding is not None:
+            self.rounding = summed(inner.rounding**2, group)
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return summed(self.inner.normal_matmul(block), self.group)
+
+    rmatmul = matmul
+
+    def widened(self) -> Matrix:
+        return Gram(self.inner.widened(), self.group)
+
+    def trace(self) -> Tensor | None:
+        norm = self.inner.squared_norm()
+        return None if norm is None else summed(norm, self.group)
+
+    def dense(self) -> Tensor:
+        return summed(self.inner.normal_dense(), self.group)
+
+
+class _GramOperator(Operator):
+    def __init__(self, matrix: Gram) -> None:
+        super().__init__(self._product, matrix.cols, dtype=matrix.result_dtype, device=matrix.device)
+        self._matrix = matrix
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size(self._matrix.shape)
+
+    def _product(self, block: Tensor) -> Tensor:
+        shape = (*self._matrix.batch_shape, *block.shape[-2:])
+        flat = block.to(self._matrix.dtype).expand(shape).reshape(-1, *shape[-2:])
+        return self._matrix.matmul(flat).reshape(shape).to(self.dtype)
+
+    def _as_matrix(self) -> Matrix:
+        return self._matrix
+
+
+def gram(
+    X: MatrixLike, *, center: bool = False, group: "dist.ProcessGroup | None" = None
+) -> Operator:
+    """``X^H X`` as an :class:`Operator`, without forming it.
+
+    Args:
+        X: ``(..., samples, features)``, of any kind that :func:`estimate_rank` takes.
+        center: subtract the column means first. ``X`` is neither copied nor densified.
+        group: the ``torch.distributed`` group over which the rows of ``X`` are split. Every
+            process must then make the same calls, with the same seed; any may have no rows.
+
+    Example:
+        >>> X = torch.randn(500, 4) @ torch.randn(4, 60) + 100
+        >>> int(sr.estimate_rank(sr.gram(X, center=True)))
+        4
+    """
+    matrix = as_matrix(X, allow_no_rows=group is not None)
+    result = Gram(centered(matrix, group) if center else matrix, group)
+    if not result.samples:
+        raise ValueError("The matrix is empty: no process of the group has a row.")
+    return _GramOperator(result)

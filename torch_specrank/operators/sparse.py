@@ -1,0 +1,113 @@
+"""Sparse matrices, held as CSR with 32-bit indices: the fastest form for block products."""
+
+import math
+import warnings
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .base import Matrix
+from .dense import storage_rounding
+from .precision import compute_dtype, double_dtype
+
+_COST_PER_ENTRY = 0.25
+_COST_PER_ROW = 1.0
+
+
+def csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    index = torch.int32 if max(values.numel(), *shape) < 2**31 else torch.int64
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts.to(index),
+            columns.to(index),
+            values,
+            shape,
+            device=values.device,
+            check_invariants=False,
+        )
+
+
+def _from_sorted(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    starts = torch.searchsorted(rows.contiguous(), torch.arange(shape[0] + 1, device=rows.device))
+    return csr_tensor(starts, columns, values, shape)
+
+
+def _block_diagonal(tensor: Tensor) -> Tensor:
+    """One CSR matrix with the members of a batch along its diagonal."""
+    rows, cols = tensor.shape[-2:]
+    if tensor.layout == torch.sparse_csr and tensor.ndim == 2:
+        return csr_tensor(
+            tensor.crow_indices(), tensor.col_indices(), tensor.values(), (rows, cols)
+        )
+    coo = tensor.to_sparse_coo()
+    if coo.dense_dim():
+        coo = coo.to_dense().to_sparse_coo()
+    coo = coo.coalesce()
+    *batch_index, row, column = coo.indices()
+    member = torch.zeros_like(row)
+    for index, extent in zip(batch_index, tensor.shape[:-2], strict=True):
+        member = member * extent + index
+    batch = math.prod(tensor.shape[:-2])
+    shape = (batch * rows, batch * cols)
+    return _from_sorted(member * rows + row, member * cols + column, coo.values(), shape)
+
+
+class Sparse(Matrix):
+    """A torch sparse tensor ``(..., m, n)`` in any layout."""
+
+    def __init__(self, tensor: Tensor, shape: tuple[int, ...] | None = None) -> None:
+        csr = _block_diagonal(tensor.detach())
+        dtype = compute_dtype(tensor.dtype)
+        shape = shape or tuple(tensor.shape)
+        entries = csr.values().numel() / math.prod(shape[:-2])
+        cost = _COST_PER_ENTRY * entries + _COST_PER_ROW * max(shape[-2:])
+        super().__init__(shape, dtype, tensor.device, cost)
+        self.csr = csr.to(dtype)
+        if tensor.dtype != dtype and tensor.is_floating_point():
+            self.rounding = storage_rounding(self, tensor.dtype)
+
+    @cached_property
+    def _row_indices(self) -> Tensor:
+        return torch.repeat_interleave(self.csr.crow_indices().diff().long())
+
+    @cached_property
+    def _adjoint_csr(self) -> Tensor:
+        columns, order = self.csr.col_indices().long().sort(stable=True)
+        values = self.csr.values()[order].conj().resolve_conj()
+        shape = (self.batch * self.cols, self.batch * self.rows)
+        return _from_sorted(columns, self._row_indices[order], values, shape)
+
+    def _product(self, csr: Tensor, block: Tensor) -> Tensor:
+        flat = block.resolve_conj().flatten(0, 1).contiguous()
+        out = flat.new_zeros(csr.shape[0], flat.shape[1])
+        torch.addmm(out, csr, flat, beta=0, out=out)
+        return out.unflatten(0, (self.batch, csr.shape[0] // self.batch))
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self._product(self.csr, block)
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self._product(self._adjoint_csr, block)
+
+    def accumulate(self, out: Tensor, block: Tensor, alpha: float = 1, beta: float = 1) -> None:
+        if self.batch > 1:
+            return super().accumulate(out, block, alpha, beta)
+        torch.addmm(out[0], self.csr, block[0], alpha=alpha, beta=beta, out=out[0])
+
+    def widened(self) -> Matrix:
+        wide = Sparse(self.csr.to(double_dtype(self.dtype)), self.shape)
+        wide.inherit(self)
+        return wide
+
+    def _sum_by_member(self, terms: Tensor) -> Tensor:
+        total = torch.zeros(self.batch, dtype=torch.float64, device=self.device)
+        return total.index_add_(0, self._row_indices // max(self.rows, 1), terms.double())
+
+    def trace(self) -> Tensor:
+        on_diagonal = self._row_indices == self.csr.col_indices()
+        return self._sum_by_member(self.csr.values().real * on_diagonal)
+
+    def squared_norm(self) -> Tensor:
+        return self._sum_by_member(self.csr.values().abs().double().square())

@@ -1,0 +1,1 @@
+"""Densities, thresholds, ranks and bases of a matrix known by its products."""

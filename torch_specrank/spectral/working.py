@@ -1,0 +1,212 @@
+"""The Hermitian operator that the solvers work on, and the way back to singular values."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ..operators.base import Matrix, Scaled
+from ..operators.gram import Gram
+from ..operators.precision import double_dtype, is_double, rounding_level
+
+_SAFE_MAGNITUDE = 2.0**16
+_SURVEY_PROBES = 4
+_NEGATIVE_FLOORS = 20  # a negative eigenvalue within this many floors is rounding error
+NOT_FINITE = (
+    "The matrix holds NaN or infinity, or its products overflow; "
+    "remove those entries (torch.nan_to_num), or use float64."
+)
+NOT_PSD = "psd=True, but the matrix is not Hermitian positive semi-definite; leave psd=None."
+
+
+class IndefiniteError(Exception):
+    """Members that were taken for positive semi-definite have a negative eigenvalue."""
+
+    def __init__(self, members: Tensor) -> None:
+        self.members = members
+
+
+@dataclass
+class Effort:
+    """The random generator and the tally of products, shared by all stages of one call."""
+
+    generator: torch.Generator
+    matvecs: int = 0
+
+    @classmethod
+    def seeded(cls, seed: int, device: torch.device) -> "Effort":
+        return cls(torch.Generator(device).manual_seed(seed))
+
+    def normal(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        # Drawn in single precision, which is several times as fast.
+        drawn = torch.complex64 if dtype.is_complex else torch.float32
+        device = self.generator.device
+        return torch.randn(shape, generator=self.generator, dtype=drawn, device=device).to(dtype)
+
+
+@dataclass
+class Survey:
+    """What one product with a few random vectors tells about a matrix, for each member."""
+
+    unit: Tensor  # a power of two that brings the matrix near 1, or 1 if it is near enough
+    asymmetry: Tensor  # relative, in the Frobenius norm
+    negative: Tensor  # whether a direction of negative curvature was met
+
+
+def survey(matrix: Matrix, effort: Effort) -> Survey:
+    probes = effort.normal((matrix.batch, matrix.cols, _SURVEY_PROBES), matrix.dtype)
+    probes /= matrix.cols**0.5
+    image = matrix.matmul(probes).to(double_dtype(matrix.dtype))
+    effort.matvecs += _SURVEY_PROBES
+    peak = image.abs().amax((-2, -1))
+    if not peak.isfinite().all():
+        raise ValueError(NOT_FINITE)
+    extreme = (peak > _SAFE_MAGNITUDE) | ((peak < 1 / _SAFE_MAGNITUDE) & (peak > 0))
+    unit = torch.where(extreme, 4.0 ** (peak.log2() / 2).round(), 1.0)
+    if matrix.rows != matrix.cols:
+        return Survey(unit, torch.ones_like(peak), torch.zeros_like(extreme))
+    image = image / unit[:, None, None]
+    section = probes.to(image.dtype).mH @ image
+    typical = (image.abs().square().mean((-2, -1))).sqrt().clamp_min(1e-300)
+    asymmetry = (section - section.mH).abs().square().mean((-2, -1)).sqrt() / typical
+    negative = torch.linalg.eigvalsh(section)[:, 0] < -0.1 * typical
+    return Survey(unit, asymmetry, negative)
+
+
+def asymmetry_tolerance(matrix: Matrix) -> float:
+    """The relative asymmetry that rounding explains."""
+    if matrix.rounding is not None:
+        return 1e-2
+    return max(1e-9 if is_double(matrix.dtype) else 1e-5, 4 * matrix.resolution)
+
+
+def require_hermitian(matrix: Matrix, seen: Survey, remedy: str) -> None:
+    tolerance = max(1e-4, asymmetry_tolerance(matrix))
+    if not matrix.psd and (seen.asymmetry > tolerance).any():
+        raise ValueError(f"The matrix of shape {matrix.shape} is not Hermitian; {remedy}.")
+
+
+def in_units(matrix: Matrix, unit: Tensor) -> Matrix:
+    return Scaled(matrix, unit) if (unit != 1).any() else matrix
+
+
+class _PartlySquared(Matrix):
+    """``A^H A`` for some members of a square batch, and ``A`` for the others."""
+
+    hermitian = True
+
+    def __init__(self, inner: Matrix, squared: Tensor) -> None:
+        super().__init__(inner.shape, inner.dtype, inner.device, 2 * inner.cost)
+        self.inner, self.squared = inner, squared
+
+    def matmul(self, block: Tensor) -> Tensor:
+        once = self.inner.matmul(block)
+        return torch.where(self.squared[:, None, None], self.inner.rmatmul(once), once)
+
+    rmatmul = matmul
+
+
+@dataclass
+class Scale:
+    """Maps working eigenvalues to singular values: ``unit * eigenvalue ** (1 / power)``."""
+
+    unit: Tensor  # (batch, 1)
+    power: Tensor  # (batch, 1): 1 on the matrix itself, 2 on its Gram matrix
+
+    def to_singular(self, eigenvalue: Tensor) -> Tensor:
+        return self.unit * eigenvalue.sign() * eigenvalue.abs() ** (1 / self.power)
+
+    def to_eigenvalue(self, singular: Tensor) -> Tensor:
+        return singular.sign() * (singular / self.unit).abs() ** self.power
+
+
+def storage_floor(source: Matrix, power: Tensor, top: Tensor, unit: Tensor | float = 1) -> Tensor:
+    """The eigenvalue ``(batch, 1)`` under which the stored entries say nothing."""
+    floor = top * ((2 * power - 1) * source.resolution) ** power
+    if source.rounding is not None:
+        floor = floor.maximum((source.rounding[:, None] / unit) ** power)
+    return floor.clamp_min(1e-300)
+
+
+def is_indefinite(lowest: Tensor, floor: Tensor) -> Tensor:
+    return lowest < -_NEGATIVE_FLOORS * floor
+
+
+@dataclass
+class Working:
+    """``source`` itself where ``squared`` is false, else its smaller Gram matrix."""
+
+    source: Matrix  # already divided by ``unit``
+    unit: Tensor
+    squared: Tensor
+    effort: Effort
+    #: Whether a negative eigenvalue is news, to be raised as :class:`IndefiniteError`.
+    assumed_psd: bool = True
+    matrix: Matrix = field(init=False)
+    scale: Scale = field(init=False)
+
+    def __post_init__(self) -> None:
+        if not self.squared.any():
+            self.matrix = self.source
+        elif self.squared.all():
+            self.matrix = Gram(self.source.adjoint() if self.on_rows else self.source)
+        else:
+            self.matrix = _PartlySquared(self.source, self.squared)
+        self.scale = Scale(self.unit[:, None], 1.0 + self.squared[:, None].double())
+
+    @property
+    def on_rows(self) -> bool:
+        """Whether eigenvectors are left singular vectors of the source."""
+        return self.source.rows < self.source.cols
+
+    @property
+    def size(self) -> int:
+        return self.matrix.cols
+
+    def product(self, block: Tensor) -> Tensor:
+        self.effort.matvecs += block.shape[-1]
+        return self.matrix.matmul(block.to(self.matrix.dtype)).to(block.dtype)
+
+    def widened(self) -> "Working":
+        return replace(self, source=self.source.widened())
+
+    def floor(self, top: Tensor) -> Tensor:
+        """The eigenvalue ``(batch, 1)`` under which products can't tell a value from zero."""
+        stored = storage_floor(self.source, self.scale.power, top)
+        return stored.maximum(top * rounding_level(self.matrix.dtype, self.size))
+
+    def sharper_in_double(self, top: Tensor) -> Tensor:
+        """Whether float64 products would lower the floor, for each member."""
+        stored = storage_floor(self.source, self.scale.power, top)
+        return (self.floor(top) > 10 * stored)[:, 0] & (not is_double(self.matrix.dtype))
+
+    def check_definite(self, lowest: Tensor, top: Tensor) -> None:
+        if self.assumed_psd and not self.source.psd:
+            members = is_indefinite(lowest, self.floor(top))[:, 0] & ~self.squared
+            if members.any():
+                raise IndefiniteError(members)
+
+    def total(self, exponent: Tensor) -> Tensor | None:
+        """The sum ``(batch, 1)`` of the eigenvalues to ``exponent``, if the entries give it."""
+        wants_trace = exponent * self.scale.power == 1
+        trace = self.source.trace() if wants_trace.any() else exponent[:, 0]
+        norm = exponent[:, 0] if wants_trace.all() else self.source.squared_norm()
+        if trace is None or norm is None:
+            return None
+        return torch.where(wants_trace, trace[:, None], norm[:, None])
+
+
+def working_operator(matrix: Matrix, psd: bool | None, effort: Effort) -> Working:
+    """Choose between ``matrix`` and its Gram matrix. Solvers may yet overturn the choice."""
+    seen = survey(matrix, effort)
+    if matrix.hermitian:
+        require_hermitian(matrix, seen, "an Operator must be, so wrap X in sr.gram(X)")
+    elif psd:
+        require_hermitian(matrix, seen, "that contradicts psd=True, so leave psd=None")
+    symmetric = seen.asymmetry <= asymmetry_tolerance(matrix)
+    matrix.hermitian = matrix.hermitian or bool(symmetric.all())
+    if psd is None and not matrix.psd:
+        squared = seen.negative | ~(symmetric | matrix.hermitian)
+    else:
+        squared = torch.full_like(symmetric, psd is False)
+    return Working(in_units(matrix, seen.unit), seen.unit, squared, effort)

@@ -36,3 +36,37 @@ def grid(shapes=SHAPES, ranks=RANKS):
     """The 128 cases, as arguments of ``spiked``."""
     for shape, rank, margin, profile in itertools.product(shapes, ranks, MARGINS, PROFILES):
         yield (*shape, rank, margin, profile)
+
+
+def changing_stream(features, ranks, rows_each, batch, deviation=6.0, seed=0):
+    """Yields ``(rows since the change, rank, batch)``: unit noise, a mean, and signals.
+
+    Signal deviations run from ``deviation`` to 1.5 times it.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    most = max(*ranks, 1)
+    basis = torch.linalg.qr(torch.randn(features, most, generator=generator)).Q.T
+    mixing = basis * deviation * torch.linspace(1.5, 1, most)[:, None]
+    mean = 5 * torch.randn(features, generator=generator)
+    for rank in ranks:
+        for seen in range(batch, rows_each + 1, batch):
+            signal = torch.randn(batch, rank, generator=generator) @ mixing[:rank]
+            yield seen, rank, signal + mean + torch.randn(batch, features, generator=generator)
+
+
+def tracking_score(tracker, batch, deviation=6.0, seed=0, ranks=(5, 12, 3, 0, 8)):
+    """The share of right ranks, and the number of changes, once each change has had its time.
+
+    That is one half-life after a rise and eight after a fall.
+    """
+    half_life, before, right, changes = tracker.half_life, 0, [], 0
+    stream = changing_stream(tracker.num_features, ranks, 11 * half_life, batch, deviation, seed)
+    for seen, rank, x in stream:
+        if seen == batch:
+            wait, before = (1 if rank > before else 8) * half_life, rank
+        previous = tracker.rank
+        tracker.update(x)
+        if seen >= wait:
+            right.append(tracker.rank == rank)
+            changes += seen >= wait + batch and tracker.rank != previous
+    return sum(right) / len(right), changes

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import pytest
 import torch
@@ -117,7 +118,7 @@ def test_zeros(method):
     for A in (X, X.T @ X, X.double(), X.half()):
         assert int(sr.estimate_rank(A, method=method)) == 9
     X = torch.randn(2000, 300)
-    X[:, 0] = X[:, 1]
+    X[:, 0] = 0
     assert int(sr.estimate_rank(X, method=method)) == 299
     few = planted.spiked(500, 100, 4).float()
     assert int(sr.estimate_rank(few.T @ few, method=method)) == 100
@@ -255,3 +256,22 @@ def test_a_call_is_repeatable_and_depends_on_no_global_state(method):
         assert estimate.density.cdf(estimate.threshold) > 0.5
     assert estimate.count == expected.count and estimate.threshold == expected.threshold
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_the_shortcut_for_small_matrices_agrees_with_the_exact_method():
+    for trial in range(300):
+        rows, cols, rank = (int(torch.randint(1, top, ())) for top in (40, 40, 25))
+        signal = torch.randn(rows, rank) * 0.7 ** torch.arange(rank) @ torch.randn(rank, cols)
+        A = signal + (trial % 5 > 0) * 10.0 ** -(trial % 5) * torch.randn(rows, cols)
+        A = [A, A.double(), A.T @ A, A.half(), -A.double() @ A.double().T][trial // 5 % 5]
+        samples = rows if trial % 2 else None
+        quick = sr.estimate_rank(A, n_samples=samples)
+        assert quick.rank == sr.estimate_rank(A, method="exact", n_samples=samples).rank
+        assert quick.rank == quick.count
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_estimate_can_be_pickled(method):
+    estimate = sr.estimate_rank(planted.spiked(200, 300, 6), method=method)
+    copy = pickle.loads(pickle.dumps(estimate))
+    assert repr(copy) == repr(estimate) and copy.density.cdf(9.0) == estimate.density.cdf(9.0)

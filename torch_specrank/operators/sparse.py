@@ -69,7 +69,7 @@ class Sparse(Matrix):
             self.rounding = storage_rounding(self, tensor.dtype)
 
     @cached_property
-    def _row_indices(self) -> Tensor:
+    def row_indices(self) -> Tensor:
         return torch.repeat_interleave(self.csr.crow_indices().diff().long())
 
     @cached_property
@@ -77,7 +77,7 @@ class Sparse(Matrix):
         columns, order = self.csr.col_indices().long().sort(stable=True)
         values = self.csr.values()[order].conj().resolve_conj()
         shape = (self.batch * self.cols, self.batch * self.rows)
-        return _from_sorted(columns, self._row_indices[order], values, shape)
+        return _from_sorted(columns, self.row_indices[order], values, shape)
 
     def _product(self, csr: Tensor, block: Tensor) -> Tensor:
         flat = block.resolve_conj().flatten(0, 1).contiguous()
@@ -103,10 +103,10 @@ class Sparse(Matrix):
 
     def _sum_by_member(self, terms: Tensor) -> Tensor:
         total = torch.zeros(self.batch, dtype=torch.float64, device=self.device)
-        return total.index_add_(0, self._row_indices // max(self.rows, 1), terms.double())
+        return total.index_add_(0, self.row_indices // max(self.rows, 1), terms.double())
 
     def trace(self) -> Tensor:
-        on_diagonal = self._row_indices == self.csr.col_indices()
+        on_diagonal = self.row_indices == self.csr.col_indices()
         return self._sum_by_member(self.csr.values().real * on_diagonal)
 
     def squared_norm(self) -> Tensor:

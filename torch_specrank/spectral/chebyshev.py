@@ -95,7 +95,7 @@ class ChebyshevMeasure(Measure):
     def above(self, thresholds: Tensor) -> Tensor:
         return self._up_to_angle(self.interval.angle(thresholds), self._damping)
 
-    def bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+    def bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         angles = self.interval.angle(thresholds)
         blur = math.pi / (self.degree + 2)
         outer, count, inner = (
@@ -108,7 +108,7 @@ class ChebyshevMeasure(Measure):
         shape = (math.log(self.size) + 2) * (1 - (self._orders / (self.degree + 1)) ** 2).sqrt()
         kaiser = self._up_to_angle(angles, torch.special.i0(shape) / torch.special.i0(shape[0]))
         others = torch.stack([kaiser, self.above(thresholds)])
-        return low.minimum(others.amin(0)), high.maximum(others.amax(0))
+        return others[1], low.minimum(others.amin(0)), high.maximum(others.amax(0))
 
     def angles(self, count: int) -> Tensor:
         """Evenly spaced angles whose points ascend."""

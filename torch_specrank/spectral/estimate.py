@@ -6,6 +6,7 @@ from .block_lanczos import MAX_MEMORY
 from .chebyshev import Damping
 from .criterion import Criterion, Method, Rule
 from .result import RankEstimate
+from .small import solve_small
 from .solve import Settings, solve
 from .working import Effort
 
@@ -61,8 +62,10 @@ def estimate_rank(
     criterion = Criterion(atol, rtol, energy, variance, rule, n_samples)
     settings = Settings(method, degree, probes, damping, psd, max_matvecs, max_memory)
     matrix = as_matrix(A)
-    effort = Effort.seeded(seed, matrix.device)
+    shape, dtype = matrix.shape, matrix.result_dtype
     with without_autocast(matrix.device):
-        finding, scale = solve(matrix, criterion, settings, effort)
-    dtype = matrix.result_dtype.to_real()
-    return RankEstimate(finding, scale, matrix.shape, dtype, effort.matvecs, criterion.uses_rule)
+        if method == "auto" and psd is None and (shortcut := solve_small(matrix, criterion)):
+            return RankEstimate(shortcut.solution, shape, dtype, 0, True, shortcut.rank)
+        effort = Effort.seeded(seed, matrix.device)
+        solution = solve(matrix, criterion, settings, effort)
+    return RankEstimate(lambda: solution, shape, dtype, effort.matvecs, criterion.uses_rule)

@@ -16,7 +16,7 @@ from .working import (
     NOT_PSD,
     Scale,
     asymmetry_tolerance,
-    is_indefinite,
+    NEGATIVE_FLOORS,
     storage_floor,
 )
 
@@ -29,7 +29,12 @@ def exact_cost(matrix: Matrix) -> float:
 
 
 def solve_exactly(matrix: Matrix, criterion: Criterion, psd: bool | None) -> tuple[Finding, Scale]:
-    singular, is_psd, level = _singular_values(matrix, criterion, psd)
+    return judge_singular_values(matrix, criterion, *_singular_values(matrix, criterion, psd))
+
+
+def judge_singular_values(
+    matrix: Matrix, criterion: Criterion, singular: Tensor, is_psd: Tensor, level: float
+) -> tuple[Finding, Scale]:
     top = singular[:, :1]
     scale = Scale(torch.where(top > 0, top, 1.0), 2.0 - is_psd.double())
     values = (singular / scale.unit) ** scale.power
@@ -55,7 +60,7 @@ def _singular_values(
             singular = values.abs().sort(-1, descending=True).values
             floor = storage_floor(matrix, torch.ones_like(peak), singular[:, :1])
             floor = floor.maximum(double_level * singular[:, :1])
-            is_psd = hermitian & ~is_indefinite(values[:, :1], floor)
+            is_psd = hermitian & (values[:, :1] >= -NEGATIVE_FLOORS * floor)
         if psd and not is_psd.all():
             raise ValueError(NOT_PSD)
         is_psd &= psd is not False
@@ -109,9 +114,8 @@ def judge_values(values: Tensor, floor: Tensor, scale: Scale, criterion: Criteri
     gaps = gaps_between(values, floor)
     if informative < size:
         # Centring uses up one more sample.
-        informative -= 1
-        gaps = gaps.within(gaps.rank < informative) if informative else gaps
-        informative = max(informative, 1)
+        informative = max(informative - 1, 1)
+        gaps = gaps.within(gaps.rank < informative)
 
     def measure() -> GaussMeasure:
         return GaussMeasure(size, None, values)

@@ -6,7 +6,7 @@ from torch import Tensor
 from .chebyshev import ChebyshevMeasure, Damping, Interval
 from .lanczos import lanczos_measure
 from .probes import Recurrence, probe_groups
-from .working import NOT_FINITE, Working
+from .working import NEGATIVE_FLOORS, NOT_FINITE, Working
 
 _BOUND_STEPS = 20
 _MARGINS = (0.015, 0.06, 0.25, 1.0, 4.0, 16.0)  # shares of the spectrum's width, tried in turn
@@ -22,7 +22,7 @@ def kpm_measure(op: Working, degree: int, probes: int, damping: Damping) -> Cheb
         interval = Interval.around(lowest - padding, top + padding)
         if op.assumed_psd:
             # The expansion is sharpest at its ends, so one end goes right to zero if it can.
-            bottom = torch.where(margin == _MARGINS[0], -20 * op.floor(top), -torch.inf)
+            bottom = torch.where(margin == _MARGINS[0], -NEGATIVE_FLOORS * op.floor(top), -torch.inf)
             interval = Interval.around((lowest - padding).maximum(bottom), top + padding)
         groups = probe_groups(op, probes)
         moments = torch.cat([_moments(op, group, interval, degree) for group in groups], 1)

@@ -7,6 +7,8 @@ from .probes import Recurrence, probe_groups
 from .quadrature import GaussMeasure, Jacobi
 from .working import NOT_FINITE, Working
 
+_LOG_RANGE = 16.0  # of a squared norm; one more product still fits in float32
+
 
 def lanczos_measure(op: Working, steps: int, probes: int) -> GaussMeasure:
     measure = GaussMeasure(op.size, tridiagonalize(op, steps, probes))
@@ -22,21 +24,25 @@ def tridiagonalize(op: Working, steps: int, probes: int, deflated: Tensor | None
 
 
 def _run(op: Working, start: Tensor, steps: int) -> Jacobi:
+    """Vectors are normalised only when they drift out of range, which saves a pass over them."""
     state = Recurrence(op, start)
     eps = torch.finfo(start.dtype).eps
-    mass = state.dot(state.current, state.current)
-    state.rescale(state.current, torch.where(mass > 0, mass.rsqrt(), 0.0))
-    beta = torch.zeros_like(mass)
+    mass = squared = state.dot(state.current, state.current)
+    beta = coupling = torch.zeros_like(mass)
     alphas, betas = [], []
     for _ in range(steps):
-        state.rescale(state.other, -beta)
+        if squared.log().abs().max() > _LOG_RANGE:
+            factors = torch.where(squared > 0, squared.rsqrt(), 0.0)
+            state.rescale(state.current, factors)
+            coupling, squared = coupling * factors, torch.ones_like(squared)
+        state.rescale(state.other, -coupling)
         state.multiply()
-        alpha = state.dot(state.current, state.other)
+        alpha = state.dot(state.current, state.other) / squared
         state.add_current(-alpha)
-        norm = state.dot(state.other, state.other).sqrt()
-        exhausted = norm <= eps * (alpha.abs() + beta)
-        beta = norm.masked_fill(exhausted, 0)
-        state.rescale(state.other, norm.reciprocal().masked_fill(exhausted, 0))
+        following = state.dot(state.other, state.other)
+        coupling = following / squared
+        exhausted = coupling.sqrt() <= eps * (alpha.abs() + beta)
+        beta, squared = coupling.sqrt().masked_fill(exhausted, 0), following.masked_fill(exhausted, 0)
         state.swap()
         alphas.append(alpha)
         betas.append(beta)

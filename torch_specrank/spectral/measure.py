@@ -27,12 +27,11 @@ class Measure(ABC):
         """The largest eigenvalue seen, ``(batch, 1)``."""
 
     @abstractmethod
-    def above(self, thresholds: Tensor) -> Tensor:
-        """The number of eigenvalues above each threshold."""
+    def bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The count above each threshold, and how low and high it might be at infinite degree."""
 
-    @abstractmethod
-    def bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-        """How low and how high :meth:`above` might be at infinite degree."""
+    def above(self, thresholds: Tensor) -> Tensor:
+        return self.bracket(thresholds)[0]
 
     @abstractmethod
     def points(self, smooth: bool = False) -> tuple[Tensor, Tensor]:

@@ -43,38 +43,42 @@ def _signs(op: Working, shape: tuple[int, int, int]) -> Tensor:
 
 
 class Recurrence:
-    """The two latest blocks of a three-term recurrence, updated in place."""
+    """The two latest blocks of a three-term recurrence, updated in place.
+
+    ``current`` and ``other`` are folded views, to be passed to this class's methods only.
+    """
 
     def __init__(self, op: Working, start: Tensor) -> None:
         self.op = op
         batch, size, self.width = start.shape
-        self.current = F.pad(start, (0, 0, 0, -size % _FOLD)).contiguous()
-        self.other = torch.zeros_like(self.current)
-        self._folded = (batch, -1, _FOLD * self.width)
-        self._scratch = torch.empty_like(self.current).view(self._folded)
+        padded = F.pad(start, (0, 0, 0, -size % _FOLD)).contiguous()
+        blocks = (padded, torch.zeros_like(padded))
+        self._plain = [block[:, :size] for block in blocks]
+        self.current, self.other = (block.view(batch, -1, _FOLD * self.width) for block in blocks)
+        self._scratch = torch.empty_like(self.current)
+        self._tiles = start.new_empty(batch, _FOLD, self.width)
+        self._tile_row = self._tiles.view(batch, 1, -1)
 
     def swap(self) -> None:
         self.current, self.other = self.other, self.current
+        self._plain.reverse()
 
     def multiply(self, alpha: float = 1, beta: float = 1) -> None:
         """``other = beta * other + alpha * A @ current``."""
-        size = self.op.size
         self.op.effort.matvecs += self.width
-        self.op.matrix.accumulate(self.other[:, :size], self.current[:, :size], alpha, beta)
+        self.op.matrix.accumulate(self._plain[1], self._plain[0], alpha, beta)
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """Real parts ``(batch, k)`` of the inner products of matching columns."""
-        torch.mul(left.view(self._folded).conj(), right.view(self._folded), out=self._scratch)
-        partial = self._scratch.sum(1).real.unflatten(-1, (_FOLD, self.width))
-        return partial.sum(1, dtype=torch.float64)
+        partial = torch.mul(left.conj(), right, out=self._scratch).sum(1)
+        return partial.view_as(self._tiles).real.sum(1, dtype=torch.float64)
 
     def rescale(self, block: Tensor, factors: Tensor) -> None:
-        block.view(self._folded).mul_(self._tiled(factors))
+        """Multiply columns by factors ``(batch, k)`` or ``(batch, 1)``."""
+        self._tiles.copy_(factors[:, None])
+        block.mul_(self._tile_row)
 
     def add_current(self, factors: Tensor) -> None:
-        """``other += factors * current``, with factors ``(batch, k)`` or ``(batch, 1)``."""
-        self.other.view(self._folded).addcmul_(self.current.view(self._folded), self._tiled(factors))
-
-    def _tiled(self, factors: Tensor) -> Tensor:
-        factors = factors.to(self.current.dtype).expand(-1, self.width)
-        return factors.repeat(1, _FOLD)[:, None]
+        """``other += factors * current``."""
+        self._tiles.copy_(factors[:, None])
+        self.other.addcmul_(self.current, self._tile_row)

@@ -113,16 +113,12 @@ class GaussMeasure(Measure):
             torch.cat([counts, known_counts.expand(shape)], -1),
         )
 
-    def above(self, thresholds: Tensor) -> Tensor:
-        low, high = self.bracket(thresholds)
-        return (low + high) / 2
-
-    def bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+    def bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The Chebyshev-Markov-Stieltjes bounds, which close inside a gap."""
         ordered, order = self.known.sort(-1)
         known = _sum_above(ordered, self.known_counts.gather(-1, order), thresholds)[0][:, None]
         if self.jacobi is None:
-            return known, known
+            return known, known, known
         nodes, counts = self.jacobi.rule
         points = thresholds[:, None].expand(-1, nodes.shape[1], -1).contiguous()
         stepped, index = _sum_above(nodes, counts, points)
@@ -137,7 +133,7 @@ class GaussMeasure(Measure):
         uncertain = self.jacobi.largest_mass_at(points) * inside
         low = (stepped - to_beyond * uncertain).clamp_min(0)
         high = (stepped + (1 - to_beyond) * uncertain).minimum(self.jacobi.mass[..., None])
-        return known + low, known + high
+        return known + (low + high) / 2, known + low, known + high
 
     @cached_property
     def _margin(self) -> Tensor:

@@ -67,7 +67,7 @@ class _Run:
         lanczos, previous = self.lanczos, None
         while True:
             # The small eigenproblem outgrows the products, so it is solved ever more rarely.
-            target = max(2 * lanczos.width, lanczos.columns + 1)
+            target = lanczos.columns + (2 if lanczos.columns < 6 * lanczos.width else 1) * self.width
             if lanczos.columns >= 10 * lanczos.width:
                 target = int(1.25 * lanczos.columns)
             while lanczos.can_step and lanczos.columns < target:

@@ -1,11 +1,14 @@
 """The result of :func:`estimate_rank`."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .measure import Measure
 from .density import SpectralDensity
 from .finding import Finding
 from .working import Scale
@@ -20,6 +23,14 @@ class Gap(NamedTuple):
     rank: int
     low: float
     high: float
+
+
+@dataclass
+class _Kept:
+    measure: Measure
+
+    def __call__(self) -> Measure:
+        return self.measure
 
 
 class RankEstimate:
@@ -45,29 +56,53 @@ class RankEstimate:
 
     def __init__(
         self,
-        finding: Finding,
-        scale: Scale,
+        solution: Callable[[], tuple[Finding, Scale]],
         shape: tuple[int, ...],
         dtype: torch.dtype,
         matvecs: int,
         by_rule: bool,
+        rank: Tensor | None = None,
     ) -> None:
-        batch = shape[:-2]
-        # Not the whole finding: its eigenvectors would keep the Krylov basis alive.
-        self._gaps, self._measure = finding.gaps, finding.measure
-        self._scale, self._size, self._by_rule = scale, min(shape[-2:]), by_rule
-        self.rank = finding.count.round().long().reshape(batch)
-        self.count = finding.count.reshape(batch).to(dtype)
-        self.interval = (finding.low.reshape(batch), finding.high.reshape(batch))
-        self.threshold = scale.to_singular(finding.threshold).reshape(batch).to(dtype)
-        self.has_gap = finding.has_gap.reshape(batch)
-        self.converged = finding.converged.reshape(batch)
+        """With ``rank`` given, ``solution`` is not called until something else is asked for."""
+        self._solve, self._by_rule = solution, by_rule
+        self._size, self._dtype = min(shape[-2:]), dtype.to_real()
+        if rank is None:
+            rank = self._finding.count.round().long().reshape(shape[:-2])
+        self.rank = rank
         self.matvecs = matvecs
+
+    @cached_property
+    def _finding(self) -> Finding:
+        finding, self._scale = self._solve()
+        del self._solve
+        # The eigenvectors would keep the Krylov basis alive.
+        return replace(finding, vectors=None)
+
+    @cached_property
+    def count(self) -> Tensor:
+        return self._finding.count.reshape(self.rank.shape).to(self._dtype)
+
+    @cached_property
+    def interval(self) -> tuple[Tensor, Tensor]:
+        return self._finding.low.reshape(self.rank.shape), self._finding.high.reshape(self.rank.shape)
+
+    @cached_property
+    def threshold(self) -> Tensor:
+        threshold = self._finding.threshold
+        return self._scale.to_singular(threshold).reshape(self.rank.shape).to(self._dtype)
+
+    @cached_property
+    def has_gap(self) -> Tensor:
+        return self._finding.has_gap.reshape(self.rank.shape)
+
+    @cached_property
+    def converged(self) -> Tensor:
+        return self._finding.converged.reshape(self.rank.shape)
 
     @cached_property
     def gaps(self) -> list[Any]:
         """Every gap seen, from the top down, as ``(rank, low, high)``; nested like the batch."""
-        gaps = self._gaps
+        gaps = self._finding.gaps
         low, high = (self._scale.to_singular(end.clamp_min(0)) for end in (gaps.below, gaps.above))
         nested: list[Any] = [[] for _ in gaps.found]
         columns = (values[gaps.found].tolist() for values in (gaps.rank, low, high))
@@ -80,9 +115,8 @@ class RankEstimate:
     @cached_property
     def density(self) -> SpectralDensity:
         """The density of the singular values, from the same products."""
-        return SpectralDensity(
-            self._measure(), self._scale, self.rank.shape, self.count.dtype, "singular value"
-        )
+        measure = self._finding.measure()
+        return SpectralDensity(measure, self._scale, self.rank.shape, self._dtype, "singular value")
 
     def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
         """Draw the density with the threshold and its gap; ``index`` picks from a batch."""
@@ -95,6 +129,11 @@ class RankEstimate:
         from ..plot import plot_probes
 
         return plot_probes(self, ax, index=index)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is computed on demand can't be pickled until it has been.
+        finding = self._finding
+        return {**vars(self), "_finding": replace(finding, measure=_Kept(finding.measure()))}
 
     def __int__(self) -> int:
         if self.rank.numel() != 1:

@@ -56,10 +56,7 @@ def count_samples(
     threshold = choose_threshold(measure, op, criterion, gaps)
     counted = threshold.isfinite() & (measure.top > 0)
     threshold = torch.where(threshold.isfinite(), threshold, measure.top)
-    count, low, high = (
-        samples[..., 0] * counted
-        for samples in (measure.above(threshold), *measure.bracket(threshold))
-    )
+    count, low, high = (samples[..., 0] * counted for samples in measure.bracket(threshold))
     return threshold, count, low, high
 
 
@@ -87,7 +84,7 @@ def _share_samples(
         return (targets - (excess * counts).sum(-1)) / last
 
     smooth, sharp = rank_from(nodes, counts), rank_from(*measure.points())
-    low, high = (bound[..., 0] for bound in measure.bracket(threshold))
+    _, low, high = (bound[..., 0] for bound in measure.bracket(threshold))
     # The kink errs by less than the step does, which the bracket bounds.
     error = (smooth - sharp).mean(-1, keepdim=True).abs() + 0.1 * (high - low).clamp_max(sharp.abs())
     # A rank is the next whole number above this continuous count.

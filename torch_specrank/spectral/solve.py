@@ -15,7 +15,7 @@ from .lanczos import lanczos_measure
 from .refine import default_budget, refine
 from .resolve import WIDTH, resolve
 from .sampled import judge_measure
-from .working import NOT_PSD, Effort, IndefiniteError, Scale, Working, working_operator
+from .working import NOT_PSD, SURVEY_PROBES, Effort, IndefiniteError, Scale, Working, working_operator
 
 DEGREE = 50
 PROBES = 30
@@ -49,9 +49,10 @@ def solve(
         criterion = replace(criterion, n_samples=matrix.samples)
     iterating = _BLOCK_OVERHEAD / matrix.batch**0.5 + 2 * _TYPICAL_PRODUCTS * matrix.cost
     may_be_exact = settings.method == "auto" and _may_form(matrix, settings)
-    if settings.method == "exact" or (may_be_exact and exact_cost(matrix) <= 2 * iterating):
+    if settings.method == "exact" or (may_be_exact and exact_cost(matrix) <= 4 * iterating):
         return _exactly(matrix, criterion, settings, effort)
-    op = working_operator(matrix, settings.psd, effort)
+    starts_block = settings.method in ("auto", "block") and matrix.rows == matrix.cols
+    op = working_operator(matrix, settings.psd, effort, WIDTH if starts_block else SURVEY_PROBES)
     while True:
         try:
             finding = _iterate(op, criterion, settings, may_be_exact)
@@ -98,7 +99,7 @@ def _iterate(
 
     sampling_cost = 3e9 + 20_000 * op.matrix.cost
     exact_next = may_be_exact and exact_cost(op.source) <= sampling_cost
-    capacity = min(capacity, budget // 3, 768, op.size // 5 if exact_next else op.size)
+    capacity = min(capacity, budget // 3, 768, op.size // 6 if exact_next else op.size)
     resolution = resolve(op, criterion, max(capacity, 3 * WIDTH))
     finding, view = resolution.finding, resolution.view
     if exact_next and criterion.uses_rule:

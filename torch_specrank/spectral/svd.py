@@ -13,7 +13,7 @@ from .solve import Settings, solve
 from .working import Effort, Working, in_units, survey
 
 _MOST_STEPS = 12
-_TOLERANCE = 1e-3  # on a step's gain, as a share of the weakest value kept
+_TOLERANCE = 2e-4  # on a step's gain, as a share of the weakest value kept
 
 
 def fix_signs(vectors: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from ..operators.base import Matrix, Scaled
 from ..operators.gram import Gram
 from ..operators.precision import double_dtype, is_double, rounding_level
 
-_SAFE_MAGNITUDE = 2.0**16
-_SURVEY_PROBES = 4
-_NEGATIVE_FLOORS = 20  # a negative eigenvalue within this many floors is rounding error
+_SAFE_MAGNITUDE = 2.0**12
+SURVEY_PROBES = 4
+NEGATIVE_FLOORS = 20  # a negative eigenvalue within this many floors is rounding error
 NOT_FINITE = (
     "The matrix holds NaN or infinity, or its products overflow; "
     "remove those entries (torch.nan_to_num), or use float64."
@@ -51,26 +51,29 @@ class Survey:
     unit: Tensor  # a power of two that brings the matrix near 1, or 1 if it is near enough
     asymmetry: Tensor  # relative, in the Frobenius norm
     negative: Tensor  # whether a direction of negative curvature was met
+    probes: Tensor
+    image: Tensor  # the product with ``probes``, in units of ``unit``
 
 
-def survey(matrix: Matrix, effort: Effort) -> Survey:
-    probes = effort.normal((matrix.batch, matrix.cols, _SURVEY_PROBES), matrix.dtype)
+def survey(matrix: Matrix, effort: Effort, width: int = SURVEY_PROBES) -> Survey:
+    probes = effort.normal((matrix.batch, matrix.cols, width), matrix.dtype)
     probes /= matrix.cols**0.5
     image = matrix.matmul(probes).to(double_dtype(matrix.dtype))
-    effort.matvecs += _SURVEY_PROBES
+    probes = probes.to(image.dtype)
+    effort.matvecs += width
     peak = image.abs().amax((-2, -1))
     if not peak.isfinite().all():
         raise ValueError(NOT_FINITE)
     extreme = (peak > _SAFE_MAGNITUDE) | ((peak < 1 / _SAFE_MAGNITUDE) & (peak > 0))
     unit = torch.where(extreme, 4.0 ** (peak.log2() / 2).round(), 1.0)
-    if matrix.rows != matrix.cols:
-        return Survey(unit, torch.ones_like(peak), torch.zeros_like(extreme))
     image = image / unit[:, None, None]
-    section = probes.to(image.dtype).mH @ image
+    if matrix.rows != matrix.cols:
+        return Survey(unit, torch.ones_like(peak), torch.zeros_like(extreme), probes, image)
+    section = probes.mH @ image
     typical = (image.abs().square().mean((-2, -1))).sqrt().clamp_min(1e-300)
     asymmetry = (section - section.mH).abs().square().mean((-2, -1)).sqrt() / typical
     negative = torch.linalg.eigvalsh(section)[:, 0] < -0.1 * typical
-    return Survey(unit, asymmetry, negative)
+    return Survey(unit, asymmetry, negative, probes, image)
 
 
 def asymmetry_tolerance(matrix: Matrix) -> float:
@@ -128,10 +131,6 @@ def storage_floor(source: Matrix, power: Tensor, top: Tensor, unit: Tensor | flo
     return floor.clamp_min(1e-300)
 
 
-def is_indefinite(lowest: Tensor, floor: Tensor) -> Tensor:
-    return lowest < -_NEGATIVE_FLOORS * floor
-
-
 @dataclass
 class Working:
     """``source`` itself where ``squared`` is false, else its smaller Gram matrix."""
@@ -142,6 +141,8 @@ class Working:
     effort: Effort
     #: Whether a negative eigenvalue is news, to be raised as :class:`IndefiniteError`.
     assumed_psd: bool = True
+    #: The survey of ``source``, whose product block Lanczos can take as its first.
+    surveyed: Survey | None = None
     matrix: Matrix = field(init=False)
     scale: Scale = field(init=False)
 
@@ -168,7 +169,7 @@ class Working:
         return self.matrix.matmul(block.to(self.matrix.dtype)).to(block.dtype)
 
     def widened(self) -> "Working":
-        return replace(self, source=self.source.widened())
+        return replace(self, source=self.source.widened(), surveyed=None)
 
     def floor(self, top: Tensor) -> Tensor:
         """The eigenvalue ``(batch, 1)`` under which products can't tell a value from zero."""
@@ -182,7 +183,7 @@ class Working:
 
     def check_definite(self, lowest: Tensor, top: Tensor) -> None:
         if self.assumed_psd and not self.source.psd:
-            members = is_indefinite(lowest, self.floor(top))[:, 0] & ~self.squared
+            members = (lowest < -NEGATIVE_FLOORS * self.floor(top))[:, 0] & ~self.squared
             if members.any():
                 raise IndefiniteError(members)
 
@@ -196,9 +197,9 @@ class Working:
         return torch.where(wants_trace, trace[:, None], norm[:, None])
 
 
-def working_operator(matrix: Matrix, psd: bool | None, effort: Effort) -> Working:
+def working_operator(matrix: Matrix, psd: bool | None, effort: Effort, width: int) -> Working:
     """Choose between ``matrix`` and its Gram matrix. Solvers may yet overturn the choice."""
-    seen = survey(matrix, effort)
+    seen = survey(matrix, effort, width)
     if matrix.hermitian:
         require_hermitian(matrix, seen, "an Operator must be, so wrap X in sr.gram(X)")
     elif psd:
@@ -209,4 +210,4 @@ def working_operator(matrix: Matrix, psd: bool | None, effort: Effort) -> Workin
         squared = seen.negative | ~(symmetric | matrix.hermitian)
     else:
         squared = torch.full_like(symmetric, psd is False)
-    return Working(in_units(matrix, seen.unit), seen.unit, squared, effort)
+    return Working(in_units(matrix, seen.unit), seen.unit, squared, effort, surveyed=seen)

@@ -1,0 +1,121 @@
+"""Two real gloo processes on loopback, against one process."""
+
+import os
+import subprocess
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import torch_specrank as sr
+from benchmarks import planted
+
+SPLITS = [(100, 30), (40, 40), (200, 0), (7, 7), (0, 0), (253, 120)]  # all rows, worker 0's
+WIDTHS = [40, 200]
+
+
+def rows(features):
+    return planted.spiked(features, 600, 5, 3).float() + 3
+
+
+def batches(features, worker=None):
+    whole = rows(features).split([size for size, _ in SPLITS])
+    if worker is None:
+        return whole
+    return [batch.tensor_split([cut])[worker] for batch, (_, cut) in zip(whole, SPLITS, strict=True)]
+
+
+def low_rank_map():
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(32, 4, generator=generator) @ torch.randn(4, 32, generator=generator) / 8
+
+
+def train_low_rank(worker):
+    torch.manual_seed(0)
+    model = sr.LowRankLinear(32, 32, 1)
+    wrapped = nn.parallel.DistributedDataParallel(model)
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
+    scheduler = sr.RankScheduler(model, optimizer, every=40)
+    torch.manual_seed(worker + 1)
+    for _ in range(400):
+        x = torch.randn(64, 32)
+        optimizer.zero_grad()
+        (wrapped(x) - x @ low_rank_map() - 0.1 * torch.randn(64, 32)).square().mean().backward()
+        optimizer.step()
+        if scheduler.step():
+            wrapped = nn.parallel.DistributedDataParallel(model)
+    return model.to_dense().weight.detach(), model.rank
+
+
+def work(worker, folder):
+    torch.set_num_threads(1)
+    store = dist.FileStore(str(folder / "store"), 2)
+    dist.init_process_group("gloo", None, timedelta(seconds=60), 2, worker, store)
+    results = {}
+    for features in WIDTHS:
+        pca = sr.StreamingPCA(features, half_life=400, distributed=True)
+        model = nn.parallel.DistributedDataParallel(nn.Sequential(pca, nn.Linear(pca.max_rank, 1)))
+        for batch in batches(features, worker):
+            model(batch).sum().backward()
+        for bad in (torch.full((3, features), torch.nan), torch.ones(3, features + 1)):
+            with pytest.raises(ValueError, match=r"NaN|batch"):
+                pca.update(bad if worker else torch.ones(3, features))
+        results[features] = pca.state_dict()
+    for cut in (170, 0):
+        operator = sr.gram(rows(200).tensor_split([cut])[worker], center=True, group=dist.group.WORLD)
+        for method in ("auto", "block", "lanczos"):
+            results[cut, method] = sr.estimate_rank(operator, method=method).count
+        results[cut, "share"] = sr.estimate_rank(operator, variance=0.5, method="block").count
+    results["layer"] = train_low_rank(worker)
+    torch.save(results, folder / f"{worker}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("workers")
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    options = {"cwd": Path(__file__).parents[2], "env": os.environ | {"GLOO_SOCKET_IFNAME": loopback}}
+    command = [sys.executable, "-m", "tests.streaming.test_distributed", folder]
+    workers = [subprocess.Popen([*command, str(worker)], **options) for worker in range(2)]
+    try:
+        assert [worker.wait(120) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    first, second = (torch.load(folder / f"{worker}.pt") for worker in range(2))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    return first
+
+
+@pytest.mark.parametrize("features", WIDTHS)
+def test_workers_hold_the_state_of_one_process(results, features):
+    alone, shared = (sr.StreamingPCA(features, half_life=400) for _ in range(2))
+    for batch in batches(features):
+        alone.update(batch)
+    shared.load_state_dict(results[features])
+    assert shared.rank == alone.rank == 5 and shared.samples_seen == 600
+    torch.testing.assert_close(shared.mean, alone.mean)
+    torch.testing.assert_close(shared.components, alone.components, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("cut", [170, 0])
+def test_the_rank_of_rows_spread_over_workers(results, cut):
+    operator = sr.gram(rows(200), center=True)
+    assert results[cut, "auto"] == results[cut, "block"] == 5
+    expected = sr.estimate_rank(operator, method="lanczos").count
+    torch.testing.assert_close(results[cut, "lanczos"], expected, atol=1e-2, rtol=0)
+    assert results[cut, "share"] == sr.estimate_rank(operator, variance=0.5, method="exact").count
+
+
+def test_the_scheduler_resizes_every_replica_alike(results):
+    weight, rank = results["layer"]
+    assert rank == 4 and (weight.T - low_rank_map()).norm() < 0.1 * low_rank_map().norm()
+
+
+if __name__ == "__main__":
+    work(int(sys.argv[2]), Path(sys.argv[1]))

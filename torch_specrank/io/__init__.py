@@ -1,0 +1,1 @@
+"""Reading and writing matrices, tables, frames and image folders."""

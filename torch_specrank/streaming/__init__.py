@@ -1,0 +1,1 @@
+"""A running covariance, its rank, and the PCA that the rank sets."""

@@ -1,0 +1,199 @@
+"""A covariance as its leading eigenpairs plus one level for all other directions."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..operators.dense import Dense
+from ..operators.gram import summed
+from ..spectral.svd import fix_signs
+from .increment import Increment, Rows, Weights
+
+_EXACT_ROWS = 64  # up to here, the Gram matrix of sketch and batch is the cheaper update
+_EXTRA_DIRECTIONS = 6
+_MOST_STEPS = 8
+# Subspace steps go on while they gain more than this share: of the typical value from a cold
+# start, and of the sum from a warm one, where later batches mend what is left.
+_TOLERANCE = 3e-3
+_WARM_TOLERANCE = 5e-3
+
+
+@dataclass
+class Sketch:
+    basis: Tensor  # (width, features), orthonormal rows
+    values: Tensor  # (width,), float64, descending
+    trace: float
+    weights: Weights
+    #: The most variance that a direction may have lost before the sketch widened to hold it.
+    lost: float
+
+    @property
+    def level(self) -> float:
+        """The mean variance of the directions outside the basis."""
+        width, features = self.basis.shape
+        outside = max(self.trace - float(self.values.sum()), 0.0)
+        return outside / (features - width) if width < features else 0.0
+
+    def all_values(self) -> Tensor:
+        """The sketch's values, then a guess at the others that joins them and has their sum."""
+        outside, last = self.basis.shape[1] - len(self.values), float(self.values[-1])
+        steps = torch.arange(outside, 0, -1, dtype=torch.float64, device=self.values.device)
+        power = max(last / self.level - 1, 0.0) if self.level else math.inf
+        return torch.cat([self.values, last * (steps / (outside + 1)) ** power])
+
+    def excess(self, share: float) -> tuple[Tensor, float]:
+        """Row scales and level of ``share`` times the covariance: ``rows^T rows + level I``.
+
+        Without the level, directions in the sketch would gain noise that the others lose, and
+        would keep new signals out.
+        """
+        level = self.level
+        return ((self.values - level).clamp_min(0) * share).sqrt().to(self.basis.dtype), level * share
+
+
+def absorb(
+    old: Sketch, increment: Increment, width: int, seed: int, start: Tensor | None = None
+) -> Sketch:
+    """The sketch of ``width`` directions after ``increment``; ``start`` is a guess at its basis."""
+    scales, level = old.excess(increment.kept)
+    few_rows = increment.all_rows <= max(_EXACT_ROWS, 1.5 * width)
+    if width == old.basis.shape[1]:
+        values, basis = _whole_covariance(old.basis * scales[:, None], increment)
+    elif few_rows and increment.group is None and (rows := increment.rows.formed()) is not None:
+        values, basis = _exact_update(old.basis, scales, rows, width)
+    else:
+        values, basis = _iterate(old.basis, scales, increment, width, seed, start, few_rows)
+    values = F.pad(values, (0, width - len(values))).clamp_min(0)
+    if len(basis) < width or values[-1] <= 1e-3 * values[0]:
+        basis = _reorthonormalized(F.pad(basis, (0, 0, 0, width - len(basis))))
+    _keep_signs(basis, old.basis)
+    trace = increment.kept * old.trace + increment.trace
+    lost = increment.kept * old.lost
+    if 0 < len(old.values) < width:
+        lost = max(lost, float(scales[-1]) ** 2)
+    return Sketch(basis, values + (level + increment.level), trace, increment.weights, lost)
+
+
+def _whole_covariance(past: Tensor, increment: Increment) -> tuple[Tensor, Tensor]:
+    rows = increment.rows
+    if (formed := rows.formed()) is not None:
+        added = formed.T @ formed
+    else:
+        identity = torch.eye(past.shape[1], dtype=past.dtype, device=past.device)
+        added = torch.cat([rows.combine(rows.project(part)) for part in identity.split(16)])
+    wide = past.double()
+    values, vectors = torch.linalg.eigh(summed(added.double(), increment.group).addmm_(wide.T, wide))
+    return values.flip(0), vectors.T.flip(0).to(past.dtype)
+
+
+def _leading(gram: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """The leading eigenvalues of ``R^T R`` from ``R R^T``, and how its eigenvectors mix rows."""
+    values, vectors = torch.linalg.eigh(gram.double())
+    values, vectors = values.flip(0)[:width], vectors.flip(1)[:, :width]
+    inverse_lengths = torch.where(values > 1e-14 * values[0], values.rsqrt(), 0.0)
+    return values, (vectors * inverse_lengths).T.to(gram.dtype)
+
+
+def _exact_update(basis: Tensor, scales: Tensor, rows: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """Eigenpairs of the scaled basis stacked on ``rows``, block by block to spare the copy."""
+    known = len(basis)
+    gram = rows.new_zeros(known + len(rows), known + len(rows))  # eigh reads the lower half
+    gram[:known, :known] = (basis @ basis.T) * scales.outer(scales)
+    gram[known:, :known] = (rows @ basis.T) * scales
+    gram[known:, known:] = rows @ rows.T
+    values, mixes = _leading(gram, width)
+    return values, (mixes[:, known:] @ rows).addmm_(mixes[:, :known] * scales, basis)
+
+
+def _iterate(
+    basis: Tensor,
+    scales: Tensor,
+    increment: Increment,
+    width: int,
+    seed: int,
+    start: Tensor | None,
+    few_rows: bool,
+) -> tuple[Tensor, Tensor]:
+    """Randomized subspace steps on the scaled basis stacked on the batch.
+
+    They start from the basis and a few random mixes of the batch's rows.
+    """
+    rows, span, group = increment.rows, increment.span, increment.group
+    directions = basis if start is None else start
+    extra = increment.all_rows if few_rows else _EXTRA_DIRECTIONS + max(width - len(directions), 0)
+    # Every worker draws the mixes of all rows, so the result doesn't depend on the split.
+    generator = torch.Generator(basis.device).manual_seed(seed)
+    shape, scales = (increment.all_rows, extra), scales[:, None]
+    random = torch.randn(shape, generator=generator, dtype=basis.dtype, device=basis.device)
+    of_past = F.pad(scales[:, 0].diag() if start is None else basis @ start.T * scales, (0, extra))
+    of_rows = torch.cat([rows.project(directions), random[span.start : span.stop]], 1)
+    warm = increment.kept > 0.4 and start is None
+    watched = 2 * width // 3 + 1  # the spare directions are mostly noise, and never converge
+    for step in range(_MOST_STEPS):
+        of_past, of_rows, held = _whitened(of_past, of_rows, increment)
+        compressed = summed(rows.combine(of_rows), group).addmm_((of_past * scales).T, basis)
+        values, mixes = _leading(compressed @ compressed.T, len(compressed))
+        leading = values[:watched]
+        gain = leading.sum() - held[: min(watched, len(directions))].sum()
+        enough = _WARM_TOLERANCE * leading.sum() if warm else _TOLERANCE * leading.median() * watched
+        # A random direction shows little of a signal until it has had a step.
+        if few_rows or (gain <= enough and (warm or step)) or step == _MOST_STEPS - 1:
+            break
+        directions = mixes @ compressed
+        of_past, of_rows = basis @ directions.T * scales, rows.project(directions)
+    return values[:width], mixes[:width] @ compressed
+
+
+def _whitened(of_past: Tensor, of_rows: Tensor, increment: Increment) -> tuple[Tensor, Tensor, Tensor]:
+    """Cholesky QR of the two stacked, and their squared column lengths.
+
+    The ridge shrinks dependent columns away, so no fallback is needed.
+    """
+    top, bottom = of_past.double(), of_rows.double()
+    gram = summed(bottom.T @ bottom, increment.group).addmm_(top.T, top)
+    gram.diagonal().mul_(1 + 1e-11).add_(1e-200)
+    factor = torch.linalg.cholesky(gram, upper=True)
+    both = torch.linalg.solve_triangular(factor, torch.cat([top, bottom]), upper=True, left=False)
+    both = both.to(of_past.dtype)
+    return both[: len(top)], both[len(top) :], gram.diagonal()
+
+
+def _reorthonormalized(basis: Tensor) -> Tensor:
+    """Mend what rounding did to weak directions, and complete missing ones."""
+    gram = basis @ basis.T
+    identity = torch.eye(len(basis), dtype=basis.dtype, device=basis.device)
+    if (gram - identity).abs().sum(1).max() < 0.5:
+        inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
+        mended: Tensor = inverse @ basis
+    else:
+        mended = torch.linalg.qr(basis.T).Q.T.contiguous()
+    return mended
+
+
+def _keep_signs(basis: Tensor, old: Tensor) -> None:
+    shared = min(len(basis), len(old))
+    agreement = torch.linalg.vecdot(basis[:shared], old[:shared])
+    basis[:shared] *= torch.where(agreement < 0, -1.0, 1.0)[:, None]
+    if shared < len(basis):
+        basis[shared:] *= fix_signs(basis[shared:])
+
+
+def shard_increment(mine: Sketch, mean: Tensor, theirs: Sketch, their_mean: Tensor) -> Increment:
+    """Another sketch, as rows to absorb."""
+    weights = Weights(
+        mine.weights.total + theirs.weights.total,
+        mine.weights.squares + theirs.weights.squares,
+        mine.weights.rows + theirs.weights.rows,
+    )
+    share = theirs.weights.total / weights.total
+    scales, level = theirs.excess(share)
+    offset = their_mean.to(mean) - mean
+    shift = offset * math.sqrt(share * (1 - share))
+    rows = torch.cat([(theirs.basis * scales[:, None]).to(mine.basis), shift[None].to(mine.basis)])
+    trace = share * theirs.trace + float(shift @ shift)
+    count, mean = len(rows), mean + share * offset
+    plain = Rows(Dense(rows), torch.ones_like(rows[:, :1]), torch.zeros_like(rows[0]))
+    return Increment(plain, range(count), count, trace, 1 - share, mean, weights, level)

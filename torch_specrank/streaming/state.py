@@ -1,0 +1,67 @@
+"""A module whose buffers are statistics: versioned, and safe from casts."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+
+class Stateful(nn.Module):
+    """Base of every module that learns from a stream.
+
+    The version lives in the state itself, since a copy of a state dict loses its metadata.
+    """
+
+    FORMAT_VERSION: ClassVar[int] = 1
+    format_version: Tensor
+
+    def __init__(self, device: torch.device | str | None = None) -> None:
+        super().__init__()
+        self.add_state("format_version", (), torch.int64, device)
+        self.format_version.fill_(self.FORMAT_VERSION)
+
+    def add_state(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device | str | None = None,
+    ) -> None:
+        """Register a buffer of zeros, or replace one by it."""
+        if device is None and "format_version" in self._buffers:
+            device = self.format_version.device
+        # A tensor made in inference mode could not be updated outside it.
+        with torch.inference_mode(False):
+            self.register_buffer(name, torch.zeros(shape, dtype=dtype, device=device))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def without_narrowing(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            widened = tensor.dtype == torch.float32 and moved.dtype == torch.float64
+            return moved if widened or moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        with torch.inference_mode(False):
+            return super()._apply(without_narrowing, recurse)
+
+    def _prepare_load(self, state: Mapping[str, Tensor]) -> None:
+        """Resize buffers whose shapes depend on the data; ``state`` has no prefix."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        own = {key[len(prefix) :]: v for key, v in state_dict.items() if key.startswith(prefix)}
+        version = int(own.get("format_version", self.FORMAT_VERSION))
+        if version > self.FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version}, and this release reads "
+                f"up to {self.FORMAT_VERSION}; upgrade torch-specrank."
+            )
+        self._prepare_load(own)
+        for name, buffer in list(self.named_buffers(recurse=False)):
+            if name in own and (buffer.dtype, own[name].dtype) == (torch.float32, torch.float64):
+                self.add_state(name, tuple(buffer.shape), torch.float64)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def is_recomputation() -> bool:
+    """Whether this forward runs inside a backward pass, as activation checkpointing makes it."""
+    return bool(torch._C._current_graph_task_id() != -1)

@@ -62,3 +62,14 @@ class MnistClassifier(nn.Module):
         x = torch.max_pool2d(self.conv1(x).relu(), 2)
         x = torch.max_pool2d(self.conv2(x).relu(), 2)
         return self.fc2(self.fc1(x.flatten(1)).relu())
+
+
+def faces(name):
+    """``(images, labels)`` at the even positions of the sorted paths, and at the odd ones."""
+    from torch_specrank.io.images import read_image
+
+    paths = sorted((folder() / "faces" / name).glob("*/*"))
+    people = sorted({path.parent.name for path in paths})
+    images = torch.stack([read_image(path, grey=True) for path in paths])
+    labels = torch.tensor([people.index(path.parent.name) for path in paths])
+    return (images[::2], labels[::2]), (images[1::2], labels[1::2])

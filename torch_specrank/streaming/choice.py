@@ -80,6 +80,18 @@ class Spectrum:
     def above_noise(self, margin: float) -> int:
         return max((j + 1 for j, ratio in enumerate(self.over_noise) if ratio > margin), default=0)
 
+    def above_median_noise(self) -> int:
+        """Gavish and Donoho's optimal threshold, which takes the median value for noise."""
+        samples = max(self.weights.rows - 1, 1)
+        size = min(samples, self.features)
+        aspect = size / max(samples, self.features)
+        factor = 0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43
+        if size // 2 < len(self.values):
+            median = self.values[size // 2]
+        else:
+            median = (self.rests[-1] - self.values[-1]) / (size - len(self.values))
+        return self.above(factor**2 * median)
+
     def automatic(self) -> tuple[int, int]:
         """The least and the greatest rank that the spectrum supports."""
         low, high = map(self._automatic, _NOISE_MARGINS, _DECAY_MARGINS)

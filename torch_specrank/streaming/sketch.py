@@ -175,8 +175,8 @@ def _reorthonormalized(basis: Tensor) -> Tensor:
 
 def _keep_signs(basis: Tensor, old: Tensor) -> None:
     shared = min(len(basis), len(old))
-    agreement = torch.linalg.vecdot(basis[:shared], old[:shared])
-    basis[:shared] *= torch.where(agreement < 0, -1.0, 1.0)[:, None]
+    agreement = torch.linalg.vecdot(basis[:shared], old[:shared])[:, None]
+    basis[:shared] *= torch.where(agreement < 0, -1.0, 1.0)
     if shared < len(basis):
         basis[shared:] *= fix_signs(basis[shared:])
 

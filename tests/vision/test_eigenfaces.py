@@ -1,0 +1,100 @@
+import copy
+import io
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+from torchvision.datasets import ImageFolder
+from torchvision.transforms.v2.functional import to_pil_image
+
+import torch_specrank as sr
+from benchmarks import datasets
+
+
+def people(count=8, each=10, seed=0):
+    """Faces that differ less between people than under three lights that all share."""
+    fixed, generator = torch.Generator().manual_seed(99), torch.Generator().manual_seed(seed)
+    faces = 0.4 + 0.15 * torch.rand(12, 1, 20, 16, generator=fixed)
+    lights = 0.06 * torch.randn(3, 320, generator=fixed)
+    labels = torch.arange(count).repeat(each)
+    images = faces[labels] + (torch.randn(len(labels), 3, generator=generator) @ lights).view(-1, 1, 20, 16)
+    return images + 0.01 * torch.randn(images.shape, generator=generator), labels
+
+
+def test_fit_reconstruct_and_recognise(device):
+    (images, labels), (tests, truth) = people(), people(seed=1)
+    model = sr.Eigenfaces().fit(images.to(device), labels)
+    assert model.rank == 7 + 3 and model.eigenfaces.shape == (10, 1, 20, 16)
+    assert model(tests).shape == (80, 10)
+    assert (model.reconstruct(tests).cpu() - tests).std() < 0.012
+    assert torch.equal(model.predict(tests).cpu(), truth)
+    assert sr.Eigenfaces(rank=4).fit(images).rank == 4
+
+
+def test_every_source_gives_the_same_model(tmp_path):
+    images, labels = people()
+    images = (255 * images.clamp(0, 1)).byte()
+    for index, (image, label) in enumerate(zip(images, labels.tolist(), strict=True)):
+        (tmp_path / str(label)).mkdir(exist_ok=True)
+        to_pil_image(image).save(tmp_path / str(label) / f"{index}.png")
+    dataset, streamed = TensorDataset(images, labels), sr.Eigenfaces()
+    for image, label in dataset:
+        streamed.update(image, label)
+    expected = sr.Eigenfaces().fit(images / 255, labels).reconstruct(images)
+    for model in (streamed, *(sr.Eigenfaces().fit(s) for s in (dataset, DataLoader(dataset, 7)))):
+        torch.testing.assert_close(model.reconstruct(images), expected, atol=1e-3, rtol=0)
+        assert torch.equal(model.predict(images), labels)
+    in_colour = sr.Eigenfaces().fit(ImageFolder(tmp_path))
+    assert torch.equal(in_colour.predict(images.expand(-1, 3, -1, -1)), labels)
+
+
+def test_a_stranger_is_rejected_until_enrolled():
+    (images, labels), (tests, truth) = people(9), people(9, seed=1)
+    model = sr.Eigenfaces().fit(images[labels < 8], labels[labels < 8])
+    _, distances = model.predict(tests, return_distance=True)
+    limit = float(distances[truth < 8].max())
+    assert (model.predict(tests, max_distance=limit)[truth == 8] == -1).all()
+    model.update(images[labels == 8], labels[labels == 8])
+    assert torch.equal(model.predict(tests), truth)
+
+
+def test_one_image_a_person():
+    images = torch.rand(3, 1, 10, 10)
+    model = sr.Eigenfaces().fit(images, [7, 3, 5])
+    assert model.predict(images + 0.02 * torch.randn_like(images)).tolist() == [7, 3, 5]
+
+
+def test_saving_and_bad_input():
+    images, labels = people()
+    model, fresh, file = sr.Eigenfaces().fit(images, labels), sr.Eigenfaces(), io.BytesIO()
+    torch.save(model.state_dict(), file)
+    fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    state = copy.deepcopy(model.state_dict())
+    for call, arguments, message in [
+        (fresh.update, (images[..., 1:], labels), "resize"),
+        (fresh.update, (images, labels[1:]), "labels"),
+        (fresh.update, (images, ["a"] * 80), "labels"),
+        (fresh.fit, (images * torch.nan, labels), "NaN"),
+        (fresh.fit, (images[:0],), "no image"),
+        (sr.Eigenfaces().fit(images).predict, (images,), "enrolled"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call(*arguments)
+    torch.testing.assert_close(fresh.state_dict(), state, atol=0, rtol=0)
+    with torch.device("meta"):
+        assert torch.equal(fresh.predict(images), labels)
+
+
+def test_format_1_still_loads():
+    saved = torch.load(Path(__file__).parents[1] / "saved/eigenfaces_1.pt", weights_only=True)
+    model = sr.Eigenfaces()
+    model.load_state_dict(saved["state"])
+    torch.testing.assert_close(model(saved["input"]), saved["output"])
+    assert model.predict(saved["input"]).tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(("name", "least"), [("orl", 0.94), ("yaleb", 0.96)])
+def test_real_faces(name, least, data):
+    training, (tests, truth) = datasets.faces(name)
+    assert (sr.Eigenfaces().fit(*training).predict(tests) == truth).float().mean() >= least

@@ -1,0 +1,8 @@
+"""python -m torch_specrank"""
+
+import sys
+
+from .cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The specrank command: one file a subcommand."""

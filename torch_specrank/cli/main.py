@@ -1,0 +1,110 @@
+"""Arguments and errors. Subcommands, and with them torch, load only once they are chosen."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from .. import __version__
+
+INTERRUPTED = 130
+
+
+def _add_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    _add_overwrite(parser)
+
+
+def _add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace the results of an earlier run")
+
+
+def _delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError("give one character, 'tab' or 'space'")
+    return text
+
+
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    formats = ".npy, .npz, .pt, .mtx, .mtx.gz, .mat or delimited text; rows are samples"
+    parser.add_argument("file", type=Path, metavar="FILE", help=formats)
+    parser.add_argument("--key", help="which array, where the file holds several")
+    table = parser.add_argument_group("tables (all detected unless given)")
+    table.add_argument("--delimiter", type=_delimiter, help="one character, 'tab' or 'space'")
+    table.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    table.add_argument("--encoding", help="such as cp1251")
+    table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row names the columns")
+    for flag, purpose in (("--drop", "leave out a column"), ("--keep", "take in a label or index column")):
+        table.add_argument(flag, action="append", default=[], metavar="COLUMN", help=f"{purpose}, by name or number")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="specrank", description="Find a rank, and use it.")
+    parser.add_argument("--version", action="version", version=f"specrank {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+
+    demo = command("demo", "render a scene, and find its moving objects")
+    _add_out(demo)
+    demo.add_argument("--frames", type=int, default=1000, help="how many (1000)")
+
+    video = command("video", "find the foreground in a video from a fixed camera")
+    video.add_argument("input", type=Path, metavar="INPUT", help="a video file or a folder of frames")
+    _add_out(video)
+    video.add_argument("--truth", type=Path, metavar="DIR", help="score against masks numbered from 1")
+    video.add_argument("--resume", type=Path, metavar="FILE", help="go on from an earlier model.pt")
+    video.add_argument("--rank", type=int, help="fix the number of background components")
+    video.add_argument("--half-life", type=float, metavar="FRAMES", help="memory of past lighting (500)")
+    video.add_argument("--sensitivity", type=float, help="above 1 finds fainter objects (1)")
+    video.add_argument("--persistence", type=float, metavar="FRAMES", help="how long a stopped object stays (1000)")
+    video.add_argument("--fps", type=float, help="frame rate of the result (the source's, or 25)")
+    video.add_argument("--device", default="cpu", help="such as cuda")
+
+    rank = command("rank", "print the rank of a matrix")
+    _add_file(rank)
+    rank.add_argument("--json", action="store_true", help="print JSON")
+    rank.add_argument("--plot", type=Path, metavar="FILE", help="draw the density (.png, .svg, .pdf)")
+    _add_overwrite(rank)
+    rank.add_argument("--center", action="store_true", help="subtract the column means first")
+    rank.add_argument("--atol", type=float, help="count the singular values above this")
+    rank.add_argument("--rtol", type=float, help="or above this share of the largest")
+    rank.add_argument("--energy", type=float, help="or those that hold this share of the squared norm")
+    rank.add_argument("--variance", type=float, help="or of a covariance's trace")
+    rank.add_argument("--rule", default="auto", choices=["auto", "valley", "midpoint", "slope", "weights"])
+    rank.add_argument("--method", default="auto", choices=["auto", "kpm", "lanczos", "block", "exact"])
+    rank.add_argument("--n-samples", type=int, help="the number of samples behind a covariance")
+    rank.add_argument("--seed", type=int, default=0)
+
+    pca = command("pca", "stream the rows of a file through principal component analysis")
+    _add_file(pca)
+    _add_out(pca)
+    pca.add_argument("--rank", type=int, help="fix the number of components")
+    pca.add_argument("--variance", type=float, help="keep this share of the variance")
+    pca.add_argument("--max-rank", type=int, default=256, help="the most components (256)")
+    pca.add_argument("--whiten", action="store_true", help="scale the scores to unit variance")
+
+    faces = command("faces", "build eigenfaces, and test recognition on every other picture")
+    faces.add_argument("folder", type=Path, metavar="FOLDER", help="holds a folder of pictures for each person")
+    _add_out(faces)
+    faces.add_argument("--rank", type=int, help="fix the number of eigenfaces")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"specrank: {message}", file=sys.stderr)
+            import_module(f".{arguments.command}", __package__).run(arguments)
+    except KeyboardInterrupt as interruption:
+        print(f"specrank: {str(interruption) or 'interrupted.'}", file=sys.stderr)
+        return INTERRUPTED
+    except (ValueError, OSError, ModuleNotFoundError) as error:
+        print(f"specrank: {error}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,83 @@
+"""specrank pca"""
+
+import csv
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ..io.errors import FileError
+from ..io.matrices import MatrixFile
+from ..plot import offscreen_axes, plot_scree
+from ..streaming.increment import InvalidBatchError
+from ..streaming.pca import StreamingPCA
+from .common import check_outputs, open_matrix
+
+_OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")
+
+
+def run(arguments: Namespace) -> None:
+    out = arguments.out
+    check_outputs([out / name for name in _OUTPUTS], arguments.overwrite, [arguments.file])
+    file = open_matrix(arguments)
+    pca = _fit(file, arguments)
+    out.mkdir(parents=True, exist_ok=True)
+    labels = [f"PC{number + 1}" for number in range(pca.rank)]
+    names = file.names or [f"column {number + 1}" for number in range(pca.num_features)]
+    loadings = torch.cat([pca.mean[None], pca.components]).T.tolist()
+    _write_csv(out / "components.csv", ["column", "mean", *labels], zip(map(_as_text, names), loadings, strict=True))
+    variances = torch.stack([pca.explained_variance, pca.explained_variance_ratio], 1).tolist()
+    _write_csv(out / "variance.csv", ["component", "variance", "share"], zip(labels, variances, strict=True))
+    chunks = _with_progress(file, "Scoring", int(pca.samples_seen))
+    scores = chain.from_iterable(pca.transform(chunk.to(pca.basis.dtype)).tolist() for chunk in chunks)
+    _write_csv(out / "scores.csv", ["row", *labels], enumerate(scores, 1))
+    torch.save(pca.state_dict(), out / "model.pt")
+    figure, ax = offscreen_axes()
+    plot_scree((pca.eigenvalues * pca._unbiasing())[: min(int(pca.width), 2 * pca.rank + 12)], pca.rank, ax)
+    figure.savefig(out / "scree.png")
+    shape, share = f"{int(pca.samples_seen)} x {pca.num_features}", float(pca.explained_variance_ratio.sum())
+    print(f"Rank {pca.rank} holds {share:.1%} of the variance of {shape}. Wrote {out}")
+    if not pca.rank:
+        print("No component stands out of the noise; --rank or --variance keeps some all the same.")
+
+
+def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
+    options = {name: getattr(arguments, name) for name in ("rank", "variance", "max_rank", "whiten")}
+    pca = None
+    for chunk in _with_progress(file, "Fitting", file.rows):
+        if pca is None:
+            pca = StreamingPCA(chunk.shape[1], dtype=chunk.dtype.to_real(), **options)
+        try:
+            pca.update(chunk)
+        except InvalidBatchError as error:
+            rows = f"rows {int(pca.samples_seen) + 1} to {int(pca.samples_seen) + len(chunk)}"
+            fault = "are complex" if chunk.is_complex() else "hold NaN or infinity"
+            raise FileError(file.path, f"{rows} {fault}; PCA needs finite real numbers.") from error
+    assert pca is not None  # a file without rows doesn't open
+    return pca
+
+
+def _with_progress(file: MatrixFile, task: str, rows: int | None) -> Iterator[Tensor]:
+    with tqdm(desc=task, total=rows, unit="row", disable=None, leave=False) as bar:
+        for chunk in file.chunks():
+            yield chunk
+            bar.update(len(chunk))
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a name that starts like a formula, and convert one like a number."""
+    return f"'{name}" if name[:1] in set("=+-@\t\r0123456789") else name
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[tuple[object, list[float]]]) -> None:
+    # Excel needs the byte-order mark to read UTF-8, and other programs are better off without.
+    rows = list(rows) if header[0] == "column" else rows
+    plain = not isinstance(rows, list) or all(str(label).isascii() for label, _ in rows)
+    with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        writer.writerows([label, *(f"{value:.9g}" for value in values)] for label, values in rows)

@@ -1,0 +1,80 @@
+"""Numbers as they are spelt in tables."""
+
+import math
+import re
+from collections.abc import Iterable
+
+#: Spellings of a cell without a value, in lower case.
+MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "+inf"}
+_SPACES = "\u00a0\u202f\u2009 '\u2019"  # what groups digits, beside the point and the comma
+_LOOSE = re.compile(rf"[-+\u2212]?(\d[\d.,{_SPACES}]*|[.,]\d+)([eEdD][-+\u2212]?\d+)?")
+_EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_DECORATED = re.compile(r"[-+\u2212(]?[$\u20ac\u00a3]?\s?[-+]?[\d.,]*\d\s?[%$\u20ac\u00a3)]?")
+
+
+class CellError(ValueError):
+    def __init__(self, line: int, column: int, reason: str) -> None:
+        self.line, self.column, self.reason = line, column, reason
+
+
+def could_be_number(cell: str) -> bool:
+    """Whether a cell is a number in some notation, so that its column must not be dropped."""
+    if re.fullmatch(r"\d{1,4}\.\d{1,2}\.\d{1,4}", cell):  # a date
+        return False
+    return bool(_LOOSE.fullmatch(cell) or _DECORATED.fullmatch(cell))
+
+
+class Notation:
+    """One decimal mark; the other of point and comma may group digits in threes."""
+
+    def __init__(self, decimal: str) -> None:
+        self.decimal = decimal
+        grouping = ("," if decimal == "." else ".") + _SPACES
+        whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)"
+        self._pattern = re.compile(
+            rf"[-+\u2212]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eEdD][-+\u2212]?\d+)?"
+        )
+        plain = {decimal: ".", "\u2212": "-", "d": "e", "D": "e"}
+        self._plain = str.maketrans({**dict.fromkeys(grouping), **plain})
+
+    def reads(self, cell: str) -> bool:
+        return self._pattern.fullmatch(cell) is not None
+
+    def parse_row(self, line: int, row: list[str], columns: list[int]) -> list[float]:
+        if self.decimal == ".":
+            try:
+                numbers = [float(row[column]) for column in columns]
+                if math.isfinite(sum(numbers)):
+                    return numbers
+            except ValueError:
+                pass
+        return [self._parse(line, column, row[column]) for column in columns]
+
+    def _parse(self, line: int, column: int, cell: str) -> float:
+        if not cell:
+            raise CellError(line, column, "the cell is empty; fill it, or --drop its column.")
+        if not self.reads(cell) or not math.isfinite(number := float(cell.translate(self._plain))):
+            reason = f"{cell!r} is not a finite number with {self.decimal!r} as the decimal mark"
+            raise CellError(line, column, f"{reason}; correct it, or --drop its column.")
+        return number
+
+
+def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enough: int) -> Notation:
+    """The notation of the first ``(line, column, cell)`` that only one of them reads.
+
+    It looks past ``enough`` cells only while some cell could be read both ways.
+    """
+    point, comma, doubtful = Notation("."), Notation(","), None
+    for index, (line, column, cell) in enumerate(cells):
+        if point.reads(cell) != comma.reads(cell):
+            return point if point.reads(cell) else comma
+        # Where commas or spaces part the cells, a point is the decimal mark by convention.
+        if _EITHER.fullmatch(cell) and ("," in cell or delimiter == ";"):
+            doubtful = doubtful or (line, column, cell)
+        if index >= enough and not doubtful and delimiter != ";":
+            break
+    if doubtful:
+        line, column, cell = doubtful
+        reason = f"{cell!r} may be a decimal or a thousand; pass --decimal . or --decimal ,"
+        raise CellError(line, column, reason)
+    return point

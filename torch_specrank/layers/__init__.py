@@ -1,0 +1,1 @@
+"""Low-rank layers, and the tools that choose and change their ranks."""

@@ -1,0 +1,1 @@
+"""Background subtraction and eigenfaces, both on StreamingPCA."""

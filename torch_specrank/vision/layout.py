@@ -1,0 +1,65 @@
+"""Frames in the layouts that users hold them in."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators.convert import as_tensor
+
+_CHANNELS = (1, 3, 4)
+
+
+def as_frames(given: Any) -> tuple[Tensor, bool]:
+    """uint8 frames ``(T, C, H, W)`` without alpha, and whether ``given`` was a single frame."""
+    if not isinstance(given, Tensor | np.ndarray):
+        raise TypeError(f"Expected a tensor or a NumPy array of pixels, but got {type(given)}.")
+    frames, in_numpy = as_tensor(given).detach(), isinstance(given, np.ndarray)
+    single = frames.ndim < 4
+    if frames.ndim == 2:
+        frames = frames[None, None]
+    elif frames.ndim in (3, 4):
+        frames = frames[None] if single else frames
+        frames = frames.permute(0, 3, 1, 2) if in_numpy else frames
+    if frames.ndim != 4 or frames.shape[1] not in _CHANNELS or 0 in frames.shape[2:]:
+        layouts = "(H, W), (H, W, C) or (T, H, W, C)" if in_numpy else "(C, H, W) or (T, C, H, W)"
+        raise ValueError(
+            f"Frames must have shape {layouts} with C = 1, 3 or 4, but got {tuple(given.shape)}."
+        )
+    return _as_bytes(frames[:, :3]), single
+
+
+def _as_bytes(frames: Tensor) -> Tensor:
+    if frames.dtype == torch.uint8:
+        return frames
+    if not frames.is_floating_point():
+        raise ValueError(f"Frames must be uint8, or floats in [0, 1], but are {frames.dtype}.")
+    if frames.numel():
+        low, high = float(frames.amin()), float(frames.amax())
+        if not np.isfinite(low + high):
+            raise ValueError("The frames hold NaN or infinity; repair or skip them.")
+        # Noise or resampling may overshoot a little; another range is a mistake.
+        if low < -0.5 or high > 1.5:
+            raise ValueError(
+                f"Float frames must lie in [0, 1], but span [{low:.3g}, {high:.3g}]; "
+                "divide by 255, or pass uint8."
+            )
+    return (frames.float() * 255).round_().clamp_(0, 255).to(torch.uint8)
+
+
+def as_images(given: Any) -> Tensor:
+    """float32 images ``(N, C, H, W)`` from a batch, one image ``(C, H, W)``, or a PIL picture."""
+    if hasattr(given, "getbands"):
+        given = torch.from_numpy(np.atleast_3d(np.array(given))).permute(2, 0, 1)
+    images = as_tensor(given)
+    if images.ndim not in (3, 4) or images.shape[-3] not in _CHANNELS:
+        raise ValueError(
+            f"Images must have shape (N, C, H, W) with C = 1, 3 or 4, but got {tuple(images.shape)}."
+        )
+    images = images[None] if images.ndim == 3 else images
+    if images.dtype == torch.uint8:
+        return images.float() / 255
+    if not images.isfinite().all():
+        raise ValueError("The images hold NaN or infinity; repair or leave them out.")
+    return images.float()

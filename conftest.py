@@ -8,6 +8,8 @@ import torch
 
 import torch_specrank as sr
 
+os.environ["MPLBACKEND"] = "Agg"
+
 
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):

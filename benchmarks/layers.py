@@ -100,7 +100,9 @@ def monitoring():
 
     table("RankMonitor's overhead", "Model", "Step, ms", "every=1", "every=10")
     for name, case in cases.items():
-        plain, *watched = (t for t, _ in race({n: partial(train, *case, n) for n in (0, 1, 10)}, 1).values())
+        plain, *watched = (
+            t for t, _ in race({n: partial(train, *case, n) for n in (0, 1, 10)}, 1).values()
+        )
         row(name, round(1e3 * plain / 30), *(f"{t / plain - 1:+.0%}" for t in watched))
 
 

@@ -70,6 +70,7 @@ def plot_density(density: "SpectralDensity", ax: Axes | None = None, *, index: i
     if knee < reach / 30:
         knee = 10.0 ** int(torch.tensor(knee, device="cpu").log10().floor())
         ax.set_xscale("symlog", linthresh=knee, linscale=0.5)
+        ax.xaxis.get_major_locator().set_params(numticks=8)
         ends = [low - 0.1 * max(abs(low), knee), high + 0.2 * max(abs(high), knee)]
     else:
         ends = [low - margin, high + margin]
@@ -93,14 +94,18 @@ def plot_estimate(estimate: "RankEstimate", ax: Axes | None = None, *, index: in
     """
     ax = plot_density(estimate.density, ax, index=index)
     threshold, gaps = _member(estimate.threshold, index), estimate.gaps
-    for position in torch.unravel_index(torch.tensor(index, device="cpu"), estimate.rank.shape or (1,)):
+    for position in torch.unravel_index(
+        torch.tensor(index, device="cpu"), estimate.rank.shape or (1,)
+    ):
         gaps = gaps[int(position)] if estimate.rank.ndim else gaps
     for gap in gaps:
         if gap.low <= threshold <= gap.high:
             ax.axvspan(gap.low, gap.high, color="tab:green", alpha=0.15, label="gap")
     ax.axvline(threshold, color="tab:red", label=f"threshold {threshold:.3g}")
     low, high = (int(_member(end, index)) for end in estimate.interval)
-    title = f"Rank {int(_member(estimate.rank, index))}" + (f" ({low} to {high})" if low < high else "")
+    title = f"Rank {int(_member(estimate.rank, index))}" + (
+        f" ({low} to {high})" if low < high else ""
+    )
     ax.set_title(title if _member(estimate.has_gap, index) else f"{title}, no gap")
     ax.legend(loc="upper right")
     return ax
@@ -127,7 +132,9 @@ def plot_probes(estimate: "RankEstimate", ax: Axes | None = None, *, index: int 
     return ax
 
 
-def plot_rank_history(ranks: Sequence[int], ax: Axes | None = None, *, unit: str = "update") -> Axes:
+def plot_rank_history(
+    ranks: Sequence[int], ax: Axes | None = None, *, unit: str = "update"
+) -> Axes:
     """The rank over time, from one value ``(T,)`` for each ``unit``.
 
     Example:
@@ -153,7 +160,9 @@ def plot_scree(variances: Tensor, rank: int, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     values, number = variances.cpu(), range(1, len(variances) + 1)
     ax.plot(number[:rank], values[:rank], "o-", label="kept")
-    ax.plot(number[rank:], values[rank:], "o-", color="tab:gray", fillstyle="none", label="left out")
+    ax.plot(
+        number[rank:], values[rank:], "o-", color="tab:gray", fillstyle="none", label="left out"
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="component", ylabel="variance", title=f"Rank {rank}")
     ax.set_yscale("log" if values.max() > 0 else "linear")

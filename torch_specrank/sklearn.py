@@ -77,7 +77,9 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         check_is_fitted(self)
         scores = as_tensor(check_array(X, dtype=_FLOATS))
         if scores.shape[1] != self.n_components_:
-            raise ValueError(f"Expected {self.n_components_} scores a row, but got {scores.shape[1]}.")
+            raise ValueError(
+                f"Expected {self.n_components_} scores a row, but got {scores.shape[1]}."
+            )
         return self._pca._rows(scores).numpy()
 
     def __sklearn_tags__(self) -> Any:

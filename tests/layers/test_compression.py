@@ -18,7 +18,9 @@ def relative_error(smaller, model, x):
 
 @pytest.mark.parametrize("bias", [True, False])
 def test_the_tolerance_holds_on_new_data_and_sets_the_size(bias, device):
-    model = nn.Sequential(nn.Linear(80, 200, bias), nn.ReLU(True), nn.Linear(200, 60, bias)).to(device)
+    model = nn.Sequential(nn.Linear(80, 200, bias), nn.ReLU(True), nn.Linear(200, 60, bias)).to(
+        device
+    )
     x = (torch.randn(3000, 80) * 0.8 ** torch.arange(80) + 0.5).to(device)
     state, sizes = copy.deepcopy(model.state_dict()), [size(model)]
     for tolerance in (0.02, 0.1, 0.3):

@@ -34,7 +34,11 @@ def test_from_dense_is_the_best_approximation_and_draws_no_random_number():
 
 @pytest.mark.parametrize("rank", [0, 2, 9])
 def test_loading_resizes(rank):
-    saved, layer, x = sr.LowRankLinear(12, 10, rank), sr.LowRankLinear(12, 10, 4), torch.randn(3, 12)
+    saved, layer, x = (
+        sr.LowRankLinear(12, 10, rank),
+        sr.LowRankLinear(12, 10, 4),
+        torch.randn(3, 12),
+    )
     layer(x).sum().backward()
     layer.load_state_dict(saved.state_dict())
     assert layer.rank == rank and torch.equal(layer(x), saved(x))
@@ -46,7 +50,9 @@ def test_loading_resizes(rank):
 def test_format_1_still_loads():
     saved = torch.load(Path(__file__).parents[1] / "saved/low_rank_1.pt", weights_only=True)
     model = nn.Sequential(nn.Conv2d(2, 6, 3), nn.Flatten(), nn.Linear(24, 5))
-    torch.testing.assert_close(sr.load_resized(model, saved["state"])(saved["input"]), saved["output"])
+    torch.testing.assert_close(
+        sr.load_resized(model, saved["state"])(saved["input"]), saved["output"]
+    )
     scheduler = sr.RankScheduler(model, torch.optim.Adam(model.parameters()))
     scheduler.load_state_dict(saved["scheduler"])
     assert scheduler.state_dict()["steps"] == 2

@@ -9,7 +9,11 @@ import torch_specrank as sr
 
 def test_ranks_of_pixels_and_tokens_without_changing_training(device):
     model = nn.Sequential(
-        nn.Conv2d(1, 24, 2), nn.ReLU(inplace=True), nn.Flatten(2), sr.LowRankLinear(81, 40, 6), nn.Dropout()
+        nn.Conv2d(1, 24, 2),
+        nn.ReLU(inplace=True),
+        nn.Flatten(2),
+        sr.LowRankLinear(81, 40, 6),
+        nn.Dropout(),
     ).to(device)
     twin, x = copy.deepcopy(model), torch.randn(16, 1, 10, 10, device=device)
     torch.manual_seed(1)

@@ -26,7 +26,9 @@ def batches(features, worker=None):
     whole = rows(features).split([size for size, _ in SPLITS])
     if worker is None:
         return whole
-    return [batch.tensor_split([cut])[worker] for batch, (_, cut) in zip(whole, SPLITS, strict=True)]
+    return [
+        batch.tensor_split([cut])[worker] for batch, (_, cut) in zip(whole, SPLITS, strict=True)
+    ]
 
 
 def low_rank_map():
@@ -66,7 +68,9 @@ def work(worker, folder):
                 pca.update(bad if worker else torch.ones(3, features))
         results[features] = pca.state_dict()
     for cut in (170, 0):
-        operator = sr.gram(rows(200).tensor_split([cut])[worker], center=True, group=dist.group.WORLD)
+        operator = sr.gram(
+            rows(200).tensor_split([cut])[worker], center=True, group=dist.group.WORLD
+        )
         for method in ("auto", "block", "lanczos"):
             results[cut, method] = sr.estimate_rank(operator, method=method).count
         results[cut, "share"] = sr.estimate_rank(operator, variance=0.5, method="block").count
@@ -79,7 +83,10 @@ def work(worker, folder):
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("workers")
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    options = {"cwd": Path(__file__).parents[2], "env": os.environ | {"GLOO_SOCKET_IFNAME": loopback}}
+    options = {
+        "cwd": Path(__file__).parents[2],
+        "env": os.environ | {"GLOO_SOCKET_IFNAME": loopback},
+    }
     command = [sys.executable, "-m", "tests.streaming.test_distributed", folder]
     workers = [subprocess.Popen([*command, str(worker)], **options) for worker in range(2)]
     try:

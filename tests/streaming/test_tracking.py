@@ -105,7 +105,9 @@ def test_offsets_units_bytes_and_sparse_batches(size, features):
     for batch in thinned.split(size):
         sparse.update(batch.to_sparse())
     scores = dense.transform(thinned).abs()
-    torch.testing.assert_close(sparse.transform(thinned.to_sparse()).abs(), scores, atol=0.1, rtol=0)
+    torch.testing.assert_close(
+        sparse.transform(thinned.to_sparse()).abs(), scores, atol=0.1, rtol=0
+    )
 
 
 def test_a_sparse_batch_too_large_to_densify():
@@ -206,7 +208,7 @@ def test_mnist(data):
     for batch in X.split(100):
         pca.update(batch)
         ranks.append(pca.rank)
-    assert 15 <= min(ranks[20:]) and max(ranks[20:]) - min(ranks[20:]) <= 3
+    assert min(ranks[20:]) >= 15 and max(ranks[20:]) - min(ranks[20:]) <= 3
     assert captured(pca.components, X.float()) > 0.99
     expected = int(sr.estimate_rank(sr.gram(X, center=True), variance=0.9))
     assert abs(fitted(X, 250, variance=0.9, max_rank=128).rank - expected) <= 2

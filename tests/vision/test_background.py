@@ -121,7 +121,13 @@ def test_every_layout_gives_the_same_masks():
     expected = sr.BackgroundSubtractor()(frames)
     arrays = frames.permute(0, 2, 3, 1).numpy()
     rgba = torch.cat([frames, torch.full_like(frames[:, :1], 255)], 1)
-    for given in (frames / 255, frames.double() / 255, rgba, arrays, arrays[..., ::-1].copy()[..., ::-1]):
+    for given in (
+        frames / 255,
+        frames.double() / 255,
+        rgba,
+        arrays,
+        arrays[..., ::-1].copy()[..., ::-1],
+    ):
         masks = sr.BackgroundSubtractor()(given)
         assert type(masks) is type(given) and np.array_equal(masks, expected)
     grey = sr.BackgroundSubtractor()
@@ -154,7 +160,11 @@ def test_bad_frames_change_nothing():
 @pytest.mark.parametrize("rank", [None, 3])
 def test_a_saved_model_goes_on_with_the_same_masks(rank):
     frames, _ = add_walker(scene(110) * torch.linspace(0.7, 1.2, 110)[:, None, None, None], 10)
-    model, fresh, file = sr.BackgroundSubtractor(rank=rank), sr.BackgroundSubtractor(rank=rank), io.BytesIO()
+    model, fresh, file = (
+        sr.BackgroundSubtractor(rank=rank),
+        sr.BackgroundSubtractor(rank=rank),
+        io.BytesIO(),
+    )
     with torch.inference_mode():
         model(frames[:45])
     torch.save(model.state_dict(), file)
@@ -173,7 +183,9 @@ def test_format_1_still_loads():
     assert f_score(model(saved["input"]), saved["output"]) > 0.9
 
 
-@pytest.mark.parametrize(("name", "least"), [("highway", 0.93), ("lobby", 0.75), ("illumination", 0.45)])
+@pytest.mark.parametrize(
+    ("name", "least"), [("highway", 0.93), ("lobby", 0.75), ("illumination", 0.45)]
+)
 def test_real_video(name, least, data):
     frames, truth = video.load(name)
     assert video.f_score(video.ours(frames), truth) >= least

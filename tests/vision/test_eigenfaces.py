@@ -18,7 +18,9 @@ def people(count=8, each=10, seed=0):
     faces = 0.4 + 0.15 * torch.rand(12, 1, 20, 16, generator=fixed)
     lights = 0.06 * torch.randn(3, 320, generator=fixed)
     labels = torch.arange(count).repeat(each)
-    images = faces[labels] + (torch.randn(len(labels), 3, generator=generator) @ lights).view(-1, 1, 20, 16)
+    images = faces[labels] + (torch.randn(len(labels), 3, generator=generator) @ lights).view(
+        -1, 1, 20, 16
+    )
     return images + 0.01 * torch.randn(images.shape, generator=generator), labels
 
 

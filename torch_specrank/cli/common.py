@@ -10,7 +10,9 @@ from ..io.matrices import MatrixFile
 from ..io.tables import TableOptions
 
 
-def check_outputs(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Path | None] = ()) -> None:
+def check_outputs(
+    paths: Iterable[Path], overwrite: bool, inputs: Iterable[Path | None] = ()
+) -> None:
     """Refuse, before any work, to replace what is there."""
     sources = [source.resolve() for source in inputs if source is not None]
     for path in paths:

@@ -50,7 +50,9 @@ def _draw_summary(path: Path, panels: Tensor, ranks: list[int]) -> None:
     figure.clear()
     picture, history = figure.subplots(2, height_ratios=[3, 2])
     picture.imshow(panels.permute(1, 2, 0))
-    picture.set_xticks([panels.shape[2] * part / 6 for part in (1, 3, 5)], ["frame", "background", "foreground"])
+    picture.set_xticks(
+        [panels.shape[2] * part / 6 for part in (1, 3, 5)], ["frame", "background", "foreground"]
+    )
     picture.tick_params(length=0, labelleft=False, labeltop=True, labelbottom=False)
     plot_rank_history(ranks, history, unit="frame")
     figure.savefig(path)

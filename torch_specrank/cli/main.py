@@ -13,12 +13,16 @@ INTERRUPTED = 130
 
 
 def _add_out(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="folder for the results"
+    )
     _add_overwrite(parser)
 
 
 def _add_overwrite(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--overwrite", action="store_true", help="replace the results of an earlier run")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace the results of an earlier run"
+    )
 
 
 def _delimiter(text: str) -> str:
@@ -36,9 +40,22 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     table.add_argument("--delimiter", type=_delimiter, help="one character, 'tab' or 'space'")
     table.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     table.add_argument("--encoding", help="such as cp1251")
-    table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row names the columns")
-    for flag, purpose in (("--drop", "leave out a column"), ("--keep", "take in a label or index column")):
-        table.add_argument(flag, action="append", default=[], metavar="COLUMN", help=f"{purpose}, by name or number")
+    table.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row names the columns",
+    )
+    for flag, purpose in (
+        ("--drop", "leave out a column"),
+        ("--keep", "take in a label or index column"),
+    ):
+        table.add_argument(
+            flag,
+            action="append",
+            default=[],
+            metavar="COLUMN",
+            help=f"{purpose}, by name or number",
+        )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -54,29 +71,45 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--frames", type=int, default=1000, help="how many (1000)")
 
     video = command("video", "find the foreground in a video from a fixed camera")
-    video.add_argument("input", type=Path, metavar="INPUT", help="a video file or a folder of frames")
+    video.add_argument(
+        "input", type=Path, metavar="INPUT", help="a video file or a folder of frames"
+    )
     _add_out(video)
-    video.add_argument("--truth", type=Path, metavar="DIR", help="score against masks numbered from 1")
+    video.add_argument(
+        "--truth", type=Path, metavar="DIR", help="score against masks numbered from 1"
+    )
     video.add_argument("--resume", type=Path, metavar="FILE", help="go on from an earlier model.pt")
     video.add_argument("--rank", type=int, help="fix the number of background components")
-    video.add_argument("--half-life", type=float, metavar="FRAMES", help="memory of past lighting (500)")
+    video.add_argument(
+        "--half-life", type=float, metavar="FRAMES", help="memory of past lighting (500)"
+    )
     video.add_argument("--sensitivity", type=float, help="above 1 finds fainter objects (1)")
-    video.add_argument("--persistence", type=float, metavar="FRAMES", help="how long a stopped object stays (1000)")
+    video.add_argument(
+        "--persistence", type=float, metavar="FRAMES", help="how long a stopped object stays (1000)"
+    )
     video.add_argument("--fps", type=float, help="frame rate of the result (the source's, or 25)")
     video.add_argument("--device", default="cpu", help="such as cuda")
 
     rank = command("rank", "print the rank of a matrix")
     _add_file(rank)
     rank.add_argument("--json", action="store_true", help="print JSON")
-    rank.add_argument("--plot", type=Path, metavar="FILE", help="draw the density (.png, .svg, .pdf)")
+    rank.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the density (.png, .svg, .pdf)"
+    )
     _add_overwrite(rank)
     rank.add_argument("--center", action="store_true", help="subtract the column means first")
     rank.add_argument("--atol", type=float, help="count the singular values above this")
     rank.add_argument("--rtol", type=float, help="or above this share of the largest")
-    rank.add_argument("--energy", type=float, help="or those that hold this share of the squared norm")
+    rank.add_argument(
+        "--energy", type=float, help="or those that hold this share of the squared norm"
+    )
     rank.add_argument("--variance", type=float, help="or of a covariance's trace")
-    rank.add_argument("--rule", default="auto", choices=["auto", "valley", "midpoint", "slope", "weights"])
-    rank.add_argument("--method", default="auto", choices=["auto", "kpm", "lanczos", "block", "exact"])
+    rank.add_argument(
+        "--rule", default="auto", choices=["auto", "valley", "midpoint", "slope", "weights"]
+    )
+    rank.add_argument(
+        "--method", default="auto", choices=["auto", "kpm", "lanczos", "block", "exact"]
+    )
     rank.add_argument("--n-samples", type=int, help="the number of samples behind a covariance")
     rank.add_argument("--seed", type=int, default=0)
 
@@ -89,7 +122,9 @@ def build_parser() -> argparse.ArgumentParser:
     pca.add_argument("--whiten", action="store_true", help="scale the scores to unit variance")
 
     faces = command("faces", "build eigenfaces, and test recognition on every other picture")
-    faces.add_argument("folder", type=Path, metavar="FOLDER", help="holds a folder of pictures for each person")
+    faces.add_argument(
+        "folder", type=Path, metavar="FOLDER", help="holds a folder of pictures for each person"
+    )
     _add_out(faces)
     faces.add_argument("--rank", type=int, help="fix the number of eigenfaces")
     return parser
@@ -99,7 +134,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"specrank: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_: print(
+                f"specrank: {message}", file=sys.stderr
+            )
             import_module(f".{arguments.command}", __package__).run(arguments)
     except KeyboardInterrupt as interruption:
         print(f"specrank: {str(interruption) or 'interrupted.'}", file=sys.stderr)

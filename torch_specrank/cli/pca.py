@@ -29,24 +29,41 @@ def run(arguments: Namespace) -> None:
     labels = [f"PC{number + 1}" for number in range(pca.rank)]
     names = file.names or [f"column {number + 1}" for number in range(pca.num_features)]
     loadings = torch.cat([pca.mean[None], pca.components]).T.tolist()
-    _write_csv(out / "components.csv", ["column", "mean", *labels], zip(map(_as_text, names), loadings, strict=True))
+    named = zip(map(_as_text, names), loadings, strict=True)
+    # Excel needs a byte-order mark to read UTF-8; without such names, nobody does.
+    _write_csv(
+        out / "components.csv", ["column", "mean", *labels], named, not "".join(names).isascii()
+    )
     variances = torch.stack([pca.explained_variance, pca.explained_variance_ratio], 1).tolist()
-    _write_csv(out / "variance.csv", ["component", "variance", "share"], zip(labels, variances, strict=True))
+    _write_csv(
+        out / "variance.csv",
+        ["component", "variance", "share"],
+        zip(labels, variances, strict=True),
+    )
     chunks = _with_progress(file, "Scoring", int(pca.samples_seen))
-    scores = chain.from_iterable(pca.transform(chunk.to(pca.basis.dtype)).tolist() for chunk in chunks)
+    scores = chain.from_iterable(
+        pca.transform(chunk.to(pca.basis.dtype)).tolist() for chunk in chunks
+    )
     _write_csv(out / "scores.csv", ["row", *labels], enumerate(scores, 1))
     torch.save(pca.state_dict(), out / "model.pt")
     figure, ax = offscreen_axes()
-    plot_scree((pca.eigenvalues * pca._unbiasing())[: min(int(pca.width), 2 * pca.rank + 12)], pca.rank, ax)
+    plot_scree(
+        (pca.eigenvalues * pca._unbiasing())[: min(int(pca.width), 2 * pca.rank + 12)], pca.rank, ax
+    )
     figure.savefig(out / "scree.png")
-    shape, share = f"{int(pca.samples_seen)} x {pca.num_features}", float(pca.explained_variance_ratio.sum())
+    shape, share = (
+        f"{int(pca.samples_seen)} x {pca.num_features}",
+        float(pca.explained_variance_ratio.sum()),
+    )
     print(f"Rank {pca.rank} holds {share:.1%} of the variance of {shape}. Wrote {out}")
     if not pca.rank:
         print("No component stands out of the noise; --rank or --variance keeps some all the same.")
 
 
 def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
-    options = {name: getattr(arguments, name) for name in ("rank", "variance", "max_rank", "whiten")}
+    options = {
+        name: getattr(arguments, name) for name in ("rank", "variance", "max_rank", "whiten")
+    }
     pca = None
     for chunk in _with_progress(file, "Fitting", file.rows):
         if pca is None:
@@ -73,11 +90,13 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name[:1] in set("=+-@\t\r0123456789") else name
 
 
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[tuple[object, list[float]]]) -> None:
-    # Excel needs the byte-order mark to read UTF-8, and other programs are better off without.
-    rows = list(rows) if header[0] == "column" else rows
-    plain = not isinstance(rows, list) or all(str(label).isascii() for label, _ in rows)
-    with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+def _write_csv(
+    path: Path,
+    header: Sequence[str],
+    rows: Iterable[tuple[object, list[float]]],
+    marked: bool = False,
+) -> None:
+    with path.open("w", newline="", encoding="utf-8-sig" if marked else "utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
         writer.writerows([label, *(f"{value:.9g}" for value in values)] for label, values in rows)

@@ -3,7 +3,6 @@
 import json
 from argparse import Namespace
 
-import torch
 from tqdm import tqdm
 
 from ..io.errors import FileError
@@ -24,16 +23,14 @@ def run(arguments: Namespace) -> None:
         if not arguments.plot.suffix:
             raise FileError(arguments.plot, "give the plot an ending such as .png.")
     file, options = open_matrix(arguments), {name: getattr(arguments, name) for name in _OPTIONS}
-    if file.rows is None:
-        entries = torch.cat(list(tqdm(file.chunks(), "Reading", unit="chunk", disable=None, leave=False)))
-    else:
-        entries = file.whole()
-    rows, columns = entries.shape
-    matrix = as_matrix(entries)
+    matrix = as_matrix(file.whole())
+    rows, columns = matrix.shape
     if arguments.center:
         matrix = centered(matrix)
     try:
-        with tqdm(bar_format=f"Estimating the rank of {rows} x {columns}", disable=None, leave=False):
+        with tqdm(
+            bar_format=f"Estimating the rank of {rows} x {columns}", disable=None, leave=False
+        ):
             estimate = estimate_rank(matrix, **options)
     except ValueError as error:
         raise FileError(file.path, error) from error

@@ -42,8 +42,12 @@ def run(arguments: Namespace) -> None:
             score.add(mask, expected * 255 if expected.max() == 1 else expected)
 
     rate = Fraction(arguments.fps or source.rate)
-    ranks = process(source, source.length, _model(arguments), VideoOutput(arguments.out, rate), compare)
-    print(f"{len(ranks)} frames; rank {min(ranks)} to {max(ranks)}, last {ranks[-1]}. Wrote {arguments.out}")
+    ranks = process(
+        source, source.length, _model(arguments), VideoOutput(arguments.out, rate), compare
+    )
+    print(
+        f"{len(ranks)} frames; rank {min(ranks)} to {max(ranks)}, last {ranks[-1]}. Wrote {arguments.out}"
+    )
     if arguments.truth:
         print(describe(score))
 
@@ -56,7 +60,11 @@ def describe(score: Score) -> str:
 
 
 def process(
-    frames: Iterable[Tensor], length: int | None, model: BackgroundSubtractor, output: VideoOutput, watch: Watcher
+    frames: Iterable[Tensor],
+    length: int | None,
+    model: BackgroundSubtractor,
+    output: VideoOutput,
+    watch: Watcher,
 ) -> list[int]:
     """Send frames through the model into ``output``, and return the rank at each."""
     with _deferred_interrupt() as interrupted:
@@ -71,7 +79,9 @@ def process(
                         raise KeyboardInterrupt("interrupted.")
         except (FileError, KeyboardInterrupt) as error:
             if output.ranks:
-                error.args = (f"{error} Stopped after frame {len(output.ranks)}; the results so far are in {output.folder}",)
+                error.args = (
+                    f"{error} Stopped after frame {len(output.ranks)}; the results so far are in {output.folder}",
+                )
             raise
         finally:
             if output.ranks:
@@ -95,14 +105,20 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 
 def _model(arguments: Namespace) -> BackgroundSubtractor:
     names = ("rank", "half_life", "sensitivity", "persistence")
-    model = BackgroundSubtractor(**{n: getattr(arguments, n) for n in names if getattr(arguments, n) is not None})
+    model = BackgroundSubtractor(
+        **{n: getattr(arguments, n) for n in names if getattr(arguments, n) is not None}
+    )
     try:
         model.to(arguments.device)
     except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"The device {arguments.device!r} is not available; use --device cpu.") from error
+        raise ValueError(
+            f"The device {arguments.device!r} is not available; use --device cpu."
+        ) from error
     if arguments.resume:
         try:
-            model.load_state_dict(torch.load(arguments.resume, map_location="cpu", weights_only=True))
+            model.load_state_dict(
+                torch.load(arguments.resume, map_location="cpu", weights_only=True)
+            )
         except (OSError, ValueError):
             raise
         except Exception as error:  # a damaged file fails in many ways

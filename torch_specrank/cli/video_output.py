@@ -19,6 +19,7 @@ with needs_extra("vision"):
 
 OUTPUTS = ("masks", "video.mp4", "rank.csv", "rank.png", "boxes.jsonl", "model.pt")
 _WIDEST_PANEL = 1280  # three side by side stay within what players decode
+_BACKDROP = (150, 190, 200)  # a tint against which dark and pale things both show
 _SMALLEST_BOX = 2e-4  # as a share of the frame
 
 
@@ -34,7 +35,7 @@ def side_by_side(frame: Tensor, background: Tensor, mask: Tensor) -> Tensor:
     """The frame, its background (at any resolution) and its foreground."""
     width = min(frame.shape[2], _WIDEST_PANEL)
     size = [round(frame.shape[1] * width / frame.shape[2]), width]
-    foreground = torch.where(mask, frame, 40)
+    foreground = torch.where(mask, frame, frame.new_tensor(_BACKDROP)[:, None, None])
     panels = (frame, background.round().to(torch.uint8), foreground)
     return torch.cat([resize(panel, size) for panel in panels], 2)
 
@@ -62,7 +63,9 @@ class VideoOutput(ExitStack):
         for stale in (self.folder / "masks").glob("[0-9]" * 6 + "*.png"):
             stale.unlink()
         self.callback(self._plot)
-        self._video = self.enter_context(closing(VideoWriter(self.folder / "video.mp4", self.rate, height, width)))
+        self._video = self.enter_context(
+            closing(VideoWriter(self.folder / "video.mp4", self.rate, height, width))
+        )
         self._ranks = self.enter_context((self.folder / "rank.csv").open("w"))
         self._boxes = self.enter_context((self.folder / "boxes.jsonl").open("w"))
         self._ranks.write("frame,rank\n")

@@ -7,9 +7,11 @@ from collections.abc import Iterable
 #: Spellings of a cell without a value, in lower case.
 MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "+inf"}
 _SPACES = "\u00a0\u202f\u2009 '\u2019"  # what groups digits, beside the point and the comma
-_LOOSE = re.compile(rf"[-+\u2212]?(\d[\d.,{_SPACES}]*|[.,]\d+)([eEdD][-+\u2212]?\d+)?")
+_LOOSE = re.compile(
+    rf"[-+\u2212]?(\d[\d.,]*|\d{{1,3}}([{_SPACES}]\d{{3}})+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d+)?"
+)
 _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_DECORATED = re.compile(r"[-+\u2212(]?[$\u20ac\u00a3]?\s?[-+]?[\d.,]*\d\s?[%$\u20ac\u00a3)]?")
+_DECORATED = re.compile(r"[-+\u2212(]?[$\u20ac\u00a3]?\s?[-+]?[\d.,]*\d\s?[-%$\u20ac\u00a3)]?")
 
 
 class CellError(ValueError):

@@ -4,6 +4,8 @@ import gzip
 import math
 import os
 import pickle
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +17,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 import torch
+from tqdm import tqdm
 
 from ..operators.convert import as_tensor
 from .errors import FileError, require_file
@@ -36,7 +39,9 @@ def _naming(path: Path) -> Iterator[None]:
         raise FileError(path, "it claims more than memory can hold.") from error
     except Exception as error:
         reason = str(error).partition("\n")[0][:160] or type(error).__name__
-        raise FileError(path, f"the file is truncated, damaged or unreadable ({reason}).") from error
+        raise FileError(
+            path, f"the file is truncated, damaged or unreadable ({reason})."
+        ) from error
 
 
 def _require_memory(path: Path, needed: float) -> None:
@@ -56,7 +61,9 @@ class MatrixFile:
         rows: their number, if it is known before reading.
     """
 
-    def __init__(self, path: Path, key: str | None = None, options: TableOptions | None = None) -> None:
+    def __init__(
+        self, path: Path, key: str | None = None, options: TableOptions | None = None
+    ) -> None:
         require_file(path)
         if path.is_dir():
             raise FileError(path, "this is a folder; give a matrix file or a table.")
@@ -84,19 +91,27 @@ class MatrixFile:
             raise FileError(self.path, f"an array of shape {tuple(array.shape)} is not a matrix.")
         if isinstance(array, torch.Tensor) and array.layout != torch.strided:
             coo = array.to_sparse_coo().coalesce()
-            array = scipy.sparse.coo_array((coo.values().numpy(), tuple(coo.indices().numpy())), coo.shape)
+            array = scipy.sparse.coo_array(
+                (coo.values().numpy(), tuple(coo.indices().numpy())), coo.shape
+            )
         if scipy.sparse.issparse(array):
             _require_memory(self.path, _BYTES_A_SPARSE_ROW * max(array.shape))
             if hasattr(array, "check_format"):
                 array.check_format()  # indices out of range would crash a product
             return array.tocsr()
         if array.ndim > 2:
-            self.notices.append(f"each of the {len(array)} entries of shape {tuple(array.shape[1:])} is one row.")
+            self.notices.append(
+                f"each of the {len(array)} entries of shape {tuple(array.shape[1:])} is one row."
+            )
             return array.reshape(len(array), -1)
         return array
 
     def whole(self) -> torch.Tensor:
-        return torch.cat(list(self.chunks())) if self._table else as_tensor(self._array)
+        if not self._table:
+            return as_tensor(self._array)
+        return torch.cat(
+            list(tqdm(self.chunks(), "Reading", unit="chunk", disable=None, leave=False))
+        )
 
     def chunks(self) -> Iterator[torch.Tensor]:
         """The rows, in pieces. Only tables, ``.npy`` and ``.pt`` are read without being held."""
@@ -117,20 +132,31 @@ def _pick(path: Path, arrays: Arrays, key: str | None) -> Callable[[], Any]:
     listed = ", ".join(arrays)
     if not arrays:
         raise FileError(path, "it holds no matrix.")
+    if key is None and "Problem.A" in arrays:  # SuiteSparse keeps vectors beside its matrix
+        key = "Problem.A"
     if key is None and len(arrays) > 1:
         raise FileError(path, f"it holds several arrays ({listed}); pick one with --key.")
     if key is not None and key not in arrays:
-        raise FileError(path, f"it has no array {key!r}; " + (f"it has {listed}." if listed else "leave out --key."))
+        raise FileError(
+            path,
+            f"it has no array {key!r}; " + (f"it has {listed}." if listed else "leave out --key."),
+        )
     return arrays[key or next(iter(arrays))]
 
 
 def _check_npy(path: Path, file: IO[bytes], size: int) -> tuple[int, ...]:
     """The shape in a header, which must fit the ``size`` bytes that hold the array."""
     version = np.lib.format.read_magic(file)
-    read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    read = (
+        np.lib.format.read_array_header_1_0
+        if version == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
     shape, _, dtype = read(file)
     if dtype.hasobject:
-        raise FileError(path, "it holds pickled objects, which are never loaded; save a numeric array.")
+        raise FileError(
+            path, "it holds pickled objects, which are never loaded; save a numeric array."
+        )
     if math.prod(shape) * dtype.itemsize > size - file.tell():
         raise FileError(path, f"the file is truncated: it is too short for its shape {shape}.")
     return tuple(shape)
@@ -179,20 +205,28 @@ def _read_pt(path: Path) -> Arrays:
             mapped = zipfile.is_zipfile(path)
             return _leaves(torch.load(path, map_location="cpu", weights_only=True, mmap=mapped))
     except pickle.UnpicklingError as error:
-        raise FileError(path, "it is damaged, or holds pickled objects, which are never loaded; save plain tensors.") from error
+        raise FileError(
+            path,
+            "it is damaged, or holds pickled objects, which are never loaded; save plain tensors.",
+        ) from error
 
 
 def _read_mtx(path: Path) -> Arrays:
-    def opened() -> Any:
-        return gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb")
-
-    with opened() as file:
-        rows, columns, entries, layout, _, _ = scipy.io.mminfo(file)
-    _require_memory(path, 16 * entries + _BYTES_A_SPARSE_ROW * max(rows, columns))
-    if path.suffix.lower() != ".gz" and entries * (4 if layout == "coordinate" else 0.9) > path.stat().st_size:
-        raise FileError(path, f"the file is truncated: it is too short for {entries:,} entries.")
-    with opened() as file:
-        matrix = scipy.io.mmread(file)
+    # SciPy's reader can abort the process when given a stream, so it always gets a plain file.
+    with tempfile.TemporaryDirectory() as folder:
+        plain = path
+        if path.suffix.lower() == ".gz":
+            plain = Path(folder) / "matrix.mtx"
+            with gzip.open(path) as packed, plain.open("wb") as unpacked:
+                shutil.copyfileobj(packed, unpacked)
+        rows, columns, entries, layout, _, _ = scipy.io.mminfo(plain)
+        _require_memory(path, 16 * entries + _BYTES_A_SPARSE_ROW * max(rows, columns))
+        least_bytes = 3 * entries if layout == "coordinate" else entries // 2
+        if least_bytes > plain.stat().st_size:
+            raise FileError(
+                path, f"the file is truncated: it is too short for {entries:,} entries."
+            )
+        matrix = scipy.io.mmread(plain)
     return {"": lambda: matrix}
 
 
@@ -201,9 +235,10 @@ def _read_mat(path: Path) -> Arrays:
         if scipy.io.matlab.matfile_version(file)[0] == 2:
             raise FileError(path, "MATLAB's -v7.3 format is not read; save it with -v7.")
         for _, shape, kind in scipy.io.whosmat(file):
-            _require_memory(path, 8 * (max(shape, default=0) if kind == "sparse" else math.prod(shape)))
-        arrays = _leaves({name: v for name, v in scipy.io.loadmat(file).items() if name[0] != "_"})
-    return arrays
+            _require_memory(
+                path, 8 * (max(shape, default=0) if kind == "sparse" else math.prod(shape))
+            )
+        return _leaves({name: v for name, v in scipy.io.loadmat(file).items() if name[0] != "_"})
 
 
 _READERS: dict[str, Callable[[Path], Arrays]] = {

@@ -9,7 +9,9 @@ CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, LowRankConv2d)
 LAYERS = (nn.Linear, LowRankLinear, *CONVOLUTIONS)
 
 
-def as_rows(layer: nn.Module, activations: Tensor, limit: int | None = None, seed: int = 0) -> Tensor:
+def as_rows(
+    layer: nn.Module, activations: Tensor, limit: int | None = None, seed: int = 0
+) -> Tensor:
     """One row for each sample, token or pixel; at most ``limit`` of them, drawn at random."""
     if activations.is_nested:
         activations = torch.cat(activations.unbind())

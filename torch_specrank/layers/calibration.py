@@ -66,7 +66,10 @@ def obstacles(model: nn.Module, batch: Any, forward: Forward) -> dict[str, str]:
     readers = _WeightReaders(layers)
     with ExitStack() as hooks:
         for name, layer in layers.items():
-            enter, leave = partial(readers.running.add, name), partial(readers.running.discard, name)
+            enter, leave = (
+                partial(readers.running.add, name),
+                partial(readers.running.discard, name),
+            )
             hooks.enter_context(layer.register_forward_pre_hook(lambda *_, run=enter: run()))
             hooks.enter_context(layer.register_forward_hook(lambda *_, run=leave: run()))
         with readers:
@@ -77,7 +80,11 @@ def obstacles(model: nn.Module, batch: Any, forward: Forward) -> dict[str, str]:
             return "tied weights"
         if name in readers.read:
             return "its weight is read directly"
-        if type(layer) not in (nn.Linear, nn.Conv2d) or layer._forward_hooks or layer._forward_pre_hooks:
+        if (
+            type(layer) not in (nn.Linear, nn.Conv2d)
+            or layer._forward_hooks
+            or layer._forward_pre_hooks
+        ):
             return "a subclass, or it has hooks"
         if getattr(layer, "groups", 1) > 1:
             return "a grouped convolution"
@@ -107,7 +114,9 @@ class _Recorder:
 
     def __init__(self, layer: Dense) -> None:
         weight = layer.weight
-        self.pca = StreamingPCA(len(weight), rank=largest_useful_rank(layer), max_rank=1, device=weight.device)
+        self.pca = StreamingPCA(
+            len(weight), rank=largest_useful_rank(layer), max_rank=1, device=weight.device
+        )
         self.waiting: list[Tensor] = []
         self.calls, self.uncentered = 0, layer.bias is None
 

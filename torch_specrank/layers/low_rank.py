@@ -35,11 +35,15 @@ class LowRank(nn.Module):
         outputs, self.fan_in = dense_shape[0], math.prod(dense_shape[1:])
         self.full_rank = min(outputs, self.fan_in)
         if rank > self.full_rank:
-            raise ValueError(f"rank={rank} exceeds that of a dense layer; use at most {self.full_rank}.")
+            raise ValueError(
+                f"rank={rank} exceeds that of a dense layer; use at most {self.full_rank}."
+            )
         options: dict[str, Any] = {"device": device, "dtype": dtype}
         self.down = nn.Parameter(torch.empty(rank, *dense_shape[1:], **options))
         self.up = nn.Parameter(torch.empty(outputs, rank, **options))
-        self.register_parameter("bias", nn.Parameter(torch.empty(outputs, **options)) if bias else None)
+        self.register_parameter(
+            "bias", nn.Parameter(torch.empty(outputs, **options)) if bias else None
+        )
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -182,7 +186,9 @@ class LowRankConv2d(LowRank):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__((out_channels, in_channels, *_pair(kernel_size)), rank, bias, device, dtype)
+        super().__init__(
+            (out_channels, in_channels, *_pair(kernel_size)), rank, bias, device, dtype
+        )
         self.in_channels, self.out_channels = in_channels, out_channels
         self.kernel_size, self.stride, self.dilation = map(_pair, (kernel_size, stride, dilation))
         self.padding = padding if isinstance(padding, str) else _pair(padding)
@@ -191,7 +197,9 @@ class LowRankConv2d(LowRank):
         self._margins = tuple(self._empty_dense()._reversed_padding_repeated_twice)
 
     def _empty_dense(self) -> nn.Conv2d:
-        return nn.Conv2d(self.in_channels, self.out_channels, bias=False, device="meta", **_geometry(self))
+        return nn.Conv2d(
+            self.in_channels, self.out_channels, bias=False, device="meta", **_geometry(self)
+        )
 
     def convolve(self, x: Tensor, filters: Tensor) -> Tensor:
         """``x`` under any ``filters``, with this layer's stride, padding and dilation."""

@@ -49,7 +49,9 @@ def load_resized(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
         if isinstance(layer, nn.Linear | nn.Conv2d) and f"{prefix}up" in state_dict:
             up, down = state_dict[f"{prefix}up"], state_dict[f"{prefix}down"]
             if (len(up), *down.shape[1:]) != layer.weight.shape:
-                raise ValueError(f"The saved layer {name!r} doesn't fit; use the same architecture.")
+                raise ValueError(
+                    f"The saved layer {name!r} doesn't fit; use the same architecture."
+                )
             replacements[name] = factored(layer, up, down)
     for name, replacement in replacements.items():
         model = replace_layer(model, name, replacement)  # type: ignore[assignment]

@@ -107,7 +107,9 @@ class RankScheduler:
         self._steps += 1
         before = self.ranks()
         if self._steps % self.every == 0:
-            grouped = dist.is_available() and dist.is_initialized() and self.distributed is not False
+            grouped = (
+                dist.is_available() and dist.is_initialized() and self.distributed is not False
+            )
             for name, evidence in self._evidence.items():
                 evidence.close(dist.group.WORLD if grouped else None)
                 with without_autocast(evidence.activity.device):
@@ -124,7 +126,9 @@ class RankScheduler:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from ``state_dict()``. Load the model first, so that its layers have their size."""
         if state["format_version"] > 1:
-            raise ValueError("This RankScheduler was saved by a later release; upgrade torch-specrank.")
+            raise ValueError(
+                "This RankScheduler was saved by a later release; upgrade torch-specrank."
+            )
         self._histories = {name: _History(**state["histories"][name]) for name in self._layers}
         self._steps = state["steps"]
         while self._evidence:

@@ -17,7 +17,7 @@ class Matrix(ABC):
     #: Known to be Hermitian, or positive semi-definite, by construction.
     hermitian = False
     psd = False
-    #: The number of independent rows behind a Gram matrix.
+    #: The most non-zero singular values that the number of samples allows, if that is known.
     samples: int | None = None
 
     def __init__(

@@ -60,6 +60,8 @@ def _from_scipy_sparse(matrix: Any) -> Tensor:
 
 
 def as_matrix(value: MatrixLike, *, allow_no_rows: bool = False) -> Matrix:
+    if isinstance(value, Matrix):
+        return value
     if isinstance(value, Operator):
         return value._as_matrix()
     if _is_scipy(value, "scipy.sparse.linalg", "LinearOperator"):

@@ -35,6 +35,7 @@ class Centered(Matrix):
         self.inherit(inner)
         self.inner, self.group = inner, group
         self.all_rows = int(_summed_number(inner.rows, inner, group))
+        self.samples = max(1, self.all_rows - 1)
 
     def _center(self, block: Tensor) -> Tensor:
         return block - summed(block.sum(-2, keepdim=True), self.group) / self.all_rows
@@ -123,7 +124,9 @@ class Gram(Matrix):
 
 class _GramOperator(Operator):
     def __init__(self, matrix: Gram) -> None:
-        super().__init__(self._product, matrix.cols, dtype=matrix.result_dtype, device=matrix.device)
+        super().__init__(
+            self._product, matrix.cols, dtype=matrix.result_dtype, device=matrix.device
+        )
         self._matrix = matrix
 
     @property

@@ -12,11 +12,11 @@ from .gaps import gaps_between, middle
 from .quadrature import GaussMeasure
 from .rules import gapless_threshold, rule_threshold
 from .working import (
+    NEGATIVE_FLOORS,
     NOT_FINITE,
     NOT_PSD,
     Scale,
     asymmetry_tolerance,
-    NEGATIVE_FLOORS,
     storage_floor,
 )
 

@@ -22,7 +22,9 @@ def kpm_measure(op: Working, degree: int, probes: int, damping: Damping) -> Cheb
         interval = Interval.around(lowest - padding, top + padding)
         if op.assumed_psd:
             # The expansion is sharpest at its ends, so one end goes right to zero if it can.
-            bottom = torch.where(margin == _MARGINS[0], -NEGATIVE_FLOORS * op.floor(top), -torch.inf)
+            bottom = torch.where(
+                margin == _MARGINS[0], -NEGATIVE_FLOORS * op.floor(top), -torch.inf
+            )
             interval = Interval.around((lowest - padding).maximum(bottom), top + padding)
         groups = probe_groups(op, probes)
         moments = torch.cat([_moments(op, group, interval, degree) for group in groups], 1)

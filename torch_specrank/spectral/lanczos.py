@@ -42,7 +42,10 @@ def _run(op: Working, start: Tensor, steps: int) -> Jacobi:
         following = state.dot(state.other, state.other)
         coupling = following / squared
         exhausted = coupling.sqrt() <= eps * (alpha.abs() + beta)
-        beta, squared = coupling.sqrt().masked_fill(exhausted, 0), following.masked_fill(exhausted, 0)
+        beta, squared = (
+            coupling.sqrt().masked_fill(exhausted, 0),
+            following.masked_fill(exhausted, 0),
+        )
         state.swap()
         alphas.append(alpha)
         betas.append(beta)

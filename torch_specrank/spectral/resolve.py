@@ -67,7 +67,9 @@ class _Run:
         lanczos, previous = self.lanczos, None
         while True:
             # The small eigenproblem outgrows the products, so it is solved ever more rarely.
-            target = lanczos.columns + (2 if lanczos.columns < 6 * lanczos.width else 1) * self.width
+            target = (
+                lanczos.columns + (2 if lanczos.columns < 6 * lanczos.width else 1) * self.width
+            )
             if lanczos.columns >= 10 * lanczos.width:
                 target = int(1.25 * lanczos.columns)
             while lanczos.can_step and lanczos.columns < target:
@@ -88,8 +90,10 @@ class _Run:
                 copies = (self.view.counts * (self.view.position < verdict.rank)).sum(-1)
                 self.wider = max(2 * self.width, int(1.3 * float(copies.max())) + 8)
                 return
-            hopeless = lanczos.columns >= 6 * WIDTH and verdict.demand.max() > 0.6 * lanczos.capacity
-            if not lanczos.can_step or hopeless and lanczos.capacity < self.op.size:
+            hopeless = (
+                lanczos.columns >= 6 * WIDTH and verdict.demand.max() > 0.6 * lanczos.capacity
+            )
+            if not lanczos.can_step or (hopeless and lanczos.capacity < self.op.size):
                 return
 
     def _judge(self, view: RitzView) -> Verdict:

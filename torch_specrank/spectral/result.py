@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .measure import Measure
 from .density import SpectralDensity
 from .finding import Finding
+from .measure import Measure
 from .working import Scale
 
 if TYPE_CHECKING:
@@ -84,7 +84,9 @@ class RankEstimate:
 
     @cached_property
     def interval(self) -> tuple[Tensor, Tensor]:
-        return self._finding.low.reshape(self.rank.shape), self._finding.high.reshape(self.rank.shape)
+        return self._finding.low.reshape(self.rank.shape), self._finding.high.reshape(
+            self.rank.shape
+        )
 
     @cached_property
     def threshold(self) -> Tensor:

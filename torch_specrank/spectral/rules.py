@@ -56,7 +56,9 @@ def _weights_turn(measure: Measure, informative: int) -> Tensor:
     # One probe's weights are too noisy to have a first turn, so all are pooled into one rule.
     nodes, counts = measure.points(smooth=True)
     steps = min(_DEGREE, (measure.degree + 1) // 2)
-    nodes, counts = Jacobi.of_points(nodes.flatten(1)[:, None], counts.flatten(1)[:, None], steps).rule
+    nodes, counts = Jacobi.of_points(
+        nodes.flatten(1)[:, None], counts.flatten(1)[:, None], steps
+    ).rule
     if nodes.shape[-1] < 3:
         return nodes.mean((1, 2))[:, None]
     shares = counts / counts.sum(-1, keepdim=True)

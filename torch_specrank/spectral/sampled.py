@@ -86,7 +86,9 @@ def _share_samples(
     smooth, sharp = rank_from(nodes, counts), rank_from(*measure.points())
     _, low, high = (bound[..., 0] for bound in measure.bracket(threshold))
     # The kink errs by less than the step does, which the bracket bounds.
-    error = (smooth - sharp).mean(-1, keepdim=True).abs() + 0.1 * (high - low).clamp_max(sharp.abs())
+    error = (smooth - sharp).mean(-1, keepdim=True).abs() + 0.1 * (high - low).clamp_max(
+        sharp.abs()
+    )
     # A rank is the next whole number above this continuous count.
     count = (sharp + 0.5) * (measure.top > 0)
     return threshold, count, count - error, count + error

@@ -15,7 +15,15 @@ from .lanczos import lanczos_measure
 from .refine import default_budget, refine
 from .resolve import WIDTH, resolve
 from .sampled import judge_measure
-from .working import NOT_PSD, SURVEY_PROBES, Effort, IndefiniteError, Scale, Working, working_operator
+from .working import (
+    NOT_PSD,
+    SURVEY_PROBES,
+    Effort,
+    IndefiniteError,
+    Scale,
+    Working,
+    working_operator,
+)
 
 DEGREE = 50
 PROBES = 30

@@ -64,9 +64,7 @@ def randomized_svd(
             matrix = centered(matrix)
         basis = ranks = None
         if rank is None:
-            # Centring leaves a zero singular value that says nothing about the rank.
-            samples = matrix.rows - 1 if center and 1 < matrix.rows <= matrix.cols else None
-            finding, _ = solve(matrix, Criterion(n_samples=samples), Settings(), effort)
+            finding, _ = solve(matrix, Criterion(), Settings(), effort)
             ranks = finding.count.round()
             rank = int(ranks.max())
             if finding.vectors is not None and finding.converged.all():

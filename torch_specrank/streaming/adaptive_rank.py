@@ -168,7 +168,9 @@ class AdaptiveRank(Stateful):
             raise ValueError("The two modules differ in half_life; give them the same.")
         if other.samples_seen:
             mine = self._sketch()
-            increment = shard_increment(mine, self.running_mean, other._sketch(), other.running_mean)
+            increment = shard_increment(
+                mine, self.running_mean, other._sketch(), other.running_mean
+            )
             with without_autocast(self.basis.device):
                 self._absorb(mine, increment, max(self.rank, other.rank))
 
@@ -193,7 +195,10 @@ class AdaptiveRank(Stateful):
             gaps,
             lambda: GaussMeasure(values.shape[-1], None, values),
         )
-        scale, shape = Scale(torch.ones_like(floor), torch.ones_like(floor)), (values.shape[-1],) * 2
+        scale, shape = (
+            Scale(torch.ones_like(floor), torch.ones_like(floor)),
+            (values.shape[-1],) * 2,
+        )
         return RankEstimate(
             lambda: (finding, scale), shape, self.basis.dtype, 0, self._criterion.uses_rule
         )
@@ -264,7 +269,9 @@ class AdaptiveRank(Stateful):
         rank = min(max(self.rank, low), high)
         if self.method not in ("auto", "exact") and rank:
             values = sketch.values
-            operator = Operator(values[:, None].mul, len(values), dtype=values.dtype, device=values.device)
+            operator = Operator(
+                values[:, None].mul, len(values), dtype=values.dtype, device=values.device
+            )
             threshold = float(threshold_after(values[None], values.new_tensor([[rank]]).long()))
             rank = int(estimate_rank(operator, atol=threshold, method=self.method, seed=self.seed))
         return rank, max(rank, high, spectrum.plateau() if self._criterion == Criterion() else 0)
@@ -278,7 +285,9 @@ class AdaptiveRank(Stateful):
         if criterion.has_tolerance:
             weights = sketch.weights
             biased = 1 - weights.squares / weights.total**2
-            threshold = max((criterion.atol or 0) * biased, (criterion.rtol or 0) * spectrum.values[0])
+            threshold = max(
+                (criterion.atol or 0) * biased, (criterion.rtol or 0) * spectrum.values[0]
+            )
         elif criterion.rule != "auto":
             measure = GaussMeasure(self.num_features, None, sketch.all_values()[None])
             threshold = float(rule_threshold(measure, criterion.rule, self.num_features))

@@ -118,11 +118,17 @@ class Spectrum:
         rank = gap
         for j in range(gap, signals):
             value, rest = self.values[j] / decay_margin, self.rests[j]
-            needed = _SHARE_OF_REST * rest if gap else min(_SHARE_OF_REST * rest, _KNEE * self.values[0])
+            needed = (
+                _SHARE_OF_REST * rest if gap else min(_SHARE_OF_REST * rest, _KNEE * self.values[0])
+            )
             if value >= max(needed, _OVER_MEAN * (rest - self.values[j]) / (self.features - j)):
                 rank = j + 1
         # Where just a few values remain above the noise, that noise is white and they are signal.
-        return signals if signals <= min(rank + 4, len(self.values) - _UNSETTLED) and rank == gap else rank
+        return (
+            signals
+            if signals <= min(rank + 4, len(self.values) - _UNSETTLED) and rank == gap
+            else rank
+        )
 
     def plateau(self) -> int:
         """The sketch's width if it ends on signal that has hardly decayed, else 0.
@@ -133,7 +139,9 @@ class Spectrum:
         ends_on_signal = self.above_noise(_NOISE_MARGINS[0]) > width - _UNSETTLED
         outside = (self.rests[-1] - self.values[-1]) / max(self.features - width, 1)
         flat = self.values[-_UNSETTLED:][0] > 0.55 * self.values[width // 2]
-        return width if ends_on_signal and flat and self.values[-_UNSETTLED:][0] > 3 * outside else 0
+        return (
+            width if ends_on_signal and flat and self.values[-_UNSETTLED:][0] > 3 * outside else 0
+        )
 
     def above(self, threshold: float) -> int:
         return sum(value > max(threshold, self.floor) for value in self.values)

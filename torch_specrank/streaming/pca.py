@@ -99,11 +99,7 @@ class StreamingPCA(AdaptiveRank):
                 f"Expected scores of width {rank} or {self.max_rank}, but got shape "
                 f"{tuple(scores.shape)}; the rank may have changed since they were made."
             )
-        dtype = self._precision(scores)
-        with without_autocast(scores.device):
-            weights = self.basis[:rank].to(dtype) * self._deviations(rank).to(dtype)[:, None]
-            rows = scores[..., :rank].to(dtype) @ weights + self.running_mean.to(dtype)
-        return _like(rows, scores)
+        return self._rows(scores[..., :rank])
 
     def reconstruct(self, x: Any) -> Tensor:
         """The projection of ``(..., num_features)`` on the mean and the components."""
@@ -135,6 +131,12 @@ class StreamingPCA(AdaptiveRank):
             if x.layout != torch.strided:
                 return _like(Sparse(x.to(dtype)).matmul(weights[None])[0] - mean @ weights, x)
             return _like((x.to(dtype) - mean) @ weights, x)
+
+    def _rows(self, scores: Tensor) -> Tensor:
+        dtype, count = self._precision(scores), scores.shape[-1]
+        with without_autocast(scores.device):
+            weights = self.basis[:count].to(dtype) * self._deviations(count).to(dtype)[:, None]
+            return _like(scores.to(dtype) @ weights + self.running_mean.to(dtype), scores)
 
     def _warns_at_max_rank(self) -> bool:
         return self.fixed_rank is None and super()._warns_at_max_rank()

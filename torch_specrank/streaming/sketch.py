@@ -51,7 +51,9 @@ class Sketch:
         would keep new signals out.
         """
         level = self.level
-        return ((self.values - level).clamp_min(0) * share).sqrt().to(self.basis.dtype), level * share
+        return ((self.values - level).clamp_min(0) * share).sqrt().to(
+            self.basis.dtype
+        ), level * share
 
 
 def absorb(
@@ -85,7 +87,9 @@ def _whole_covariance(past: Tensor, increment: Increment) -> tuple[Tensor, Tenso
         identity = torch.eye(past.shape[1], dtype=past.dtype, device=past.device)
         added = torch.cat([rows.combine(rows.project(part)) for part in identity.split(16)])
     wide = past.double()
-    values, vectors = torch.linalg.eigh(summed(added.double(), increment.group).addmm_(wide.T, wide))
+    values, vectors = torch.linalg.eigh(
+        summed(added.double(), increment.group).addmm_(wide.T, wide)
+    )
     return values.flip(0), vectors.T.flip(0).to(past.dtype)
 
 
@@ -138,7 +142,9 @@ def _iterate(
         values, mixes = _leading(compressed @ compressed.T, len(compressed))
         leading = values[:watched]
         gain = leading.sum() - held[: min(watched, len(directions))].sum()
-        enough = _WARM_TOLERANCE * leading.sum() if warm else _TOLERANCE * leading.median() * watched
+        enough = (
+            _WARM_TOLERANCE * leading.sum() if warm else _TOLERANCE * leading.median() * watched
+        )
         # A random direction shows little of a signal until it has had a step.
         if few_rows or (gain <= enough and (warm or step)) or step == _MOST_STEPS - 1:
             break
@@ -147,7 +153,9 @@ def _iterate(
     return values[:width], mixes[:width] @ compressed
 
 
-def _whitened(of_past: Tensor, of_rows: Tensor, increment: Increment) -> tuple[Tensor, Tensor, Tensor]:
+def _whitened(
+    of_past: Tensor, of_rows: Tensor, increment: Increment
+) -> tuple[Tensor, Tensor, Tensor]:
     """Cholesky QR of the two stacked, and their squared column lengths.
 
     The ridge shrinks dependent columns away, so no fallback is needed.

@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-FRAMES = 1000
 #: Short, so that the rank is seen to fall once the lamps rest.
 HALF_LIFE = 50
 _HEIGHT, _WIDTH = 240, 320
@@ -37,7 +36,7 @@ def _room(generator: torch.Generator, x: Tensor, y: Tensor) -> Tensor:
     return room
 
 
-def render(frames: int = FRAMES, seed: int = 0) -> Iterator[tuple[Tensor, Tensor]]:
+def render(frames: int, seed: int = 0) -> Iterator[tuple[Tensor, Tensor]]:
     """uint8 frames ``(3, H, W)``, each with its uint8 truth ``(H, W)``."""
     generator = torch.Generator().manual_seed(seed)
     rows, columns = (torch.arange(n, dtype=torch.float32, device="cpu") for n in (_HEIGHT, _WIDTH))

@@ -44,7 +44,10 @@ def _dot_channels(left: Tensor, right: Tensor) -> Tensor:
 def noise_weights(noise: Tensor, mean: Tensor) -> Tensor:
     """Factors ``(2, H, W)`` that turn the two energies into squared standard scores."""
     squared = mean.mean(0).square_()
-    floors = [least**2 + share**2 * squared for least, share in zip(_LEAST_NOISE, _LEAST_RELATIVE_NOISE, strict=True)]
+    floors = [
+        least**2 + share**2 * squared
+        for least, share in zip(_LEAST_NOISE, _LEAST_RELATIVE_NOISE, strict=True)
+    ]
     return torch.stack(floors).mul_(len(mean)).add_(noise).reciprocal_()
 
 
@@ -81,7 +84,9 @@ def detect(frames: Tensor, background: Tensor, weights: Tensor, sensitivity: flo
     explained = box(_relit(frames, background).mul_(scores), 3)
     scores.sub_(explained, alpha=_RELIT_REACH).clamp_min_(0)
     # Beside a very high contrast, a pixel that is barely covered scores high too.
-    scores.sub_(box(scores, 1).sub_(_HIGH_CONTRAST * level).clamp_min_(0), alpha=_SPILL).clamp_min_(0)
+    scores.sub_(box(scores, 1).sub_(_HIGH_CONTRAST * level).clamp_min_(0), alpha=_SPILL).clamp_min_(
+        0
+    )
     # Saturating lets many fair pixels outvote one extreme one.
     evidence = box(scores.div_(scores + level), 1)
     # Hysteresis: it takes less inside a crowd of foreground, and more when alone.

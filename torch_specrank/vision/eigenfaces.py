@@ -64,7 +64,11 @@ class Eigenfaces(Stateful):
     ) -> None:
         super().__init__(device)
         check_count("rank", rank)
-        self._options: dict[str, Any] = {"rank": rank, "max_rank": rank or max_rank, "variance": variance}
+        self._options: dict[str, Any] = {
+            "rank": rank,
+            "max_rank": rank or max_rank,
+            "variance": variance,
+        }
         StreamingPCA(rank or 1, **self._options)  # so that a wrong argument fails here
         self.add_state("image_shape", (3,), torch.int64)
         self.pca: StreamingPCA | None = None
@@ -117,7 +121,9 @@ class Eigenfaces(Stateful):
 
     def reconstruct(self, images: Any) -> Tensor:
         """The nearest pictures ``(N, C, H, W)`` that the eigenfaces span, on the scale of [0, 1]."""
-        return self._fitted().inverse_transform(self(images)).unflatten(1, self.image_shape.tolist())
+        return (
+            self._fitted().inverse_transform(self(images)).unflatten(1, self.image_shape.tolist())
+        )
 
     @overload
     def predict(
@@ -186,7 +192,10 @@ def _batches(source: Any, labels: Any) -> Iterator[tuple[Tensor, Tensor | None]]
 
 
 def _collate(samples: list[Any]) -> tuple[Tensor, list[Any] | None]:
-    pairs = [(*sample, None)[:2] if isinstance(sample, tuple | list) else (sample, None) for sample in samples]
+    pairs = [
+        (*sample, None)[:2] if isinstance(sample, tuple | list) else (sample, None)
+        for sample in samples
+    ]
     images = [as_images(image) for image, _ in pairs]
     if len({image.shape for image in images}) > 1:
         raise ValueError("The images differ in size; give the dataset a Resize transform.")

@@ -47,7 +47,9 @@ class Gallery(Stateful):
                 whitening = _within_person_whitening(scores, self.labels)
                 self._prepared = (version, whitening, F.normalize(scores @ whitening))
             _, whitening, enrolled = self._prepared
-            similarity, nearest = (F.normalize(self._scores(rows, pca) @ whitening) @ enrolled.T).max(1)
+            similarity, nearest = (
+                F.normalize(self._scores(rows, pca) @ whitening) @ enrolled.T
+            ).max(1)
         return self.labels[nearest], (1 - similarity).clamp(0, 2).float()
 
     @staticmethod

@@ -55,7 +55,11 @@ class SceneModel(Stateful):
     frames_seen: Tensor
 
     def __init__(
-        self, shape: tuple[int, int, int], rank: int | None, half_life: float | None, device: torch.device
+        self,
+        shape: tuple[int, int, int],
+        rank: int | None,
+        half_life: float | None,
+        device: torch.device,
     ) -> None:
         super().__init__(device)
         self.shape, size, features = shape, shape[1:], shape[0] * shape[1] * shape[2]
@@ -111,7 +115,9 @@ class SceneModel(Stateful):
             plane.fill_(variance * len(frame))
         self.noise_weight.fill_(2)
 
-    def observe(self, frames: Tensor, background: Tensor, found: Detection, persistence: float) -> None:
+    def observe(
+        self, frames: Tensor, background: Tensor, found: Detection, persistence: float
+    ) -> None:
         """Take in frames that don't reach past the end of the period."""
         seen, masks = int(self.frames_seen), step(found.score)
         at = seen % PERIOD

@@ -1,0 +1,133 @@
+import gzip
+
+import numpy as np
+import pytest
+
+from torch_specrank.io.errors import FileError
+from torch_specrank.io.matrices import MatrixFile
+from torch_specrank.io.tables import TableOptions
+
+VALUES = np.round(np.random.default_rng(0).normal(size=(30, 4)) * 50, 4)
+NAMES = ["Länge", "b", "c d", "e"]
+
+
+def text(delimiter=",", decimal=".", header=True, before=lambda row: [], first=(), end="\n"):
+    rows = [
+        [*before(i), *(f"{v:.4f}".replace(".", decimal) for v in row)]
+        for i, row in enumerate(VALUES)
+    ]
+    return "".join(delimiter.join(row) + end for row in [[*first, *NAMES]] * header + rows)
+
+
+def read(tmp_path, content, name="table.csv", **options):
+    path = tmp_path / name
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    file = MatrixFile(path, options=TableOptions(**options))
+    return file, file.whole().numpy()
+
+
+NAMED = {
+    "clean": text(),
+    **{
+        code: text().encode(code)
+        for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
+    "windows lines": text(end="\r\n"),
+    "old mac lines": text(end="\r"),
+    "semicolons and decimal commas": text(";", ","),
+    "tabs and decimal commas": text("\t", ","),
+    "padded": text(" , "),
+    "title": "Measurements, March 2026\n\n" + text(),
+    "padded title": "Run 12;;;\n;;;\n" + text(";"),
+    "declared delimiter": "sep=;\n" + text(";"),
+    "empty rows": text(end="\n\n") + ",,,\n",
+    "trailing delimiter": text(end=",\n"),
+    "pandas index": text(before=lambda row: [str(row)], first=[""]),
+    "R row names": text(before=lambda row: [f'"{row + 1}"']),
+    "id and label": text(
+        before=lambda row: [str(7 * row + 3), f'"a, {row}"'], first=["ID", "name"]
+    ),
+    "dates": text(";", ",", before=lambda row: [f"{row + 1:02}.03.2026"], first=["Datum"]),
+    "class": text(before=lambda row: [str(row % 3)], first=["label"]),
+}
+NAMELESS = {
+    "no header": text(header=False),
+    "title and no header": "My data\n" + text(header=False),
+    "spaces": text("   ", header=False),
+    "spaces and decimal commas": text(" ", ",", header=False),
+    "quoted decimal commas": "".join(
+        '"' + line + '"\n' for line in text('","', ",", False).splitlines()
+    ),
+    "numbered columns": "0,1,2,3\n" + text(header=False),
+    "numbered columns and rows": ",0,1,2,3\n" + text(header=False, before=lambda row: [str(row)]),
+    "counted rows": text(header=False, before=lambda row: [str(row + 1)]),
+}
+
+
+@pytest.mark.parametrize("form", NAMED | NAMELESS)
+def test_tables_as_people_save_them(tmp_path, form):
+    file, values = read(tmp_path, (NAMED | NAMELESS)[form], "TABLE.CSV")
+    np.testing.assert_array_equal(values, VALUES)
+    assert form in NAMELESS or file.names == NAMES
+
+
+def test_a_compressed_table_and_notices(tmp_path):
+    file, values = read(tmp_path, gzip.compress(NAMED["id and label"].encode()), "table.csv.gz")
+    assert (
+        np.array_equal(values, VALUES) and "'ID'" in file.notices[0] and "'name'" in file.notices[1]
+    )
+    assert read(tmp_path, NAMED["class"], keep=("label",), drop=("b", "5"))[0].names == [
+        "label",
+        "Länge",
+        "c d",
+    ]
+
+
+@pytest.mark.parametrize("row", [1, 2, 20, 700])
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("", "empty"),
+        ("NaN", "finite"),
+        ("1.2.3", "finite"),
+        ("oops", "finite"),
+        ("#DIV/0!", "finite"),
+        ("1,2", "cells"),
+    ],
+)
+def test_a_bad_cell_is_named_by_row_and_column(tmp_path, row, cell, message):
+    lines = ["1.5,2.5,3.5"] * 800
+    lines[row - 1] = f"1.5,{cell},3.5"
+    with pytest.raises(FileError, match=rf"table.csv: row {row}, column \d.*{message}"):
+        read(tmp_path, "\n".join(lines))
+
+
+@pytest.mark.parametrize("mark", [".", ","])
+def test_an_ambiguous_mark_is_not_guessed(tmp_path, mark):
+    content = f"a;b\n1{mark}234;5\n7;2{mark}500\n"
+    with pytest.raises(FileError, match=r"row 2, column 1.*--decimal"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, decimal=mark)[1][0, 0] == 1.234
+    assert read(tmp_path, content + "3;0,5\n")[1][0, 0] == (1234 if mark == "." else 1.234)
+
+
+def test_a_first_row_that_may_be_names_is_not_guessed(tmp_path):
+    content = "400,410,420,430\n" + text(header=False)
+    with pytest.raises(FileError, match="--header"):
+        read(tmp_path, content)
+    assert [len(read(tmp_path, content, header=h)[1]) for h in (True, False)] == [30, 31]
+
+
+@pytest.mark.parametrize(
+    ("content", "shape"),
+    [("1,2,3\n4,5,6\n", (2, 3)), ("x\n1.5\n2\n", (2, 1)), ("5", (1, 1)), ("a b\n1 2\n", (1, 2))],
+)
+def test_tiny_tables(tmp_path, content, shape):
+    assert read(tmp_path, content)[1].shape == shape
+
+
+def test_a_total_or_a_faulty_first_row_is_not_passed_over(tmp_path):
+    with pytest.raises(FileError, match=r"row 32, column 1.*Total"):
+        read(tmp_path, text(before=lambda row: ["x"], first=["name"]) + "Total,1,2,3,4\n")
+    with pytest.raises(FileError, match="row 1, column 1"):
+        read(tmp_path, "#REF!,#REF!,#REF!,1.5\n" + text(header=False))

@@ -7,7 +7,7 @@ demo: .venv/.dev
 	$(BIN)/specrank demo --out out/demo --overwrite
 
 test: .venv/.dev
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -70,7 +70,7 @@ def plot_density(density: "SpectralDensity", ax: Axes | None = None, *, index: i
     if knee < reach / 30:
         knee = 10.0 ** int(torch.tensor(knee, device="cpu").log10().floor())
         ax.set_xscale("symlog", linthresh=knee, linscale=0.5)
-        ax.xaxis.get_major_locator().set_params(numticks=8)
+        ax.locator_params("x", numticks=8)
         ends = [low - 0.1 * max(abs(low), knee), high + 0.2 * max(abs(high), knee)]
     else:
         ends = [low - margin, high + margin]

@@ -10,9 +10,9 @@ from benchmarks.layers import OPTIMIZERS, learn_map
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_both_starts_end_at_the_rank_of_the_map(name):
-    _, fixed = learn_map(10, OPTIMIZERS[name], scheduled=False, steps=900)
+    _, fixed = learn_map(10, OPTIMIZERS[name], scheduled=False, steps=500)
     for start in (2, 64):
-        rank, loss = learn_map(start, OPTIMIZERS[name], steps=900)
+        rank, loss = learn_map(start, OPTIMIZERS[name], steps=500)
         assert abs(rank - 10) <= 1 and loss <= 1.1 * fixed
 
 

@@ -58,7 +58,7 @@ def _in_words(estimate: RankEstimate, rows: int, columns: int) -> str:
         f"Interval:  {low} to {high} " + ("(exact)" if low == high else "(95%)"),
         "Gap:       yes, the threshold lies in a gap"
         if estimate.has_gap
-        else "Gap:       no, so the rank depends on the threshold; --atol, --rtol or --energy sets it",
+        else "Gap:       no; the rank depends on the threshold (--atol, --rtol or --energy)",
     ]
     if not estimate.converged:
         lines.append("The budget or the precision ran out first.")

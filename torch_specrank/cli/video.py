@@ -45,9 +45,8 @@ def run(arguments: Namespace) -> None:
     ranks = process(
         source, source.length, _model(arguments), VideoOutput(arguments.out, rate), compare
     )
-    print(
-        f"{len(ranks)} frames; rank {min(ranks)} to {max(ranks)}, last {ranks[-1]}. Wrote {arguments.out}"
-    )
+    print(f"{len(ranks)} frames; rank {min(ranks)} to {max(ranks)}, last {ranks[-1]}.")
+    print(f"Wrote {arguments.out}")
     if arguments.truth:
         print(describe(score))
 
@@ -79,9 +78,8 @@ def process(
                         raise KeyboardInterrupt("interrupted.")
         except (FileError, KeyboardInterrupt) as error:
             if output.ranks:
-                error.args = (
-                    f"{error} Stopped after frame {len(output.ranks)}; the results so far are in {output.folder}",
-                )
+                where = f"Stopped after frame {len(output.ranks)}"
+                error.args = (f"{error} {where}; the results so far are in {output.folder}",)
             raise
         finally:
             if output.ranks:

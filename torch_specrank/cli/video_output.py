@@ -9,13 +9,10 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from ..extras import needs_extra
 from ..io.frames import VideoWriter
 from ..io.images import write_image
 from ..plot import offscreen_axes, plot_rank_history
-
-with needs_extra("vision"):
-    from torchvision.transforms.v2.functional import resize
+from ..vision.filters import enlarge, shrink
 
 OUTPUTS = ("masks", "video.mp4", "rank.csv", "rank.png", "boxes.jsonl", "model.pt")
 _WIDEST_PANEL = 1280  # three side by side stay within what players decode
@@ -34,10 +31,10 @@ def bounding_boxes(mask: Tensor) -> list[list[int]]:
 def side_by_side(frame: Tensor, background: Tensor, mask: Tensor) -> Tensor:
     """The frame, its background (at any resolution) and its foreground."""
     width = min(frame.shape[2], _WIDEST_PANEL)
-    size = [round(frame.shape[1] * width / frame.shape[2]), width]
+    size = (round(frame.shape[1] * width / frame.shape[2]), width)
     foreground = torch.where(mask, frame, frame.new_tensor(_BACKDROP)[:, None, None])
-    panels = (frame, background.round().to(torch.uint8), foreground)
-    return torch.cat([resize(panel, size) for panel in panels], 2)
+    seen, found = shrink(torch.stack([frame, foreground]), size)
+    return torch.cat([seen, enlarge(background, size), found], 2).round_().to(torch.uint8)
 
 
 class VideoOutput(ExitStack):

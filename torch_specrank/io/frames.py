@@ -103,6 +103,7 @@ class VideoWriter:
         self._padding = (0, width % 2, 0, height % 2)  # 4:2:0 needs even sides
         self._stream.width, self._stream.height = width + width % 2, height + height % 2
         self._stream.pix_fmt = "yuv420p"
+        self._stream.thread_count = 1  # more would compete with the detector for the cores
 
     def write(self, frame: Tensor) -> None:
         pixels = F.pad(frame, self._padding).permute(1, 2, 0).contiguous().cpu().numpy()

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -151,7 +151,7 @@ class Table:
         cells = cells[1:] if cells and not could_be_number(cells[0]) else cells
         if len(cells) < 3 or not all(cell.isdecimal() for cell in cells):
             return False
-        steps = {int(b) - int(a) for a, b in zip(cells, cells[1:], strict=False)}
+        steps = {int(b) - int(a) for a, b in pairwise(cells)}
         below = [other[c] for _, other in rest for c in numeric[1:] if c < len(other)]
         if len(steps) > 1 or min(steps) <= 0:
             return False
@@ -168,7 +168,7 @@ class Table:
             return True
         raise FileError(
             self.path,
-            f"row {line}, column 1: this row may be data or column names; pass --header or --no-header.",
+            f"row {line}, column 1: it may be data or names; pass --header or --no-header.",
         )
 
     def _numeric_columns(

@@ -21,6 +21,10 @@ class Evidence:
         self.activity = layer.up.new_zeros(layer.rank, layer.rank, dtype=torch.float32)
         self._hook = layer.register_forward_hook(self._watch)
 
+    def __getstate__(self) -> dict[str, None]:
+        # A copy of the model takes the hook along, which must then do nothing.
+        return {"layer": None}
+
     def close(self, group: "dist.ProcessGroup | None") -> None:
         self._hook.remove()
         self.gradients, self.activity = summed(self.gradients, group), summed(self.activity, group)
@@ -46,6 +50,6 @@ class Evidence:
             if not dense.isfinite().all():  # an overflowed step of mixed-precision training
                 return
             self.gradients[self.half] += dense.flatten(1)
-            if hidden is not None:
+            if hidden is not None and len(self.activity) == layer.rank:
                 rows = as_rows(layer, hidden)
                 self.activity.addmm_(rows.T, rows)

@@ -47,9 +47,10 @@ class LowRank(nn.Module):
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        """Like every torch layer, from the global generator; outputs get a dense layer's scale."""
-        # Factors of equal norm keep the loss well conditioned.
-        squared_norm = math.sqrt(len(self.up) / (3 * max(self.rank, 1)))
+        """Like every torch layer, from the global generator."""
+        # Singular values like a new dense layer's, shared evenly for a well-conditioned loss.
+        dense_top = (1 + math.sqrt(len(self.up) / self.fan_in)) / math.sqrt(3)
+        squared_norm = min(dense_top, math.sqrt(len(self.up) / (3 * max(self.rank, 1))))
         nn.init.normal_(self.down, std=math.sqrt(squared_norm / self.fan_in))
         nn.init.normal_(self.up, std=math.sqrt(squared_norm / len(self.up)))
         bound = 1 / math.sqrt(self.fan_in)
@@ -63,7 +64,7 @@ class LowRank(nn.Module):
     @property
     def weight(self) -> Tensor:
         """The dense weight, formed on each call."""
-        return (self.up @ self.down.flatten(1)).unflatten(1, self.down.shape[1:])
+        return (self.up @ self.down.flatten(1)).view(len(self.up), *self.down.shape[1:])
 
     def set_factors(self, up: Tensor, down: Tensor) -> None:
         """Take factors of any rank. The parameters stay the same objects, as optimizers need."""
@@ -113,7 +114,7 @@ def _svd_factors(weight: Tensor, rank: int | None) -> tuple[Tensor, Tensor]:
 
 
 class LowRankLinear(LowRank):
-    """``nn.Linear`` with a weight of the given rank: ``(..., in_features)`` to ``(..., out_features)``.
+    """``nn.Linear`` at a given rank: ``(..., in_features)`` to ``(..., out_features)``.
 
     Loading a state dict of another rank resizes the layer.
 
@@ -209,7 +210,8 @@ class LowRankConv2d(LowRank):
         return F.conv2d(padded, filters, None, self.stride, 0, self.dilation)
 
     def forward(self, x: Tensor) -> Tensor:
-        down, up = self.down, self.up
+        down: Tensor = self.down
+        up: Tensor = self.up
         if not self.rank:  # torch has no convolution without filters
             down, up = down.sum(0, keepdim=True), up.sum(1, keepdim=True)
         return F.conv2d(self.convolve(x, down), up[..., None, None], self.bias)
@@ -250,8 +252,8 @@ def factored(dense: nn.Linear | nn.Conv2d, up: Tensor, down: Tensor) -> LowRank:
     if isinstance(dense, nn.Linear):
         layer = LowRankLinear(dense.in_features, dense.out_features, 0, bias=False, **options)
     elif dense.groups == 1:
-        sides = (dense.in_channels, dense.out_channels)
-        layer = LowRankConv2d(*sides, rank=0, bias=False, **_geometry(dense), **options)
+        options |= _geometry(dense)
+        layer = LowRankConv2d(dense.in_channels, dense.out_channels, rank=0, bias=False, **options)
     else:
         raise ValueError("A grouped convolution can't be factored; it is sparse already.")
     layer._take(dense, up, down)

@@ -59,7 +59,7 @@ def shrink(layer: LowRank, optimizer: torch.optim.Optimizer, outputs: Tensor) ->
     def mix(rows: Tensor, factor: int, is_second_moment: bool) -> Tensor:
         # One factor's gradient changes as the other factor does.
         weights = mix_up if factor else mix_down
-        return (weights.square() if is_second_moment else weights) @ rows
+        return torch.mm(weights.square() if is_second_moment else weights, rows)
 
     _carry_state(layer, optimizer, mix)
     layer.set_factors(new_up, mix_down @ down)

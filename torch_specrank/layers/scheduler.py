@@ -24,6 +24,7 @@ _NEGLIGIBLE = 1e-4
 _SMALL = 0.1
 _GAPS = (4.0, 64.0)
 _MOVING = 0.2
+_FADING = 0.98
 
 
 @dataclass
@@ -35,7 +36,7 @@ class _History:
     variances: Tensor | None = None
     #: The share of variance that the last shrink dropped, until a later decision confirms it.
     dropped: float = 0.0
-    droppable: float = _SMALL
+    droppable: float = 0.75
 
 
 class RankScheduler:
@@ -54,7 +55,8 @@ class RankScheduler:
             resize alike. ``None`` does so if there is a group.
 
     Example:
-        >>> layer, target = sr.LowRankLinear(64, 64, rank=1), torch.randn(64, 3) @ torch.randn(3, 64)
+        >>> layer = sr.LowRankLinear(64, 64, rank=1)
+        >>> target = torch.randn(64, 3) @ torch.randn(3, 64)
         >>> optimizer = torch.optim.Adam(layer.parameters(), lr=0.05)
         >>> scheduler = sr.RankScheduler(layer, optimizer)
         >>> for x in torch.randn(400, 32, 64):
@@ -164,7 +166,7 @@ class RankScheduler:
 
 def _output_spectrum(up: Tensor, down: Tensor, activity: Tensor) -> tuple[Tensor, Tensor]:
     """Directions ``(outputs, rank)`` and shares of the output, on white inputs if none was seen."""
-    activity = activity if activity.any() else down @ down.T
+    activity = activity if activity.any() and len(activity) == len(down) else down @ down.T
     basis, triangle = torch.linalg.qr(up.double())
     variances, turn = torch.linalg.eigh(triangle @ activity.double() @ triangle.T)
     variances = variances.flip(0).clamp_min(0)
@@ -177,15 +179,18 @@ def _used_rank(up: Tensor, down: Tensor, outputs: Tensor, shares: Tensor, histor
     if history.up is None or history.down is None or history.variances is None:
         return len(values)
     now = outputs.T @ up @ down
-    change = now - outputs.T @ history.up.to(up) @ history.down.to(down)
-    moving = (change.norm(dim=1) > _MOVING * now.norm(dim=1)).tolist()
+    before = outputs.T @ history.up.to(up) @ history.down.to(down)
+    size, change = now.norm(dim=1), (now - before).norm(dim=1)
+    moving = ((change > _MOVING * size) | (size < _FADING * before.norm(dim=1))).tolist()
     above_noise = clear_gap(values, 1e-30, len(values))
     for rank, tail in enumerate(tails):
         if tail > history.droppable or tail > 1.2 * float(history.variances[rank:].sum()):
             continue  # too much to lose, or still being learnt
         gap = values[rank - 1] / max(values[rank], 1e-30) if rank else 0.0
         noise_bulk = rank == above_noise and len(values) - rank >= 8 and gap >= 2
-        if tail <= _NEGLIGIBLE or noise_bulk or gap >= _GAPS[not moving[rank]]:
+        if tail <= _NEGLIGIBLE or (noise_bulk and moving[rank]):
+            return rank
+        if tail <= _SMALL and (noise_bulk or gap >= _GAPS[not moving[rank]]):
             return rank
     return len(values)
 

@@ -83,7 +83,7 @@ class Sparse(Matrix):
         flat = block.resolve_conj().flatten(0, 1).contiguous()
         out = flat.new_zeros(csr.shape[0], flat.shape[1])
         torch.addmm(out, csr, flat, beta=0, out=out)
-        return out.unflatten(0, (self.batch, csr.shape[0] // self.batch))
+        return out.view(self.batch, len(out) // self.batch, out.shape[1])
 
     def matmul(self, block: Tensor) -> Tensor:
         return self._product(self.csr, block)

@@ -38,6 +38,7 @@ class BlockLanczos:
         self.columns = 0
         dtype, batch = double_dtype(op.matrix.dtype), op.matrix.batch
         seen = op.surveyed
+        self._pending: Tensor  # the next block, before its second orthogonalisation
         self._first_image = None
         if seen and seen.probes.shape[-1] == width < op.size / 4 and not op.squared.any():
             self._pending, self._triangle = torch.linalg.qr(seen.probes)
@@ -48,7 +49,7 @@ class BlockLanczos:
             start = op.effort.normal((batch, op.size, self.width), dtype)
             self._pending, self._triangle = torch.linalg.qr(start)
         # Rows, so that memory which the basis never grows into is never touched.
-        self._basis = self._pending.new_empty(batch, self.capacity, op.size)
+        self._basis: Tensor = self._pending.new_empty(batch, self.capacity, op.size)
         self._projected = self._pending.new_zeros(batch, 0, 0)
         self._reach = self._pending.real.new_zeros(batch, 1, 1)
 

@@ -23,7 +23,7 @@ _SMALL_TABLE = 32
 
 @dataclass
 class Gaps:
-    """Candidates ``(batch, k)`` from the top of the spectrum down; ``found`` marks the real ones."""
+    """Candidates ``(batch, k)`` from the top down; ``found`` marks the real ones."""
 
     rank: Tensor
     below: Tensor

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -145,7 +146,7 @@ class _Run:
         """Where the basis ran out, count by the block's own quadrature."""
         sampled = judge_measure(finding.measure(), self.op, self.criterion)
         settled = self.verdict.settled
-        merged = {
+        merged: dict[str, Any] = {
             name: torch.where(settled, getattr(finding, name), getattr(sampled, name))
             for name in ("count", "low", "high", "threshold", "has_gap")
         }

@@ -68,7 +68,7 @@ class Spectrum:
         def reach(used: int) -> float:
             rows, columns = math.sqrt(max(samples - 1 - used, 0.5)), math.sqrt(self.features - used)
             tracy_widom = (1 / rows + 1 / columns) ** (1 / 3) / (rows + columns)
-            return (1 + columns / rows) ** 2 * (1 + 2 * tracy_widom)
+            return float((1 + columns / rows) ** 2 * (1 + 2 * tracy_widom))
 
         equal_weights = (1 + math.sqrt(self.features / samples)) ** 2
         unequal = noise_edge(self.features, self.weights) / equal_weights

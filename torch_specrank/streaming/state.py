@@ -42,7 +42,7 @@ class Stateful(nn.Module):
             return moved if widened or moved.dtype == tensor.dtype else tensor.to(moved.device)
 
         with torch.inference_mode(False):
-            return super()._apply(without_narrowing, recurse)
+            return super()._apply(without_narrowing, recurse)  # type: ignore[no-untyped-call]
 
     def _prepare_load(self, state: Mapping[str, Tensor]) -> None:
         """Resize buffers whose shapes depend on the data; ``state`` has no prefix."""

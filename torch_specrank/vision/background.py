@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -87,9 +87,9 @@ class BackgroundSubtractor(Stateful):
         parts = [masks for masks, _ in self._segment(stack)] or [stack[:, 0].bool()]
         masks = parts[0] if len(parts) == 1 else torch.cat(parts)
         masks = masks[0] if single else masks
-        return cast(
-            Frames, masks.to(stack.device) if isinstance(frames, Tensor) else masks.cpu().numpy()
-        )
+        if isinstance(frames, Tensor):
+            return masks.to(stack.device)
+        return masks.cpu().numpy()
 
     def extra_repr(self) -> str:
         return f"rank={self.fixed_rank}, half_life={self.half_life}, sensitivity={self.sensitivity}"

@@ -34,7 +34,7 @@ class _FacePCA(StreamingPCA):
 
 
 class Eigenfaces(Stateful):
-    """Eigenfaces for reconstruction and recognition; ``forward`` maps images to scores ``(N, rank)``.
+    """Reconstruction and recognition of faces; ``forward`` maps images to scores ``(N, rank)``.
 
     Images are tensors ``(N, C, H, W)``, uint8 or floats in [0, 1], all of one size. Only ``fit``
     and ``update`` learn.
@@ -82,7 +82,7 @@ class Eigenfaces(Stateful):
     @property
     def eigenfaces(self) -> Tensor:
         """Orthonormal pictures ``(rank, C, H, W)``."""
-        return self._fitted().components.unflatten(1, self.image_shape.tolist())
+        return self._fitted().components.view(self.rank, *self.image_shape.tolist())
 
     @property
     def mean(self) -> Tensor:
@@ -120,10 +120,9 @@ class Eigenfaces(Stateful):
         return self._fitted().transform(self._rows(as_images(images)))
 
     def reconstruct(self, images: Any) -> Tensor:
-        """The nearest pictures ``(N, C, H, W)`` that the eigenfaces span, on the scale of [0, 1]."""
-        return (
-            self._fitted().inverse_transform(self(images)).unflatten(1, self.image_shape.tolist())
-        )
+        """The nearest pictures ``(N, C, H, W)`` that the eigenfaces span, in about [0, 1]."""
+        rows = self._fitted().inverse_transform(self(images))
+        return rows.view(len(rows), *self.image_shape.tolist())
 
     @overload
     def predict(
@@ -186,16 +185,18 @@ def _batches(source: Any, labels: Any) -> Iterator[tuple[Tensor, Tensor | None]]
         source = DataLoader(source, _BATCH, collate_fn=_collate, generator=torch.Generator())
     if not isinstance(source, Iterable) or isinstance(source, str):
         raise TypeError(f"Expected images, a dataset or a loader, but got {type(source).__name__}.")
-    for batch in source:
-        images, names = (*batch, None)[:2] if isinstance(batch, tuple | list) else (batch, None)
+    for images, names in map(_with_label, source):
         yield from _batches(as_images(images), names)
 
 
+def _with_label(item: Any) -> tuple[Any, Any]:
+    if not isinstance(item, tuple | list):
+        return item, None
+    return item[0], item[1] if len(item) > 1 else None
+
+
 def _collate(samples: list[Any]) -> tuple[Tensor, list[Any] | None]:
-    pairs = [
-        (*sample, None)[:2] if isinstance(sample, tuple | list) else (sample, None)
-        for sample in samples
-    ]
+    pairs = [_with_label(sample) for sample in samples]
     images = [as_images(image) for image, _ in pairs]
     if len({image.shape for image in images}) > 1:
         raise ValueError("The images differ in size; give the dataset a Resize transform.")

@@ -49,7 +49,7 @@ def box(pictures: Tensor, radius: int) -> Tensor:
 
 
 def step(values: Tensor, level: float = 0.0) -> Tensor:
-    """1.0 where ``values`` exceed ``level``, else 0.0; floats are quicker to work with than bools."""
+    """1.0 where ``values`` exceed ``level``, else 0.0; floats are quicker than bools."""
     return (values - level).sign_().clamp_min_(0)
 
 

@@ -47,7 +47,7 @@ class BackgroundFit:
 
 @lru_cache(maxsize=16)
 def _spots(size: int, device: torch.device) -> Tensor:
-    """Indices that cover a picture evenly, whatever its width: even steps, irrationally jittered."""
+    """Indices that cover a picture evenly, whatever its width."""
     count = min(size, _SAMPLES)
     order = torch.arange(count, dtype=torch.float64, device=device)
     return ((order + order * 0.6180339887 % 1) * size / count).long()

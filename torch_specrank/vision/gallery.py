@@ -54,7 +54,7 @@ class Gallery(Stateful):
 
     @staticmethod
     def _scores(rows: Tensor, pca: StreamingPCA) -> Tensor:
-        # With too few images for any eigenface to stand out, the sketch's others still tell them apart.
+        # Among a few images no eigenface may stand out, yet they can be told apart.
         spanned = min(int(pca.width), max(int(pca.samples_seen) - 1, 1))
         basis = pca.basis[: pca.fixed_rank or max(pca.rank, min(spanned, 16))]
         return ((rows.to(basis.dtype) - pca.mean) @ basis.T).double()

@@ -55,7 +55,7 @@ def as_images(given: Any) -> Tensor:
     images = as_tensor(given)
     if images.ndim not in (3, 4) or images.shape[-3] not in _CHANNELS:
         raise ValueError(
-            f"Images must have shape (N, C, H, W) with C = 1, 3 or 4, but got {tuple(images.shape)}."
+            f"Images must be (N, C, H, W) with C = 1, 3 or 4, but got {tuple(images.shape)}."
         )
     images = images[None] if images.ndim == 3 else images
     if images.dtype == torch.uint8:

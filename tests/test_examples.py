@@ -1,0 +1,58 @@
+"""Every example, and the README's code, runs and prints what it should."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+#: Each example's arguments, where {data} is the public data, and a pattern in its output.
+EXAMPLES = {
+    "compress_model": ("", r"LowRankLinear\(256, 512, rank=12\)"),
+    "eigenfaces": ("{data}/faces/orl", r"label -1.*\n.*label 0,"),
+    "hadamard": ("", r"sigma 0.004: Rank 128 "),
+    "matern": ("24", r"2-D deformed: .* auto (\d+), exact \1\n"),
+    "opencv_loop": ("{data}/clips/shop.avi", r"157 frames"),
+    "rank_scheduler": ("", r"Last rank 10\n"),
+    "sensor_array": ("", r"1000 snapshots: auto 8,.*\n750 snapshots: auto 8,"),
+    "streaming_classifier": ("", r"Rank 9, accuracy (99|100)"),
+    "table_1": ("{data}/matrices lpi_ceria3d", r"auto: Rank 78 "),
+    "yale_faces": ("{data}/faces/yaleb", r"yaleB02: KPM .*, exactly 2,"),
+}
+
+
+def test_no_example_is_left_out():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "distributed"}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, request, tmp_path, monkeypatch, capsys):
+    arguments, expected = EXAMPLES[name]
+    data = request.getfixturevalue("data").absolute() if "{data}" in arguments else None
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, *(a.format(data=data) for a in arguments.split())])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    plt.close("all")
+    assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_torchrun_example():
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    interface = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [*launcher, *loopback, ROOT / "examples/distributed.py"]
+    output = subprocess.check_output(command, env=os.environ | interface, text=True, timeout=120)
+    assert "Streamed: rank 8. At once: Rank 8 " in output
+
+
+def test_the_readme_prints_what_its_comments_say(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    exec(code, {})
+    promised = re.findall(r"^print\(.*  # (.*?)(?: \.\.\.)?$", code, re.MULTILINE)
+    printed = capsys.readouterr().out.splitlines()
+    assert promised and all(a.startswith(b) for a, b in zip(printed, promised, strict=True))

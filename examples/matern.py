@@ -27,8 +27,7 @@ for (name, points), ax in zip(grids.items(), axes.flat, strict=True):
     threshold = float(kpm.threshold)
     lanczos, default = (sr.estimate_rank(A, method=m, atol=threshold) for m in ("lanczos", "auto"))
     exact = int((torch.linalg.eigvalsh(A) > threshold).sum())
-    print(
-        f"{name}: KPM {kpm.count:.1f}, Lanczos {lanczos.count:.1f}, auto {int(default)}, exact {exact}"
-    )
+    sampled = f"KPM {kpm.count:.1f}, Lanczos {lanczos.count:.1f}"
+    print(f"{name}: {sampled}, auto {int(default)}, exact {exact}")
     kpm.plot(ax).set_ylabel(name)
 figure.savefig("matern.png")

@@ -30,8 +30,7 @@ for name, ax in zip(sys.argv[2:] or THRESHOLDS, axes.flat, strict=False):
     kpm, lanczos = (
         sr.estimate_rank(A, atol=atol, method=m, degree=100) for m in ("kpm", "lanczos")
     )
-    print(
-        f"{name}: KPM {kpm.count:.1f}, Lanczos {lanczos.count:.1f}. {sr.estimate_rank(A, atol=atol)}"
-    )
+    print(f"{name}: KPM {kpm.count:.1f}, Lanczos {lanczos.count:.1f}")
+    print(f"  auto: {sr.estimate_rank(A, atol=atol)}")
     lanczos.plot(ax).set_ylabel(name)
 figure.savefig("table_1.png")

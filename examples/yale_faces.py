@@ -13,9 +13,8 @@ import torch_specrank as sr
 people = sorted(path for path in Path(sys.argv[1]).iterdir() if path.is_dir())[:2]
 figure, axes = plt.subplots(2, 3, figsize=(12, 7), layout="constrained")
 for person, papers_rank, (density, original, recovered) in zip(people, (4, 2), axes, strict=True):
-    faces = (
-        torch.tensor(np.stack([Image.open(path) for path in sorted(person.glob("*_P00A*"))])) / 255
-    )
+    pictures = [Image.open(path) for path in sorted(person.glob("*_P00A[+-]*"))]
+    faces = torch.tensor(np.stack(pictures)) / 255
     X = faces.flatten(1)
     estimate = sr.estimate_rank(X, method="kpm", degree=40, rule="slope")
     rank = int(sr.estimate_rank(X, atol=float(estimate.threshold)))

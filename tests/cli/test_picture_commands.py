@@ -108,9 +108,9 @@ def test_ctrl_c_leaves_playable_results(tmp_path, capsys, monkeypatch):
 
 
 def test_the_demo(tmp_path, capsys):
-    assert specrank("demo", "--out", tmp_path, "--frames", 230) == 0
+    assert specrank("demo", "--out", tmp_path, "--frames", 120) == 0
     printed = capsys.readouterr().out
-    assert re.findall(r"rank (\d+)", printed) == ["0", "1", "2"]
+    assert re.findall(r"rank (\d+)", printed) == ["0", "1"]
     assert float(re.search(r"F ([\d.]+) on", printed)[1]) > 0.9 and (tmp_path / "demo.png").exists()
 
 

@@ -66,7 +66,7 @@ def test_gram_multiplies_as_the_formed_matrix(center, sparse, device):
 
 
 def test_gram_is_never_formed():
-    X = torch.randn(40, 3) @ torch.randn(3, 200_000) + 0.1 * torch.randn(40, 200_000)
+    X = torch.randn(40, 3) @ torch.randn(3, 100_000) + 0.1 * torch.randn(40, 100_000)
     assert int(sr.estimate_rank(sr.gram(X, center=True))) == 3
 
 

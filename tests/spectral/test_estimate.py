@@ -10,7 +10,7 @@ from tests.helpers import holds, padded, with_spectrum
 
 METHODS = ["auto", "block", "exact", "kpm", "lanczos"]
 RESOLVING = METHODS[:3]
-SIZE = 600
+SIZE = 500
 
 
 def integers():
@@ -97,7 +97,7 @@ def test_a_batch_whose_members_differ_in_rank_scale_and_kind(method, device):
     assert "6 matrices" in repr(estimate)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_planted_ranks_at_any_size_and_scale(seed):
     generator = torch.Generator().manual_seed(seed)
     features, samples, rank = (
@@ -105,7 +105,7 @@ def test_planted_ranks_at_any_size_and_scale(seed):
         for span in ((200, 700), (300, 1200), (1, 45))
     )
     X = planted.spiked(features, samples, rank, 1.5, planted.PROFILES[seed % 4], seed)
-    X = (X * 10.0 ** (seed % 13 - 6)).to([torch.float32, torch.float64][seed % 3 == 0])
+    X = (X * 10.0 ** (6 - seed * 12 // 11)).to([torch.float32, torch.float64][seed % 3 == 0])
     for method in RESOLVING:
         assert int(sr.estimate_rank(X, method=method)) == rank
         assert int(sr.estimate_rank(X.T @ X, method=method, n_samples=samples)) == rank

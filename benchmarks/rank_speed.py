@@ -131,9 +131,9 @@ def batch():
 
 def internet():
     A = datasets.matrix("internet").astype(np.float32)
-    table("The internet matrix, above 10", "Method", "Seconds", "Result")
+    table("The internet matrix, rtol=0.01", "Method", "Seconds", "Result")
     for method in ("kpm", "lanczos", "auto"):
-        row(method, *race({0: partial(sr.estimate_rank, A, atol=10, method=method)}, 1)[0])
+        row(method, *race({0: partial(sr.estimate_rank, A, rtol=0.01, method=method)}, 1)[0])
 
 
 def scaling():
@@ -147,5 +147,6 @@ def scaling():
 
 
 if __name__ == "__main__":
+    # Memory comes first: later, freed pages would hide what a call needs.
     torch.manual_seed(0)
-    run_sections([dense, sparse, svd, sizes, overhead, batch, internet, scaling], sys.argv[1:])
+    run_sections([scaling, dense, sparse, svd, sizes, overhead, batch, internet], sys.argv[1:])

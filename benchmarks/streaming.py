@@ -2,7 +2,7 @@
 
 import sys
 import time
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 
@@ -11,11 +11,17 @@ from benchmarks import datasets, planted
 from benchmarks.timing import peak_memory, race, row, run_sections, table
 
 
-def captured(components, X):
-    """The variance that ``components`` hold, over what batch PCA holds at their rank."""
+@lru_cache(maxsize=1)
+def batch_pca(X):
     X = X - X.mean(0)
     small = X @ X.T if len(X) < X.shape[1] else X.T @ X
-    best = torch.linalg.eigvalsh(small.double())[-len(components) :].sum()
+    return X, torch.linalg.eigvalsh(small.double())
+
+
+def captured(components, X):
+    """The variance that ``components`` hold, over what batch PCA holds at their rank."""
+    X, variances = batch_pca(X)
+    best = variances[-len(components) :].sum()
     return float((X @ torch.as_tensor(components).float().T).double().square().sum() / best)
 
 
@@ -96,4 +102,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run_sections([speed, tracking, real, scaling], sys.argv[1:])
+    run_sections([scaling, speed, tracking, real], sys.argv[1:])

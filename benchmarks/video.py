@@ -78,10 +78,15 @@ def speed():
         times = race({run: partial(run, frames) for run in contenders}, 3)
         peer, *own = (len(frames) / seconds for seconds, _ in times.values())
         row(name, round(peer), *(f"{rate:.0f} ({rate / peer:.2f}x)" for rate in own))
-    small = torch.from_numpy(load("highway")[0][500:660]).permute(0, 3, 1, 2)
+
+
+def full_hd():
+    table("Frames a second at 1080p", "MOG2 and median", "Ours, 8 a call", "Ours, 1 a call")
+    contenders = [partial(opencv, "MOG2"), partial(ours, chunk=8), partial(ours, chunk=1)]
+    small = torch.from_numpy(load("highway")[0][500:740]).permute(0, 3, 1, 2)
     large = F.interpolate(small, (1080, 1920), mode="bilinear").permute(0, 2, 3, 1).numpy()
     times = race({run: partial(run, large) for run in contenders}, 1)
-    row("highway at 1080p", *(round(len(large) / seconds) for seconds, _ in times.values()))
+    row(*(round(len(large) / seconds) for seconds, _ in times.values()))
 
 
 def memory():
@@ -95,4 +100,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    run_sections([quality, speed, memory], sys.argv[1:])
+    run_sections([memory, quality, speed, full_hd], sys.argv[1:])

@@ -28,6 +28,7 @@ from .state import Stateful, is_recomputation
 
 _WHOLE_COVARIANCE_FEATURES = 96
 _LEAST_SPARE = 12
+_FIRST_GUESS = 22
 
 
 class MaxRankWarning(UserWarning):
@@ -228,7 +229,10 @@ class AdaptiveRank(Stateful):
         return len(self.basis) if few else min(_width_for(rank), len(self.basis))
 
     def _absorb(self, old: Sketch, increment: Increment, expected_rank: int) -> None:
-        needed = self._width(expected_rank)
+        # Widening means absorbing the batch again, so the first sketch is generous.
+        needed = self._width(
+            expected_rank if old.weights.rows else max(expected_rank, _FIRST_GUESS)
+        )
         width = len(old.values) if needed <= len(old.values) <= needed + 8 else needed
         seed, start = self.seed + old.weights.rows, None
         while True:

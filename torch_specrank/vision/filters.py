@@ -11,8 +11,8 @@ _MODEL_PIXELS = 160 * 120
 
 
 def model_size(height: int, width: int) -> tuple[int, int]:
-    """The resolution to model at. It grows slowly: 160 x 120 for 320 x 240, 320 x 180 for 1080p."""
-    factor = max(1, round((height * width / _MODEL_PIXELS) ** 0.39))
+    """The resolution to model at. It grows slowly: 160 x 120 for 320 x 240, 240 x 135 for 1080p."""
+    factor = max(1, round((height * width / _MODEL_PIXELS) ** 0.44))
     return math.ceil(height / factor), math.ceil(width / factor)
 
 

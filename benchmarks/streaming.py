@@ -89,7 +89,14 @@ def real():
 
 
 def scaling():
-    table("Batches of 128, rank 10", "Features", "Rows", "ms a batch", "Peak MB added", "|VV' - I|")
+    table(
+        "Batches of 128, rank 10",
+        "Features",
+        "Rows",
+        "ms a batch",
+        "Peak MB added",
+        "Orthonormal to",
+    )
     for features, batches in [(512, 800), (512, 8000), (8192, 50), (81_920, 50)]:
         before, spent = peak_memory(reset=True), 0.0
         pca = sr.StreamingPCA(features)

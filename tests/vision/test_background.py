@@ -189,3 +189,11 @@ def test_format_1_still_loads():
 def test_real_video(name, least, data):
     frames, truth = video.load(name)
     assert video.f_score(video.ours(frames), truth) >= least
+
+
+def test_full_hd_masks_come_at_full_size():
+    frames = F.interpolate((255 * scene(1)).byte(), (1080, 1920)).repeat(2, 1, 1, 1)
+    truth = torch.zeros(1080, 1920, dtype=torch.bool)
+    truth[300:700, 900:1200] = True
+    frames[1, 0, truth] = 255
+    assert f_score(sr.BackgroundSubtractor()(frames)[1], truth) > 0.95

@@ -69,7 +69,9 @@ def absorb(
     else:
         values, basis = _iterate(old.basis, scales, increment, width, seed, start, few_rows)
     values = F.pad(values, (0, width - len(values))).clamp_min(0)
-    if len(basis) < width or values[-1] <= 1e-3 * values[0]:
+    # Subspace steps sort the rows by size first, so their weak directions suffer less rounding.
+    safe_ratio = 1e-3 if few_rows else 1e-4
+    if len(basis) < width or values[-1] <= safe_ratio * values[0]:
         basis = _reorthonormalized(F.pad(basis, (0, 0, 0, width - len(basis))))
     _keep_signs(basis, old.basis)
     trace = increment.kept * old.trace + increment.trace

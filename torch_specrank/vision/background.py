@@ -12,7 +12,7 @@ from ..operators.precision import without_autocast
 from ..spectral.criterion import check_count
 from ..streaming.state import Stateful
 from .detection import detect
-from .filters import enlarge, model_size, shrink
+from .filters import enlarge, enlarged_masks, model_size, shrink
 from .layout import as_frames
 from .scene_model import PERIOD, SceneModel
 
@@ -106,7 +106,7 @@ class BackgroundSubtractor(Stateful):
                 small = shrink(part, scene.shape[1:])
                 background = scene.predict(small)
                 found = detect(small, background, scene.weights, self.sensitivity)
-                masks = enlarge(found.score, part.shape[-2:]) > 0
+                masks = enlarged_masks(found.score, part.shape[-2:])
                 if self.training:
                     scene.observe(small, background, found, self.persistence or math.inf)
             yield masks, background

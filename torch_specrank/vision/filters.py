@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _MODEL_PIXELS = 160 * 120
+_LARGE_FACTOR = 6
 
 
 def model_size(height: int, width: int) -> tuple[int, int]:
@@ -21,6 +22,9 @@ def shrink(frames: Tensor, size: tuple[int, ...]) -> Tensor:
     if frames.shape[-2:] != size:
         # On the CPU, bytes resize several times as fast as floats.
         frames = frames if frames.device.type == "cpu" else frames.float()
+        if frames.shape[-1] >= _LARGE_FACTOR * size[-1]:
+            # Sixteen samples of each block average the noise well enough, at a third of the cost.
+            frames = F.interpolate(frames, (2 * size[0], 2 * size[1]), mode="bilinear")
         halving = frames.shape[-1] <= 2 * size[-1]  # then bilinear is the exact mean already
         frames = F.interpolate(frames, size, mode="bilinear", antialias=not halving)
     return frames.to(torch.float32, memory_format=torch.contiguous_format)
@@ -32,6 +36,16 @@ def enlarge(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
         return pictures
     stack = pictures.reshape(1, -1, *pictures.shape[-2:])
     return F.interpolate(stack, size, mode="bilinear").reshape(*pictures.shape[:-2], *size)
+
+
+def enlarged_masks(score: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Where ``score`` ``(T, h, w)``, enlarged to ``size``, is positive."""
+    height, width = size
+    if width < _LARGE_FACTOR * score.shape[-1] or height % 2 or width % 2:
+        return enlarge(score, size) > 0
+    # Steps of two pixels don't show at such a factor. Both bytes of 257 are true.
+    pairs = (enlarge(score, (height // 2, width // 2)) > 0).to(torch.int16).mul_(257)
+    return torch.stack([pairs, pairs], 2).view(torch.bool).view(-1, height, width)
 
 
 @lru_cache(maxsize=64)

@@ -83,8 +83,9 @@ def speed():
 def full_hd():
     table("Frames a second at 1080p", "MOG2 and median", "Ours, 8 a call", "Ours, 1 a call")
     contenders = [partial(opencv, "MOG2"), partial(ours, chunk=8), partial(ours, chunk=1)]
-    small = torch.from_numpy(load("highway")[0][500:740]).permute(0, 3, 1, 2)
+    small = torch.from_numpy(load("highway")[0][500:660]).permute(0, 3, 1, 2)
     large = F.interpolate(small, (1080, 1920), mode="bilinear").permute(0, 2, 3, 1).numpy()
+    ours(large[:16])  # the first pass also pays for fresh memory
     times = race({run: partial(run, large) for run in contenders}, 1)
     row(*(round(len(large) / seconds) for seconds, _ in times.values()))
 

@@ -16,6 +16,7 @@ from .filters import enlarge, enlarged_masks, model_size, shrink
 from .layout import as_frames
 from .scene_model import PERIOD, SceneModel
 
+_LARGE_FRAME = 2**20  # pixels; such frames go one at a time, to keep temporaries small
 Frames = TypeVar("Frames", Tensor, "np.ndarray[Any, Any]")
 
 
@@ -101,6 +102,8 @@ class BackgroundSubtractor(Stateful):
         scene = self._scene_for(frames)
         while len(frames):
             count = PERIOD - int(scene.frames_seen) % PERIOD if self.training else PERIOD
+            if frames.shape[2] * frames.shape[3] > _LARGE_FRAME:
+                count = 1
             part, frames = frames[:count].to(scene.age.device), frames[count:]
             with without_autocast(part.device):
                 small = shrink(part, scene.shape[1:])

@@ -1,0 +1,76 @@
+"""Whole objects that earlier releases pickled. They name the modules of their day."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sklearn.base import clone
+
+import torch_specrank as sr
+
+SAVED = Path(__file__).parent / "saved"
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse", "ignore:Trying to unpickle")
+
+
+@pytest.fixture
+def saved():
+    return torch.load(SAVED / "pickles_1.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("name", ["default", "narrow"])
+def test_adaptive_pca(name):
+    saved = pickle.loads((SAVED / "adaptive_pca_1.pkl").read_bytes())[name]
+    model, X = saved["model"], saved["input"]
+    np.testing.assert_allclose(model.transform(X), saved["output"], atol=1e-9)
+    assert model.inverse_transform(saved["output"]).shape == X.shape and "PCA(" in repr(model)
+    rank = model.n_components_
+    assert model.partial_fit(X).n_components_ == rank and model.n_samples_seen_ == 230
+    assert clone(model).fit(X).n_components_ >= 2
+
+
+@pytest.mark.parametrize("name", ["pca", "variance", "fixed", "slope", "tracker"])
+def test_streams(saved, name):
+    streams = saved["streams"]
+    module, rank, output = streams["modules"][name].values()
+    assert module.rank == rank == int(module.estimate())
+    torch.testing.assert_close(module(streams["input"]), output, atol=1e-4, rtol=1e-4)
+    module.update(streams["more"])
+    twin = pickle.loads(pickle.dumps(module))
+    twin.load_state_dict(module.state_dict())
+    assert twin.rank == rank and twin.samples_seen == 340
+
+
+def test_faces(saved):
+    model, people, scores = saved["faces"].values()
+    torch.testing.assert_close(model(people), scores)
+    model.update(people, [0, 1, 2, 3])
+    assert model.rank == 3 and model.predict(people).tolist() == [0, 1, 2, 3]
+
+
+def test_video(saved):
+    model, frame, mask = saved["video"].values()
+    assert mask.any() and torch.equal(model(frame), mask)
+    assert model.train()(frame.expand(40, -1, -1, -1))[-1, 10, 12]
+
+
+def test_estimates_and_densities(saved):
+    for facts in saved["estimates"].values():
+        estimate = facts.pop("estimate")
+        torch.testing.assert_close(estimate.density.cdf(3.0), facts.pop("cdf"))
+        assert repr(estimate.gaps) == facts.pop("gaps")
+        torch.testing.assert_close({name: getattr(estimate, name) for name in facts}, facts)
+        assert repr(pickle.loads(pickle.dumps(estimate))) == repr(estimate)
+        assert repr(estimate).startswith("Rank")
+    for density, cdf, pdf in map(dict.values, saved["densities"].values()):
+        torch.testing.assert_close((density.cdf(500.0), density.pdf(500.0)), (cdf, pdf))
+        assert "60 eigenvalues" in repr(density)
+
+
+def test_operators_and_a_monitor(saved):
+    assert int(sr.estimate_rank(saved["gram"])) == int(sr.estimate_rank(saved["sparse gram"])) == 3
+    monitor, model, ranks = saved["monitor"].values()
+    with monitor:
+        model(torch.randn(50, 3))
+    assert monitor.ranks() == ranks

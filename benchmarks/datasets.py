@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 #: The paper's thresholds on the eigenvalues of A A^T.
@@ -73,3 +74,44 @@ def faces(name):
     images = torch.stack([read_image(path, grey=True) for path in paths])
     labels = torch.tensor([people.index(path.parent.name) for path in paths])
     return (images[::2], labels[::2]), (images[1::2], labels[1::2])
+
+
+#: Tables whose number of main factors their fields agree on, more or less.
+TABLES = [
+    "amino",
+    "bfi",
+    "carbs",
+    "ecb_yields",
+    "football",
+    "golub",
+    "pbmc3k",
+    "samson",
+    "sp500",
+    "wine",
+]
+LABELLED = ["mnist", "orl", "yaleb", "banking", "digits"]
+
+
+def table(name):
+    """The rows, the least and greatest accepted rank, and how the field centres and scales."""
+    file = np.load(folder() / "tables" / f"{name}.npz")
+    options = {key: bool(file[key]) for key in ("center", "scale")}
+    return torch.from_numpy(file["X"]), tuple(map(int, file["accepted"])), options
+
+
+def labelled(name):
+    """Float ``(rows, labels)`` at the even positions, and at the odd ones. Faces are shrunk."""
+    if name in ("orl", "yaleb"):
+        factor = 2 if name == "orl" else 4
+        return [(F.avg_pool2d(x.float(), factor).flatten(1), y) for x, y in faces(name)]
+    if name == "mnist":
+        X, y = mnist()
+    elif name == "banking":
+        file = np.load(folder() / "tables" / "banking_embeddings.npz")
+        X, y = file["X"], file["y"]
+    else:
+        from sklearn.datasets import load_digits
+
+        X, y = load_digits(return_X_y=True)
+    X, y = torch.as_tensor(X).flatten(1).float(), torch.as_tensor(y).long()
+    return [(X[start::2], y[start::2]) for start in (0, 1)]

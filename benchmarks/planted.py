@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import numpy as np
 import torch
 
 SHAPES = [(200, 2000), (1000, 1000), (1000, 3000), (4000, 400)]
@@ -36,6 +37,66 @@ def grid(shapes=SHAPES, ranks=RANKS):
     """The 128 cases, as arguments of ``spiked``."""
     for shape, rank, margin, profile in itertools.product(shapes, ranks, MARGINS, PROFILES):
         yield (*shape, rank, margin, profile)
+
+
+NOISES = (
+    *("white", "columns1", "columns2", "columns4", "rows_and_columns", "poisson", "genotype"),
+    *("student", "outliers", "ar0.5", "ar0.9"),
+)
+
+
+def real_noise_grid(seeds=(0, 1), ranks=(3, 10, 25), shape=(1000, 300)):
+    """Yields 132 of ``(noise, strong, rank, X)``; the rank is that of the centred matrix.
+
+    Signals fall by 4x. The weakest is 1.5 times the edge of white noise of the same variance, or
+    (strong) 3 times the noise's own norm.
+    """
+    for strong, kind, rank, seed in itertools.product((False, True), NOISES, ranks, seeds):
+        rng = np.random.default_rng([seed, rank, NOISES.index(kind)])
+        X = _under_noise(kind, rank, strong, *shape, rng)
+        yield kind, strong, rank, torch.from_numpy(X.astype("f4"))
+
+
+def _under_noise(kind, rank, strong, m, n, rng):
+    def needed(noise):
+        return 3 * np.linalg.norm(noise, 2) if strong else 1.5 * noise.std() * (m**0.5 + n**0.5)
+
+    def weakest(signal):
+        return np.linalg.svd(signal - signal.mean(0), compute_uv=False)[rank - 1]
+
+    if kind == "poisson":
+        cells = rng.dirichlet(np.full(rank, 0.1), m) * rng.lognormal(0, 0.5, (m, 1))
+        rates = cells @ (rng.gamma(1, 1, (rank, n)) * rng.lognormal(0, 1, n))
+        rates /= rates.mean()
+        return rng.poisson(rates * (needed(rng.poisson(rates) - rates) / weakest(rates)) ** 2)
+    if kind == "genotype":
+        p, population = rng.uniform(0.05, 0.95, n), rng.permutation(m) % (rank + 1)
+        for drift in np.geomspace(0.02, 0.8, 20):
+            odds = (1 - drift) / drift
+            shares = rng.beta(p * odds, (1 - p) * odds, (rank + 1, n))[population]
+            X = rng.binomial(2, shares)
+            if weakest(2 * shares) >= needed(X - 2 * shares):
+                break
+        return X
+    noise = _noise(kind, m, n, rng)
+    U, V = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in (m, n))
+    return (U * np.geomspace(4, 1, rank) * needed(noise)) @ V.T + noise
+
+
+def _noise(kind, m, n, rng):
+    noise = rng.standard_t(3, (m, n)) if kind == "student" else rng.normal(size=(m, n))
+    if kind.startswith("columns"):  # variances spread over that many decades
+        noise *= 10 ** (int(kind[-1]) * rng.random(n) / 2)
+    if kind == "rows_and_columns":
+        noise *= 10 ** rng.random(n) * 10 ** rng.random((m, 1))
+    if kind == "outliers":
+        hit = rng.random((m, n)) < 0.01
+        noise += hit * rng.choice([-1, 1], (m, n)) * rng.uniform(10, 50, (m, n))
+    if kind.startswith("ar"):
+        a = float(kind[2:])
+        for j in range(1, n):
+            noise[:, j] = a * noise[:, j - 1] + (1 - a * a) ** 0.5 * noise[:, j]
+    return noise
 
 
 def changing_stream(features, ranks, rows_each, batch, deviation=6.0, seed=0):

@@ -1,4 +1,5 @@
 import ast
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -9,14 +10,18 @@ PACKAGE = Path(sr.__file__).parent
 ORDER = [
     "__main__",
     "cli",
+    "spectral",
     "sklearn",
     "io",
     "plot",
     "vision",
     "layers",
     "streaming",
-    "spectral",
+    "rank",
+    "rules",
+    "density",
     "operators",
+    "arguments",
     "extras",
 ]
 
@@ -36,3 +41,28 @@ def test_imports_point_one_way():
                 assert ORDER.index(node.module.split(".")[0]) > ORDER.index(parts[0]), path
                 checked += 1
     assert checked > 50
+
+
+def private_names(tree):
+    """The private names that a module defines or assigns, and those that it uses."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Attribute):
+            (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            used.update(alias.name for alias in node.names)
+    return [{n for n in names if n[0] == "_" and n[-2:] != "__"} for names in (defined, used)]
+
+
+def test_no_part_uses_a_private_member_of_another():
+    defined, used = defaultdict(set), defaultdict(set)
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0]
+        own, others = private_names(ast.parse(path.read_text()))
+        defined[part] |= own
+        used[part] |= others
+    ours = set().union(*defined.values())
+    assert len(ours) > 100
+    assert {part: names for part in used if (names := used[part] & ours - defined[part])} == {}

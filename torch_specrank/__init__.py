@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from .density.spectral_density import SpectralDensity, spectral_density
     from .layers.compression import compress
     from .layers.low_rank import LowRankConv2d, LowRankLinear
     from .layers.monitor import RankMonitor
@@ -11,10 +12,9 @@ if TYPE_CHECKING:
     from .layers.scheduler import RankScheduler
     from .operators.gram import gram
     from .operators.implicit import Operator
-    from .spectral.density import SpectralDensity, spectral_density
-    from .spectral.estimate import estimate_rank
-    from .spectral.result import RankEstimate
-    from .spectral.svd import randomized_svd
+    from .rank.estimate import estimate_rank
+    from .rank.result import RankEstimate
+    from .rank.svd import randomized_svd
     from .streaming.adaptive_rank import AdaptiveRank
     from .streaming.pca import StreamingPCA
     from .vision.background import BackgroundSubtractor
@@ -50,17 +50,17 @@ _HOMES = {
     "LowRankConv2d": "layers.low_rank",
     "LowRankLinear": "layers.low_rank",
     "Operator": "operators.implicit",
-    "RankEstimate": "spectral.result",
+    "RankEstimate": "rank.result",
     "RankMonitor": "layers.monitor",
     "RankScheduler": "layers.scheduler",
-    "SpectralDensity": "spectral.density",
+    "SpectralDensity": "density.spectral_density",
     "StreamingPCA": "streaming.pca",
     "compress": "layers.compression",
-    "estimate_rank": "spectral.estimate",
+    "estimate_rank": "rank.estimate",
     "gram": "operators.gram",
     "load_resized": "layers.saving",
-    "randomized_svd": "spectral.svd",
-    "spectral_density": "spectral.density",
+    "randomized_svd": "rank.svd",
+    "spectral_density": "density.spectral_density",
 }
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these

@@ -14,8 +14,8 @@ with needs_extra("plot"):
     from matplotlib.ticker import MaxNLocator
 
 if TYPE_CHECKING:
-    from .spectral.density import SpectralDensity
-    from .spectral.result import RankEstimate
+    from .density.spectral_density import SpectralDensity
+    from .rank.result import RankEstimate
 
 __all__ = ["plot_density", "plot_estimate", "plot_probes", "plot_rank_history", "plot_scree"]
 
@@ -81,7 +81,7 @@ def plot_density(density: "SpectralDensity", ax: Axes | None = None, *, index: i
     counts = (-_counts_above(density, edges, index).diff()).clamp_min(0)
     ax.stairs(counts, edges, fill=True, color="tab:blue", alpha=0.8)
     ax.set(yscale="log", ylim=(_LEAST_SHOWN, 3 * max(float(counts.max()), 1)))
-    ax.set(xlim=ends, xlabel=density._quantity, ylabel="count in each bin")
+    ax.set(xlim=ends, xlabel=density.quantity, ylabel="count in each bin")
     return ax
 
 
@@ -99,7 +99,7 @@ def plot_estimate(estimate: "RankEstimate", ax: Axes | None = None, *, index: in
     ):
         gaps = gaps[int(position)] if estimate.rank.ndim else gaps
     for gap in gaps:
-        if gap.low <= threshold <= gap.high:
+        if gap.low <= threshold <= gap.high and _member(estimate.has_gap, index):
             ax.axvspan(gap.low, gap.high, color="tab:green", alpha=0.15, label="gap")
     ax.axvline(threshold, color="tab:red", label=f"threshold {threshold:.3g}")
     low, high = (int(_member(end, index)) for end in estimate.interval)
@@ -120,7 +120,8 @@ def plot_probes(estimate: "RankEstimate", ax: Axes | None = None, *, index: int 
         'probe'
     """
     ax = _axes(ax)
-    counts = estimate.density._above(estimate.threshold.reshape(-1, 1).double())[index, :, 0].cpu()
+    counts = estimate.density.probe_counts(_member(estimate.threshold, index))
+    counts = counts.reshape(-1, counts.shape[-1])[index].cpu()
     number = torch.arange(1, len(counts) + 1, device="cpu")
     low, high = (_member(end, index) for end in estimate.interval)
     ax.axhspan(low, high, color="tab:green", alpha=0.15, label="95% interval")

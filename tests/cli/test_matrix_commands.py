@@ -9,6 +9,7 @@ from PIL import Image
 from sklearn.decomposition import PCA
 
 from benchmarks import planted
+from tests.operators.test_columns import in_mixed_units
 from torch_specrank.cli.main import main
 
 X = planted.spiked(30, 5000, 4, 3).numpy() + 7
@@ -30,6 +31,22 @@ def test_rank_in_words_json_and_a_plot(tmp_path, capsys):
     assert result["gaps"][-1]["low"] < result["threshold"] < result["gaps"][-1]["high"]
     assert Image.open(tmp_path / "plot.png").width > 500
     assert specrank(*command) == 1 and "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["rank", "pca"])
+def test_rules_scaling_and_advice(tmp_path, capsys, command):
+    np.save(tmp_path / "x.npy", in_mixed_units(900, 30, 4).numpy())
+    rest = ["--center"] if command == "rank" else ["--out", tmp_path, "--overwrite"]
+
+    def words(*flags):
+        assert specrank(command, tmp_path / "x.npy", *rest, *flags) == 0
+        return " ".join(capsys.readouterr().out.split()).replace("Rank:", "Rank")
+
+    assert "--scale" in words() and "exact" not in words()
+    scaled = words("--scale")
+    assert "Rank 4 " in scaled and "the main components" in scaled and "--scale" not in scaled
+    assert "auto 4 (main), signal 4 (above the noise), numerical 30" in scaled
+    assert "Rank 30 " in words("--scale", "--rule", "numerical")
 
 
 def test_pca_agrees_with_scikit_learn_and_keeps_names_as_text(tmp_path, capsys):

@@ -208,7 +208,9 @@ def test_mnist(data):
     for batch in X.split(100):
         pca.update(batch)
         ranks.append(pca.rank)
-    assert min(ranks[20:]) >= 15 and max(ranks[20:]) - min(ranks[20:]) <= 3
+    # More rows lower the noise, so the rank may creep up, but it doesn't flicker.
+    assert ranks[20:] == sorted(ranks[20:]) and ranks[20] >= 0.8 * ranks[-1]
+    assert abs(pca.rank - int(sr.estimate_rank(X, center=True))) <= 1
     assert captured(pca.components, X.float()) > 0.99
     expected = int(sr.estimate_rank(sr.gram(X, center=True), variance=0.9))
     assert abs(fitted(X, 250, variance=0.9, max_rank=128).rank - expected) <= 2

@@ -5,6 +5,8 @@ from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
 
+import torch
+
 from ..io.errors import FileError
 from ..io.matrices import MatrixFile
 from ..io.tables import TableOptions
@@ -25,6 +27,20 @@ def check_outputs(
 def print_notices(path: Path, notices: Iterable[str]) -> None:
     for notice in notices:
         print(f"{path}: {notice}", file=sys.stderr)
+
+
+def count_missing(matrix: torch.Tensor) -> int:
+    values = matrix if matrix.layout == torch.strided else matrix.values()
+    return sum(
+        int(part.isnan().sum()) for part in values.split(2**22 // max(values[:1].numel(), 1) + 1)
+    )
+
+
+def print_missing(path: Path, missing: int, entries: int) -> None:
+    if missing:
+        print_notices(
+            path, [f"{missing:,} of {entries:,} entries are missing, and were estimated."]
+        )
 
 
 def open_matrix(arguments: Namespace) -> MatrixFile:

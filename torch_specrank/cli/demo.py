@@ -7,9 +7,9 @@ from pathlib import Path
 
 from torch import Tensor
 
+from ..arguments import check_count
 from ..io.frames import DEFAULT_RATE
 from ..plot import offscreen_axes, plot_rank_history
-from ..spectral.criterion import check_count
 from ..vision import demo_scene
 from ..vision.background import BackgroundSubtractor
 from ..vision.scoring import Score

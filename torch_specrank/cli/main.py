@@ -58,6 +58,17 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
         )
 
 
+def _add_rule(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--rule",
+        default="auto",
+        choices=["auto", "signal", "numerical", "valley", "midpoint", "slope", "weights"],
+        help="count the main components (auto), all above the noise (signal), all that are not "
+        "zero (numerical), or those above one of the paper's thresholds",
+    )
+    parser.add_argument("--scale", action="store_true", help="bring each column to unit variance")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="specrank", description="Find a rank, and use it.")
     parser.add_argument("--version", action="version", version=f"specrank {__version__}")
@@ -104,9 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--energy", type=float, help="or those that hold this share of the squared norm"
     )
     rank.add_argument("--variance", type=float, help="or of a covariance's trace")
-    rank.add_argument(
-        "--rule", default="auto", choices=["auto", "valley", "midpoint", "slope", "weights"]
-    )
+    _add_rule(rank)
     rank.add_argument(
         "--method", default="auto", choices=["auto", "kpm", "lanczos", "block", "exact"]
     )
@@ -118,6 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_out(pca)
     pca.add_argument("--rank", type=int, help="fix the number of components")
     pca.add_argument("--variance", type=float, help="keep this share of the variance")
+    _add_rule(pca)
     pca.add_argument("--max-rank", type=int, default=256, help="the most components (256)")
     pca.add_argument("--whiten", action="store_true", help="scale the scores to unit variance")
 

@@ -13,11 +13,13 @@ from tqdm import tqdm
 from ..io.errors import FileError
 from ..io.matrices import MatrixFile
 from ..plot import offscreen_axes, plot_scree
+from ..rank import wording
 from ..streaming.increment import InvalidBatchError
 from ..streaming.pca import StreamingPCA
 from .common import check_outputs, open_matrix
 
 _OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")
+_OPTIONS = ("rank", "variance", "rule", "scale", "max_rank", "whiten")
 
 
 def run(arguments: Namespace) -> None:
@@ -28,11 +30,12 @@ def run(arguments: Namespace) -> None:
     out.mkdir(parents=True, exist_ok=True)
     labels = [f"PC{number + 1}" for number in range(pca.rank)]
     names = file.names or [f"column {number + 1}" for number in range(pca.num_features)]
-    loadings = torch.cat([pca.mean[None], pca.components]).T.tolist()
+    columns = {"mean": pca.mean} | ({"scale": pca.units} if pca.scale else {})
+    loadings = torch.cat([torch.stack(list(columns.values())), pca.components]).T.tolist()
     named = zip(map(_as_text, names), loadings, strict=True)
     # Excel needs a byte-order mark to read UTF-8; without such names, nobody does.
     _write_csv(
-        out / "components.csv", ["column", "mean", *labels], named, not "".join(names).isascii()
+        out / "components.csv", ["column", *columns, *labels], named, not "".join(names).isascii()
     )
     variances = torch.stack([pca.explained_variance, pca.explained_variance_ratio], 1).tolist()
     _write_csv(
@@ -47,23 +50,25 @@ def run(arguments: Namespace) -> None:
     _write_csv(out / "scores.csv", ["row", *labels], enumerate(scores, 1))
     torch.save(pca.state_dict(), out / "model.pt")
     figure, ax = offscreen_axes()
-    plot_scree(
-        (pca.eigenvalues * pca._unbiasing())[: min(int(pca.width), 2 * pca.rank + 12)], pca.rank, ax
-    )
+    plot_scree(pca.leading_variances[: 2 * pca.rank + 12], pca.rank, ax)
     figure.savefig(out / "scree.png")
     shape, share = (
         f"{int(pca.samples_seen)} x {pca.num_features}",
         float(pca.explained_variance_ratio.sum()),
     )
     print(f"Rank {pca.rank} holds {share:.1%} of the variance of {shape}. Wrote {out}")
+    estimate = pca.estimate()
+    print(
+        f"That counts {wording.counted(estimate)}.",
+        *wording.remarks(estimate, flags=True),
+        sep="\n",
+    )
     if not pca.rank:
         print("No component stands out of the noise; --rank or --variance keeps some all the same.")
 
 
 def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
-    options = {
-        name: getattr(arguments, name) for name in ("rank", "variance", "max_rank", "whiten")
-    }
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
     pca = None
     for chunk in _with_progress(file, "Fitting", file.rows):
         if pca is None:

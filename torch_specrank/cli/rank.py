@@ -6,13 +6,15 @@ from argparse import Namespace
 from tqdm import tqdm
 
 from ..io.errors import FileError
-from ..operators.convert import as_matrix
-from ..operators.gram import centered
-from ..spectral.estimate import estimate_rank
-from ..spectral.result import RankEstimate
-from .common import check_outputs, open_matrix
+from ..rank import wording
+from ..rank.estimate import estimate_rank
+from ..rank.result import RankEstimate
+from .common import check_outputs, count_missing, open_matrix, print_missing
 
-_OPTIONS = ("atol", "rtol", "energy", "variance", "rule", "method", "n_samples", "seed")
+_OPTIONS = (
+    *("atol", "rtol", "energy", "variance", "rule"),
+    *("center", "scale", "method", "n_samples", "seed"),
+)
 
 
 def run(arguments: Namespace) -> None:
@@ -23,17 +25,16 @@ def run(arguments: Namespace) -> None:
         if not arguments.plot.suffix:
             raise FileError(arguments.plot, "give the plot an ending such as .png.")
     file, options = open_matrix(arguments), {name: getattr(arguments, name) for name in _OPTIONS}
-    matrix = as_matrix(file.whole())
-    rows, columns = matrix.shape
-    if arguments.center:
-        matrix = centered(matrix)
+    matrix = file.whole()
+    (rows, columns), missing = matrix.shape, count_missing(matrix)
     try:
         with tqdm(
             bar_format=f"Estimating the rank of {rows} x {columns}", disable=None, leave=False
         ):
-            estimate = estimate_rank(matrix, **options)
+            estimate = estimate_rank(matrix, allow_nan=bool(missing), **options)
     except ValueError as error:
         raise FileError(file.path, error) from error
+    print_missing(file.path, missing, rows * columns)
     if arguments.plot:
         figure, ax = offscreen_axes()
         estimate.plot(ax)
@@ -47,19 +48,21 @@ def _as_json(estimate: RankEstimate) -> str:
     result = {name: getattr(estimate, name).item() for name in scalars}
     result["interval"] = [int(end) for end in estimate.interval]
     result["gaps"] = [gap._asdict() for gap in estimate.gaps]
-    return json.dumps(result | {"matvecs": estimate.matvecs})
+    result["ranks"] = {name: int(rank) for name, rank in estimate.ranks.items()}
+    plain = ("matvecs", "question", "reason", "advice")
+    return json.dumps(result | {name: getattr(estimate, name) for name in plain})
 
 
 def _in_words(estimate: RankEstimate, rows: int, columns: int) -> str:
-    low, high = map(int, estimate.interval)
+    (low, high), sure = map(int, estimate.interval), wording.sureness(estimate)
+    gap = (
+        "yes, the threshold lies in a gap" if estimate.has_gap else f"no; {wording.place(estimate)}"
+    )
     lines = [
         f"Rank:      {int(estimate)} (the matrix is {rows} x {columns})",
+        f"Counts:    {wording.counted(estimate)}",
         f"Threshold: singular values above {float(estimate.threshold):.6g}",
-        f"Interval:  {low} to {high} " + ("(exact)" if low == high else "(95%)"),
-        "Gap:       yes, the threshold lies in a gap"
-        if estimate.has_gap
-        else "Gap:       no; the rank depends on the threshold (--atol, --rtol or --energy)",
+        *([f"Interval:  {low} to {high} ({'95%' if low < high else sure})"] if sure else []),
+        f"Gap:       {gap}",
     ]
-    if not estimate.converged:
-        lines.append("The budget or the precision ran out first.")
-    return "\n".join(lines)
+    return "\n".join(lines + wording.remarks(estimate, flags=True))

@@ -70,8 +70,9 @@ def process(
         try:
             with output:
                 for frame in tqdm(frames, total=length, unit="frame", disable=None, leave=False):
-                    ((masks, backgrounds),) = model._segment(frame[None])
-                    background, mask = backgrounds[0].cpu(), masks[0].cpu()
+                    mask = model(frame).cpu()
+                    assert model.scene is not None
+                    background = model.scene.latest.to("cpu", copy=True)
                     output.write(frame, background, mask, model.rank)
                     watch(len(output.ranks), frame, background, mask)
                     if interrupted.is_set():

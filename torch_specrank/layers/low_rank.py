@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..arguments import check_count
 from ..operators.precision import compute_dtype, without_autocast
-from ..spectral.criterion import check_count
-from ..spectral.estimate import estimate_rank
-from ..spectral.svd import randomized_svd
+from ..rank.estimate import estimate_rank
+from ..rank.svd import randomized_svd
 
 
 class LowRank(nn.Module):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from ..spectral.criterion import check_count
+from ..arguments import check_count
 from ..streaming.adaptive_rank import AdaptiveRank
 from ..streaming.state import is_recomputation
 from .activations import LAYERS, as_rows

@@ -7,11 +7,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from ..arguments import check_count
 from ..operators.precision import without_autocast
-from ..spectral.criterion import check_count
-from ..spectral.estimate import estimate_rank
-from ..spectral.gaps import clear_gap
-from ..spectral.svd import randomized_svd
+from ..rank.estimate import estimate_rank
+from ..rank.svd import randomized_svd
+from ..rules.gaps import LARGEST_RANK_SHARE, steps_between
 from .evidence import Evidence
 from .low_rank import LowRank
 from .resizing import grow, shrink
@@ -182,7 +182,10 @@ def _used_rank(up: Tensor, down: Tensor, outputs: Tensor, shares: Tensor, histor
     before = outputs.T @ history.up.to(up) @ history.down.to(down)
     size, change = now.norm(dim=1), (now - before).norm(dim=1)
     moving = ((change > _MOVING * size) | (size < _FADING * before.norm(dim=1))).tolist()
-    above_noise = clear_gap(values, 1e-30, len(values))
+    gaps = [step.rank for step in steps_between(values, 1e-30) if step.is_gap]
+    above_noise = max(
+        (rank for rank in gaps if rank <= LARGEST_RANK_SHARE * len(values)), default=None
+    )
     for rank, tail in enumerate(tails):
         if tail > history.droppable or tail > 1.2 * float(history.variances[rank:].sum()):
             continue  # too much to lose, or still being learnt

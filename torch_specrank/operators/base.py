@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +11,17 @@ from torch import Tensor
 from .precision import double_dtype, rounding_level
 
 _BLOCK_ELEMENTS = 2**24
+_TILE_ELEMENTS = 2**20
+_CACHED_ELEMENTS = 2**17
+ALL = slice(None)
+
+
+class Moments(NamedTuple):
+    """Each column's sum and its sum of squares, ``(batch, cols)`` in float64, over ``rows``."""
+
+    rows: int
+    sums: Tensor
+    squares: Tensor
 
 
 class Matrix(ABC):
@@ -17,8 +30,14 @@ class Matrix(ABC):
     #: Known to be Hermitian, or positive semi-definite, by construction.
     hermitian = False
     psd = False
+    #: Known to be samples by features, even where it is square.
+    is_data = False
+    #: Whether :meth:`tile` can read the entries.
+    stored = False
     #: The most non-zero singular values that the number of samples allows, if that is known.
     samples: int | None = None
+    #: How much higher than complete rows would, the missing entries lift the edge of the noise.
+    noise_stretch = 1.0
 
     def __init__(
         self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, cost: float
@@ -69,21 +88,57 @@ class Matrix(ABC):
         """The same matrix with products in float64, or itself if that can't be had."""
         return self
 
-    def trace(self) -> Tensor | None:
+    def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
+        """Some entries of a ``stored`` matrix, not to be overwritten."""
+        raise NotImplementedError
+
+    def row_slices(self, least: int = 64, entries: int = _TILE_ELEMENTS) -> list[slice]:
+        """Pieces that are small enough to copy, and of ``least`` rows unless those are too long."""
+        row = self.batch * self.cols
+        step = max(1, entries // row, min(least, 2 * _TILE_ELEMENTS // row))
+        return (
+            [slice(at, at + step) for at in range(0, self.rows, step)]
+            if self.rows > step
+            else [ALL]
+        )
+
+    def row_tiles(self, slices: list[slice] | None = None) -> Iterator[Tensor]:
+        """A ``stored`` matrix in float64, a few rows at a time."""
+        dtype = double_dtype(self.dtype)
+        return (self.tile(rows, ALL, dtype) for rows in slices or self.row_slices())
+
+    def diagonal(self) -> Tensor | None:
+        """Its real part ``(batch, size)``, if it is known without products."""
         return None
 
+    def moments(self) -> Moments | None:
+        """Those of the columns, if they are known without products."""
+        if not self.stored:
+            return None
+        tiles = self.row_tiles(self.row_slices(8, _CACHED_ELEMENTS))
+        parts = ((t.sum(-2), (t.abs() if t.is_complex() else t).square().sum(-2)) for t in tiles)
+        sums, squares = next(parts)
+        for more, more_squares in parts:
+            sums, squares = sums + more, squares + more_squares
+        return Moments(self.rows, sums, squares)
+
     def squared_norm(self) -> Tensor | None:
-        """The squared Frobenius norm ``(batch,)``, if it is known without products."""
-        return None
+        """The squared Frobenius norm ``(batch,)``."""
+        moments = self.moments()
+        return None if moments is None else moments.squares.sum(-1)
 
     def dense(self) -> Tensor:
         """All entries ``(batch, rows, cols)``, in float64."""
+        if self.stored:
+            return self.tile(ALL, ALL, double_dtype(self.dtype))
         wide = self.widened()
         columns = [wide.matmul(block) for block in wide._identity_blocks()]
         return torch.cat(columns, -1).to(double_dtype(self.dtype))
 
     def normal_dense(self) -> Tensor:
         """``A^H @ A``, in float64."""
+        if self.stored:
+            return gram_of_tiles(self.row_tiles())
         wide = self.widened()
         columns = [wide.normal_matmul(block) for block in wide._identity_blocks()]
         return torch.cat(columns, -1).to(double_dtype(self.dtype))
@@ -97,12 +152,23 @@ class Matrix(ABC):
         return list(identity.expand(self.batch, -1, -1).split(width, -1))
 
 
+def gram_of_tiles(tiles: Iterator[Tensor]) -> Tensor:
+    first = next(tiles)
+    total = first.mH @ first
+    for tile in tiles:
+        total.baddbmm_(tile.mH, tile)
+    return total
+
+
 class Adjoint(Matrix):
     def __init__(self, inner: Matrix) -> None:
         shape = (*inner.batch_shape, inner.cols, inner.rows)
         super().__init__(shape, inner.dtype, inner.device, inner.cost)
         self.inherit(inner)
-        self.inner = inner
+        self.inner, self.stored = inner, inner.stored
+
+    def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
+        return self.inner.tile(cols, rows, dtype).mH
 
     def matmul(self, block: Tensor) -> Tensor:
         return self.inner.rmatmul(block)
@@ -113,36 +179,42 @@ class Adjoint(Matrix):
     def widened(self) -> Matrix:
         return Adjoint(self.inner.widened())
 
-    def squared_norm(self) -> Tensor | None:
-        return self.inner.squared_norm()
-
 
 class Scaled(Matrix):
-    """``A / unit``, so that squares of its products neither overflow nor vanish."""
+    """``diag(left) @ A @ diag(right)``; the factors are ``(batch, rows or cols or 1)``."""
 
-    def __init__(self, inner: Matrix, unit: Tensor) -> None:
+    def __init__(self, inner: Matrix, left: Tensor, right: Tensor) -> None:
         super().__init__(inner.shape, inner.dtype, inner.device, inner.cost)
         self.inherit(inner)
-        self.inner, self.unit = inner, unit
-        self.hermitian, self.psd, self.samples = inner.hermitian, inner.psd, inner.samples
-        if inner.rounding is not None:
-            self.rounding = inner.rounding / unit
-        # Half before the product and half after keeps every intermediate in range.
-        self._root = unit.rsqrt().to(inner.dtype)[:, None, None]
+        self.inner, self.left, self.right = inner, left, right
+        self.stored, self.samples = inner.stored, inner.samples
+        self.is_data = inner.is_data or left is not right
+        if left is right:
+            self.hermitian, self.psd = inner.hermitian, inner.psd
+        self._left, self._right = (side.to(inner.dtype)[..., None] for side in (left, right))
 
     def matmul(self, block: Tensor) -> Tensor:
-        return self.inner.matmul(block * self._root).mul_(self._root)
+        return self.inner.matmul(block * self._right).mul_(self._left)
 
     def rmatmul(self, block: Tensor) -> Tensor:
-        return self.inner.rmatmul(block * self._root).mul_(self._root)
+        return self.inner.rmatmul(block * self._left).mul_(self._right)
+
+    def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
+        left = self.left.expand(-1, self.rows)[:, rows, None].to(dtype)
+        right = self.right.expand(-1, self.cols)[:, None, cols].to(dtype)
+        return (self.inner.tile(rows, cols, dtype) * left).mul_(right)
 
     def widened(self) -> Matrix:
-        return Scaled(self.inner.widened(), self.unit)
+        wide = Scaled(self.inner.widened(), self.left, self.right)
+        wide.inherit(self)
+        return wide
 
-    def trace(self) -> Tensor | None:
-        trace = self.inner.trace()
-        return None if trace is None else trace / self.unit
+    def diagonal(self) -> Tensor | None:
+        diagonal = self.inner.diagonal()
+        return None if diagonal is None else diagonal * self.left * self.right
 
-    def squared_norm(self) -> Tensor | None:
-        norm = self.inner.squared_norm()
-        return None if norm is None else norm / self.unit**2
+    def moments(self) -> Moments | None:
+        if self.left.shape[-1] > 1:
+            return super().moments()
+        moments, factors = self.inner.moments(), self.left * self.right
+        return moments and Moments(self.rows, moments.sums * factors, moments.squares * factors**2)

@@ -18,19 +18,51 @@ from .sparse import Sparse, csr_tensor
 MatrixLike: TypeAlias = Any
 
 
-def _is_scipy(value: object, module: str, check: str) -> bool:
-    # Whoever holds a SciPy object has imported its module, so we never need to.
+def _is_a(value: object, module: str, check: str) -> bool:
+    # Whoever holds a SciPy or pandas object has imported its module, so we never need to.
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(value, getattr(loaded, check))
+
+
+def split_mask(value: Any) -> tuple[Any, Any]:
+    """The entries, and which of them NumPy masks, or ``None`` if it masks none."""
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+        value = np.ma.stack(value)
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        return value.data, value.mask
+    return value, None
+
+
+def refuse_mask(value: Any) -> None:
+    if split_mask(value)[1] is not None:
+        raise ValueError(
+            "The array has masked entries, which would be read as numbers; pass allow_nan=True "
+            "where there is that option, or drop those rows with numpy.ma.compress_rows."
+        )
+
+
+def _from_frame(frame: Any) -> Any:
+    """NumPy would make objects of a DataFrame's boolean and nullable columns."""
+    kinds = {name: getattr(dtype, "numpy_dtype", dtype) for name, dtype in frame.dtypes.items()}
+    if others := [name for name, dtype in kinds.items() if dtype.kind not in "biufc"]:
+        raise TypeError(
+            f"Expected numbers, but column {others[0]!r} holds {kinds[others[0]]}; "
+            "drop it, or encode it with pandas.get_dummies."
+        )
+    common = np.result_type(np.float32, *kinds.values())
+    if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+        return frame.to_numpy(None if frame.dtypes.nunique() == 1 else common)
+    return frame.to_numpy(common, na_value=np.nan)
 
 
 def as_tensor(value: Any) -> Tensor:
     """View an array as a tensor, copying only what torch can't address."""
     if isinstance(value, Tensor):
         return value
-    if _is_scipy(value, "scipy.sparse", "spmatrix") or _is_scipy(value, "scipy.sparse", "sparray"):
+    if _is_a(value, "scipy.sparse", "spmatrix") or _is_a(value, "scipy.sparse", "sparray"):
         return _from_scipy_sparse(value)
-    array = np.asarray(value)
+    refuse_mask(value)
+    array = np.asarray(_from_frame(value) if _is_a(value, "pandas", "DataFrame") else value)
     if array.dtype.kind not in "biufc":
         raise TypeError(
             f"Expected numbers, but got {type(value).__name__} of {array.dtype}; "
@@ -60,11 +92,9 @@ def _from_scipy_sparse(matrix: Any) -> Tensor:
 
 
 def as_matrix(value: MatrixLike, *, allow_no_rows: bool = False) -> Matrix:
-    if isinstance(value, Matrix):
-        return value
     if isinstance(value, Operator):
         return value._as_matrix()
-    if _is_scipy(value, "scipy.sparse.linalg", "LinearOperator"):
+    if _is_a(value, "scipy.sparse.linalg", "LinearOperator"):
         _check_shape(tuple(value.shape), allow_no_rows)
         dtype = as_tensor(np.empty(0, value.dtype)).dtype
         return SciPyOperator(value, compute_dtype(dtype))

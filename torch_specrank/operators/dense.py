@@ -1,79 +1,64 @@
 """Dense tensors."""
 
 import math
-from collections.abc import Iterator
+from copy import copy
 
 import torch
 from torch import Tensor
 
-from .base import Matrix
+from .base import ALL, Matrix
 from .precision import compute_dtype, double_dtype
 
 _COST_PER_ENTRY = 0.035
-_CHUNK_ELEMENTS = 2**20
+_LARGEST_CAST = 2**24  # entries; more are cast a few rows at a time, in each product
 
 
 class Dense(Matrix):
     """A tensor ``(..., m, n)``. With a wider ``dtype``, rows are cast a chunk at a time."""
 
+    stored = True
+
     def __init__(self, tensor: Tensor, dtype: torch.dtype | None = None) -> None:
-        stored = compute_dtype(tensor.dtype)
-        dtype = dtype or stored
+        natural = compute_dtype(tensor.dtype)
+        dtype = dtype or natural
         cost = _COST_PER_ENTRY * tensor.shape[-2] * tensor.shape[-1] * dtype.itemsize / 4
         super().__init__(tuple(tensor.shape), dtype, tensor.device, cost)
-        self.entries = tensor.detach().to(stored).reshape(self.batch, self.rows, self.cols)
-        if tensor.dtype != stored and (tensor.is_floating_point() or tensor.is_complex()):
-            self.rounding = storage_rounding(self, tensor.dtype)
+        self.entries = tensor.detach().reshape(self.batch, self.rows, self.cols)
+        if tensor.dtype != natural == dtype:
+            if tensor.numel() <= _LARGEST_CAST:
+                self.entries = self.entries.to(dtype)
+            if tensor.is_floating_point() or tensor.is_complex():
+                self.rounding = storage_rounding(self, tensor.dtype)
+
+    @property
+    def _is_ready(self) -> bool:
+        return self.dtype == self.entries.dtype
+
+    def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
+        return (self.entries if rows is cols is ALL else self.entries[:, rows, cols]).to(dtype)
 
     def matmul(self, block: Tensor) -> Tensor:
-        if self.dtype == self.entries.dtype:
+        if self._is_ready:
             return self.entries @ block
-        return torch.cat([rows @ block for rows in self._row_chunks(self.dtype)], -2)
+        return torch.cat([self.tile(at, ALL, self.dtype) @ block for at in self.row_slices()], -2)
 
     def rmatmul(self, block: Tensor) -> Tensor:
         # Multiplying from the left reads the rows in order, which is about twice as fast.
-        if self.dtype == self.entries.dtype:
+        if self._is_ready:
             return (block.mH @ self.entries).mH.resolve_conj()
         total = block.new_zeros(self.batch, block.shape[-1], self.cols)
-        parts = block.split(self._chunk_rows(), -2)
-        for rows, part in zip(self._row_chunks(self.dtype), parts, strict=True):
-            total.baddbmm_(part.mH, rows)
+        for rows in self.row_slices():
+            total.baddbmm_(block[:, rows].mH, self.tile(rows, ALL, self.dtype))
         return total.mH.resolve_conj()
 
     def widened(self) -> Matrix:
-        wide = Dense(self.entries.reshape(self.shape), double_dtype(self.dtype))
-        wide.inherit(self)
+        wide = copy(self)
+        wide.dtype = double_dtype(self.dtype)
+        wide.cost *= wide.dtype.itemsize / self.dtype.itemsize
         return wide
 
-    def adjoint(self) -> Matrix:
-        adjoint = Dense(self.entries.reshape(self.shape).mH, self.dtype)
-        adjoint.inherit(self)
-        return adjoint
-
-    def trace(self) -> Tensor:
-        return self.entries.diagonal(dim1=-2, dim2=-1).real.sum(-1, dtype=torch.float64)
-
-    def squared_norm(self) -> Tensor:
-        chunks = self._row_chunks(double_dtype(self.dtype))
-        norms = [torch.linalg.vector_norm(rows, dim=(-2, -1)) for rows in chunks]
-        return torch.stack(norms).square().sum(0)
-
-    def dense(self) -> Tensor:
-        return self.entries.to(double_dtype(self.dtype))
-
-    def normal_dense(self) -> Tensor:
-        chunks = self._row_chunks(double_dtype(self.dtype))
-        first = next(chunks)
-        total = first.mH @ first
-        for rows in chunks:
-            total.baddbmm_(rows.mH, rows)
-        return total
-
-    def _chunk_rows(self) -> int:
-        return max(64, _CHUNK_ELEMENTS // (self.batch * self.cols))
-
-    def _row_chunks(self, dtype: torch.dtype) -> Iterator[Tensor]:
-        return (rows.to(dtype) for rows in self.entries.split(self._chunk_rows(), -2))
+    def diagonal(self) -> Tensor:
+        return self.entries.diagonal(dim1=-2, dim2=-1).to(double_dtype(self.dtype), copy=True).real
 
 
 def storage_rounding(matrix: Matrix, dtype: torch.dtype) -> Tensor | None:

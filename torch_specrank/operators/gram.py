@@ -1,16 +1,19 @@
 """Gram matrices and centring, neither of them ever formed."""
 
+from functools import cached_property
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .base import Matrix
+from .base import Matrix, Moments
 from .convert import MatrixLike, as_matrix
 from .dense import storage_rounding
 from .implicit import Operator
 from .precision import double_dtype, is_double
 
 _OFFSET_NEEDING_DOUBLE = 30.0
+_CANCELLATION = 1e-13
 
 
 def summed(tensor: Tensor, group: "dist.ProcessGroup | None") -> Tensor:
@@ -30,10 +33,12 @@ def _summed_number(value: float, matrix: Matrix, group: "dist.ProcessGroup | Non
 class Centered(Matrix):
     """A matrix less its column means, which are taken over all of ``group``'s rows."""
 
+    is_data = True
+
     def __init__(self, inner: Matrix, group: "dist.ProcessGroup | None" = None) -> None:
         super().__init__(inner.shape, inner.dtype, inner.device, inner.cost)
         self.inherit(inner)
-        self.inner, self.group = inner, group
+        self.inner, self.group, self.stored = inner, group, inner.stored
         self.all_rows = int(_summed_number(inner.rows, inner, group))
         self.samples = max(1, self.all_rows - 1)
 
@@ -51,15 +56,24 @@ class Centered(Matrix):
         wide.inherit(self)
         return wide
 
-    def squared_norm(self) -> Tensor | None:
-        """This process's share of the norm."""
-        norm = self.inner.squared_norm()
-        if norm is None:
-            return None
+    @cached_property
+    def means(self) -> Tensor:
+        """``(batch, cols)``, in float64."""
         wide = self.inner.widened()
         ones = torch.ones(self.batch, self.rows, 1, dtype=wide.dtype, device=self.device)
-        sums = summed(wide.rmatmul(ones), self.group)
-        return norm - sums.abs().square().sum((-2, -1)) * self.rows / self.all_rows**2
+        return summed(wide.rmatmul(ones), self.group)[..., 0].conj() / self.all_rows
+
+    def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
+        return self.inner.tile(rows, cols, dtype) - self.means[:, None, cols].to(dtype)
+
+    def moments(self) -> Moments | None:
+        """Over this process's rows."""
+        if self.stored or (raw := self.inner.moments()) is None:
+            return super().moments()
+        sums = raw.sums - self.rows * self.means
+        squares = raw.squares - (self.means.conj() * (raw.sums + sums)).real
+        # What is left of a constant column is the error of that subtraction.
+        return Moments(self.rows, sums, squares * (squares > _CANCELLATION * raw.squares))
 
     def _identity_blocks(self) -> list[Tensor]:
         if self.group is None:
@@ -114,9 +128,9 @@ class Gram(Matrix):
     def widened(self) -> Matrix:
         return Gram(self.inner.widened(), self.group)
 
-    def trace(self) -> Tensor | None:
-        norm = self.inner.squared_norm()
-        return None if norm is None else summed(norm, self.group)
+    def diagonal(self) -> Tensor | None:
+        moments = self.inner.moments()
+        return None if moments is None else summed(moments.squares, self.group)
 
     def dense(self) -> Tensor:
         return summed(self.inner.normal_dense(), self.group)

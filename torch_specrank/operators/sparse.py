@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .base import Matrix
+from .base import Matrix, Moments
 from .dense import storage_rounding
 from .precision import compute_dtype, double_dtype
 
@@ -101,13 +101,14 @@ class Sparse(Matrix):
         wide.inherit(self)
         return wide
 
-    def _sum_by_member(self, terms: Tensor) -> Tensor:
-        total = torch.zeros(self.batch, dtype=torch.float64, device=self.device)
-        return total.index_add_(0, self.row_indices // max(self.rows, 1), terms.double())
+    def _sum_by_column(self, terms: Tensor) -> Tensor:
+        total = terms.new_zeros(self.batch * self.cols)
+        return total.index_add_(0, self.csr.col_indices(), terms).view(self.batch, self.cols)
 
-    def trace(self) -> Tensor:
+    def diagonal(self) -> Tensor:
         on_diagonal = self.row_indices == self.csr.col_indices()
-        return self._sum_by_member(self.csr.values().real * on_diagonal)
+        return self._sum_by_column(self.csr.values().real.double() * on_diagonal)
 
-    def squared_norm(self) -> Tensor:
-        return self._sum_by_member(self.csr.values().abs().double().square())
+    def moments(self) -> Moments:
+        values = self.csr.values().to(double_dtype(self.dtype))
+        return Moments(self.rows, *map(self._sum_by_column, (values, values.abs().square())))

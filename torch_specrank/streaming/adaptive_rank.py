@@ -2,42 +2,38 @@
 
 import math
 import warnings
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..arguments import Seed, as_seed, check_count
 from ..operators.convert import as_tensor
 from ..operators.implicit import Operator
 from ..operators.precision import compute_dtype, without_autocast
-from ..spectral.criterion import Criterion, Method, Rule, check_count
-from ..spectral.estimate import estimate_rank
-from ..spectral.exact import threshold_after
-from ..spectral.finding import Finding
-from ..spectral.gaps import gaps_between
-from ..spectral.quadrature import GaussMeasure
-from ..spectral.result import RankEstimate
-from ..spectral.rules import rule_threshold
-from ..spectral.solve import Settings
-from ..spectral.working import Scale
-from .choice import Spectrum
+from ..operators.working import Scale
+from ..rank.estimate import estimate_rank
+from ..rank.finding import Answer, Finding
+from ..rank.result import RankEstimate
+from ..rank.strategy import Method, Settings
+from ..rules.criterion import NAMED_RULES, Capped, Criterion, Rule
+from ..rules.spectrum import Reason, Spectrum
 from .increment import Increment, InvalidBatchError, Weights, batch_increment
 from .sketch import Sketch, absorb, shard_increment
 from .state import Stateful, is_recomputation
+from .width import CHEAP_WIDTH, least_width, width_for, width_to_judge
 
-_WHOLE_COVARIANCE_FEATURES = 96
-_LEAST_SPARE = 12
 _FIRST_GUESS = 22
+# A component stays while it has this share of the evidence that it needed to join: by a named
+# rule, and by a threshold.
+_STAY_BY_RULE, _STAY_BY_THRESHOLD = 0.93, 0.99
 
 
 class MaxRankWarning(UserWarning):
     """The rank of a stream has reached the module's ``max_rank``."""
-
-
-def _width_for(rank: int) -> int:
-    """Spare directions keep the last components accurate, and let new ones in."""
-    return rank + max(_LEAST_SPARE, rank // 2)
 
 
 class AdaptiveRank(Stateful):
@@ -54,7 +50,8 @@ class AdaptiveRank(Stateful):
         distributed: sum each update over the default process group, so that all workers hold
             one state. All must then call ``update`` together; a batch may be empty.
         atol, rtol, energy, variance, rule: the threshold, on the covariance, as in
-            :func:`estimate_rank`. By default, the components that stand out of the noise.
+            :func:`estimate_rank`. By default, the main components.
+        scale: bring each column to unit variance, by its running deviation.
         skip_invalid: pass over a batch with NaN, infinity or the wrong width, rather than raise.
         seed: of the private random generator.
         device, dtype: of the sketch, which is never narrower than float32.
@@ -67,7 +64,10 @@ class AdaptiveRank(Stateful):
         7
     """
 
+    FORMAT_VERSION = 2
+
     running_mean: Tensor
+    running_var: Tensor
     basis: Tensor
     eigenvalues: Tensor
     trace: Tensor
@@ -90,9 +90,10 @@ class AdaptiveRank(Stateful):
         rtol: float | None = None,
         energy: float | None = None,
         variance: float | None = None,
-        rule: Rule = "auto",
+        rule: Rule | Capped = "auto",
+        scale: bool = False,
         skip_invalid: bool = False,
-        seed: int = 0,
+        seed: Seed = 0,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -102,17 +103,18 @@ class AdaptiveRank(Stateful):
         Settings(method)
         if half_life is not None and not 0 < half_life < math.inf:
             raise ValueError(f"half_life must be a positive number or None, but is {half_life}.")
-        self._criterion = Criterion(atol, rtol, energy, variance, rule)
+        self.criterion = Criterion(atol, rtol, energy, variance, rule)
         self.num_features, self.max_rank = int(num_features), int(min(max_rank, num_features))
         self.half_life, self.method, self.distributed = half_life, method, distributed
-        self.skip_invalid, self.seed = skip_invalid, seed
+        self.scale, self.skip_invalid, self.seed = scale, skip_invalid, as_seed(seed)
         self._warned = False
         # Shapes never change, since DDP copies buffers between workers without checking them.
-        few = num_features <= _WHOLE_COVARIANCE_FEATURES
-        capacity = num_features if few else min(num_features, _width_for(self.max_rank))
+        few = num_features <= CHEAP_WIDTH
+        capacity = num_features if few else min(num_features, width_for(self.max_rank))
         precision = compute_dtype(dtype or torch.get_default_dtype())
         self.add_state("basis", (capacity, num_features), precision)
-        self.add_state("running_mean", (num_features,), torch.float64)
+        for name in ("running_mean", "running_var"):
+            self.add_state(name, (num_features,), torch.float64)
         self.add_state("eigenvalues", (capacity,), torch.float64)
         for name in ("trace", "lost_variance", "weight", "squared_weight"):
             self.add_state(name, (), torch.float64)
@@ -142,12 +144,14 @@ class AdaptiveRank(Stateful):
         """
         shared = self.distributed and dist.is_available() and dist.is_initialized()
         old = self._sketch()
+        # Only an exact centring tells a constant column, which matters if each is looked at.
+        exactly = self.scale or len(self.basis) == self.num_features
         with without_autocast(self.basis.device):
             try:
                 increment = batch_increment(
                     as_tensor(x),
                     self.running_mean,
-                    old.trace,
+                    0.0 if exactly else old.trace,
                     old.weights,
                     self.half_life,
                     self.basis.dtype,
@@ -165,13 +169,11 @@ class AdaptiveRank(Stateful):
         """Add the rows that ``other`` has seen, as if both streams had run side by side."""
         if not isinstance(other, AdaptiveRank) or other.num_features != self.num_features:
             raise ValueError(f"Only a module of {self.num_features} features can be merged in.")
-        if other.half_life != self.half_life:
-            raise ValueError("The two modules differ in half_life; give them the same.")
+        if (other.half_life, other.scale) != (self.half_life, self.scale):
+            raise ValueError("The two modules differ in half_life or scale; give them the same.")
         if other.samples_seen:
             mine = self._sketch()
-            increment = shard_increment(
-                mine, self.running_mean, other._sketch(), other.running_mean
-            )
+            increment = shard_increment(mine, other._sketch())
             with without_autocast(self.basis.device):
                 self._absorb(mine, increment, max(self.rank, other.rank))
 
@@ -186,75 +188,82 @@ class AdaptiveRank(Stateful):
         """The present rank with its threshold, gaps and density, in variances."""
         if not self.samples_seen:
             raise ValueError("The module has seen no data yet; call update(x) first.")
-        sketch, rank = self._sketch(), self.current_rank.reshape(1, 1).clone()
-        values = sketch.all_values()[None] * self._unbiasing()
-        floor = torch.full_like(values[:, :1], self._spectrum(sketch, self.running_mean).floor)
-        gaps = gaps_between(values[:, : len(sketch.values)], floor)
-        finding = Finding.resolved(
-            rank,
-            threshold_after(values, rank),
-            gaps,
-            lambda: GaussMeasure(values.shape[-1], None, values),
-        )
-        scale, shape = (
-            Scale(torch.ones_like(floor), torch.ones_like(floor)),
-            (values.shape[-1],) * 2,
-        )
-        return RankEstimate(
-            lambda: (finding, scale), shape, self.basis.dtype, 0, self._criterion.uses_rule
-        )
+        sketch = deepcopy(self._sketch())
+        spectrum, scale = sketch.spectrum(), _variance_scale(sketch)
+        answer = Answer.of_rank(spectrum, self.rank)
+        question = "rank" if self._is_fixed else self.criterion.question
+        if not (self._is_fixed or self.criterion.share):
+            (joins, reason), (_, held) = self._choices(sketch, spectrum)
+            reason = "cap" if joins > self.max_rank else reason if joins == self.rank else held
+            answer = answer._replace(reason=reason)
+        finding = Finding([answer], [spectrum], scale)
+        return RankEstimate(finding, question, (), self.basis.dtype, whole=spectrum.is_whole)
 
     def extra_repr(self) -> str:
         return f"{self.num_features}, max_rank={self.max_rank}, half_life={self.half_life}"
 
-    def _unbiasing(self) -> Tensor:
-        """The factor from the weighted mean of squares to the sample variance."""
-        freedom = self.weight.square() - self.squared_weight
-        return torch.where(freedom > 0, self.weight.square() / freedom, 1.0)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if "running_var" not in self._buffers:
+            self.criterion, self.scale = vars(self).pop("_criterion"), False
+            self.add_state("running_var", (self.num_features,), torch.float64)
+            with torch.inference_mode(self.format_version.is_inference()):
+                self.running_var.copy_(self._migrated(self.state_dict())["running_var"])
+                self.format_version.fill_(self.FORMAT_VERSION)
+
+    def _migrated(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Format 1 had no column variances, so they are read off the sketch."""
+        if not {"basis", "eigenvalues", "trace"} <= state.keys():
+            return {}
+        squares, values = state["basis"].double().square(), state["eigenvalues"]
+        outside = (1 - squares.sum(0)).clamp_min(0)
+        rest = (state["trace"] - values.sum()).clamp_min(0)
+        return {"running_var": values @ squares + rest * outside / outside.sum().clamp_min(1)}
+
+    @property
+    def _is_fixed(self) -> bool:
+        return False
 
     def _sketch(self) -> Sketch:
         width = int(self.width)
         weights = Weights(float(self.weight), float(self.squared_weight), int(self.samples_seen))
+        basis, values = self.basis[:width], self.eigenvalues[:width]
         trace, lost = float(self.trace), float(self.lost_variance)
-        return Sketch(self.basis[:width], self.eigenvalues[:width], trace, weights, lost)
+        return Sketch(
+            basis, values, trace, weights, lost, self.running_mean, self.running_var, self.scale
+        )
 
-    def _spectrum(self, sketch: Sketch, mean: Tensor) -> Spectrum:
-        values, eps = sketch.values.tolist(), torch.finfo(self.basis.dtype).eps
-        of_offset = 1e-24 * float(mean @ mean)  # what centring constant data leaves
-        floor = max(16 * max(eps, 1e-14) * values[0], of_offset, 1e-300)
-        return Spectrum(values, sketch.trace, self.num_features, sketch.weights, floor, sketch.lost)
-
-    def _width(self, rank: int) -> int:
-        few = self.num_features <= _WHOLE_COVARIANCE_FEATURES
-        return len(self.basis) if few else min(_width_for(rank), len(self.basis))
+    def _fitting(self, width: int) -> int:
+        return len(self.basis) if self.num_features <= CHEAP_WIDTH else min(width, len(self.basis))
 
     def _absorb(self, old: Sketch, increment: Increment, expected_rank: int) -> None:
         # Widening means absorbing the batch again, so the first sketch is generous.
-        needed = self._width(
+        expected = width_for(
             expected_rank if old.weights.rows else max(expected_rank, _FIRST_GUESS)
         )
-        width = len(old.values) if needed <= len(old.values) <= needed + 8 else needed
+        least = least_width(self.criterion, increment.weights.rows)
+        width = self._fitting(max(expected, least, len(old.values)))
         seed, start = self.seed + old.weights.rows, None
         while True:
             sketch = absorb(old, increment, width, seed, start)
-            spectrum = self._spectrum(sketch, increment.mean)
-            rank, candidates = self._choose_rank(sketch, spectrum)
+            rank, needed = self._rank_and_width(sketch)
             # A sketch too narrow for the rank would lose part of this batch for good.
-            needed = self._width(candidates)
-            if needed <= width + 2:
+            if (needed := self._fitting(max(needed, least))) <= width + 2:
                 break
             width, start = needed, sketch.basis
-        if rank >= self.max_rank and self._warns_at_max_rank():
+        width = needed if width > needed + 8 else width
+        if rank > self.max_rank and not self._warned:
             self._warned = True
             warnings.warn(
                 f"The rank has reached max_rank={self.max_rank}; raise max_rank to follow it on.",
                 MaxRankWarning,
                 stacklevel=4,
             )
-        self.basis[:width], self.eigenvalues[:width] = sketch.basis, sketch.values
+        self.basis[:width], self.eigenvalues[:width] = sketch.basis[:width], sketch.values[:width]
         if width < len(old.values):
             self.basis[width:], self.eigenvalues[width:] = 0, 0
-        self.running_mean.copy_(increment.mean)
+        self.running_mean.copy_(sketch.mean)
+        self.running_var.copy_(sketch.variances)
         self.trace.fill_(sketch.trace)
         self.lost_variance.fill_(sketch.lost)
         self.weight.fill_(sketch.weights.total)
@@ -263,38 +272,47 @@ class AdaptiveRank(Stateful):
         self.width.fill_(width)
         self.current_rank.fill_(min(rank, self.max_rank))
 
-    def _warns_at_max_rank(self) -> bool:
-        return not self._warned and self.max_rank < self.num_features
-
-    def _choose_rank(self, sketch: Sketch, spectrum: Spectrum) -> tuple[int, int]:
-        """The rank, and how many components the sketch should make room for."""
-        low, high = self._supported_ranks(sketch, spectrum)
-        # The rank stays put for as long as the spectrum supports it, so it doesn't flicker.
-        rank = min(max(self.rank, low), high)
+    def _rank_and_width(self, sketch: Sketch) -> tuple[int, int]:
+        """The rank, and how wide the sketch should be."""
+        spectrum = sketch.spectrum()
+        rank = self._held_rank(sketch, spectrum)
         if self.method not in ("auto", "exact") and rank:
             values = sketch.values
             operator = Operator(
                 values[:, None].mul, len(values), dtype=values.dtype, device=values.device
             )
-            threshold = float(threshold_after(values[None], values.new_tensor([[rank]]).long()))
+            threshold = spectrum.threshold_after(rank)
             rank = int(estimate_rank(operator, atol=threshold, method=self.method, seed=self.seed))
-        return rank, max(rank, high, spectrum.plateau() if self._criterion == Criterion() else 0)
+        return rank, max(width_for(rank), width_to_judge(spectrum, self.criterion))
 
-    def _supported_ranks(self, sketch: Sketch, spectrum: Spectrum) -> tuple[int, int]:
-        criterion = self._criterion
+    def _held_rank(self, sketch: Sketch, spectrum: Spectrum) -> int:
+        """The rank stays put for as long as the spectrum supports it, so it doesn't flicker."""
+        criterion, rank = self.criterion, self.rank
         if criterion.share is not None:
-            power = 1 if criterion.energy is None else 2
-            shares = (criterion.share, criterion.share + 0.01 * (1 - criterion.share))
-            return spectrum.holding(shares[0], power), spectrum.holding(shares[1], power)
-        if criterion.has_tolerance:
-            weights = sketch.weights
-            biased = 1 - weights.squares / weights.total**2
-            threshold = max(
-                (criterion.atol or 0) * biased, (criterion.rtol or 0) * spectrum.values[0]
+            shares = (criterion.share, 1 - _STAY_BY_THRESHOLD * (1 - criterion.share))
+            joins, stays = sketch.holding(
+                shares, 1 if criterion.energy is None else 2, spectrum.floor
             )
-        elif criterion.rule != "auto":
-            measure = GaussMeasure(self.num_features, None, sketch.all_values()[None])
-            threshold = float(rule_threshold(measure, criterion.rule, self.num_features))
         else:
-            return spectrum.automatic()
-        return spectrum.above(threshold), spectrum.above(0.99 * threshold)
+            choices = self._choices(sketch, spectrum)
+            if (joins := next(choices)[0]) == rank:
+                return rank
+            stays, reason = next(choices)
+            if reason in ("gap", "step", "zeros"):
+                # Nothing speaks for the ranks between two steps.
+                return rank if rank == stays else joins
+        return max(min(rank, stays), joins)
+
+    def _choices(self, sketch: Sketch, spectrum: Spectrum) -> Iterator[tuple[int, Reason]]:
+        """The rank by the evidence that a component needs to join, and then to stay."""
+        named = self.criterion.question in NAMED_RULES
+        for margin in (1.0, _STAY_BY_RULE if named else _STAY_BY_THRESHOLD):
+            (choice,) = self.criterion.choose([spectrum], _variance_scale(sketch), margin)
+            yield spectrum.above(max(choice.threshold, spectrum.floor)), choice.reason
+
+
+def _variance_scale(sketch: Sketch) -> Scale:
+    """From the weighted mean of squares to the sample variance."""
+    total, squares, _ = sketch.weights
+    unbiasing = total**2 / (total**2 - squares) if total**2 > squares else 1.0
+    return Scale.of([unbiasing], [1.0], sketch.values.device)

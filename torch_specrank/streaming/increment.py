@@ -1,7 +1,7 @@
 """What a batch, or another shard, adds to a running covariance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -13,6 +13,7 @@ from ..operators.gram import summed
 from ..operators.sparse import Sparse
 
 _HARMLESS_OFFSET = 8.0  # squared, over the variance: too small to cost precision
+_CACHED_ENTRIES = 2**18
 
 
 class InvalidBatchError(ValueError):
@@ -29,24 +30,28 @@ class Weights(NamedTuple):
 
 @dataclass
 class Rows:
-    """``scales * (matrix - center)``, never formed unless asked, so a sparse batch stays so."""
+    """``scales * (matrix - center) * factors``, formed only if asked: a sparse batch stays so."""
 
     matrix: Dense | Sparse
     scales: Tensor  # (rows, 1)
     center: Tensor
+    factors: Tensor | None = None  # (features,)
 
     def project(self, directions: Tensor) -> Tensor:
+        directions = directions if self.factors is None else directions * self.factors
         product = self.matrix.matmul(directions.T[None])[0]
         return product.sub_(directions @ self.center).mul_(self.scales)
 
     def combine(self, coefficients: Tensor) -> Tensor:
         scaled = coefficients * self.scales
-        return self.matrix.rmatmul(scaled[None])[0].T.addr_(scaled.sum(0), self.center, alpha=-1)
+        mixes = self.matrix.rmatmul(scaled[None])[0].T.addr_(scaled.sum(0), self.center, alpha=-1)
+        return mixes if self.factors is None else mixes.mul_(self.factors)
 
     def formed(self) -> Tensor | None:
         if isinstance(self.matrix, Sparse):
             return None
-        return (self.matrix.entries[0] - self.center).mul_(self.scales)
+        rows = (self.matrix.entries[0] - self.center).mul_(self.scales)
+        return rows if self.factors is None else rows.mul_(self.factors)
 
 
 @dataclass
@@ -56,12 +61,15 @@ class Increment:
     rows: Rows
     span: range  # this worker's rows among ...
     all_rows: int  # ... those of all workers
-    trace: float  # of what is added
+    variances: Tensor  # what is added to each column's, in the data's own units
     kept: float
     mean: Tensor
     weights: Weights
     level: float = 0.0
     group: "dist.ProcessGroup | None" = None
+
+    def scaled(self, factors: Tensor) -> "Increment":
+        return replace(self, rows=replace(self.rows, factors=factors.to(self.rows.center)))
 
 
 def _share_out(
@@ -106,7 +114,8 @@ def batch_increment(
 ) -> Increment | None:
     """The increment of a batch, or ``None`` if no worker has a row.
 
-    ``mean``, ``spread`` (the covariance's trace) and ``seen`` describe the rows so far.
+    ``mean`` and ``seen`` describe the rows so far. A mean that is small beside ``spread``, the
+    covariance's trace, is not subtracted first; that saves a copy, and blurs the least variances.
     """
     features, device = len(mean), mean.device
     problem = batch_problem(x, features, device)
@@ -122,22 +131,23 @@ def batch_increment(
     weights = Weights(total, decay**2 * seen.squares + added_squares, seen.rows + all_rows)
     shares, kept = torch.exp(ages * -rate) / total, decay * seen.total / total
 
-    matrix, shift, wide = _shifted(x.detach(), mean, spread if kept > 0.5 else 0.0, dtype)
+    matrix, shift, wide = _shifted(x.detach(), mean, spread, kept > 0.5, dtype)
     own_share, to_shift = shares.sum(), shift - mean
     sums = wide.rmatmul(shares.to(wide.dtype)[None, :, None])[0, :, 0].double()
     offset = summed(sums + own_share * to_shift, group) / (added / total)
     # Rows centred this far from the old mean to the batch's also carry the shift between the two.
     center = (1 - math.sqrt(kept)) * offset - to_shift
-    trace = shares @ _squared_lengths(wide) + center @ (own_share * center - 2 * sums)
-    trace_sum = float(summed(trace, group))
-    if not math.isfinite(trace_sum):
+    variances = summed(_squares(wide, shares) + center * (own_share * center - 2 * sums), group)
+    if not variances.sum().isfinite():
         raise InvalidBatchError(
             "The batch holds NaN or infinity, or its squares overflow; "
             "clean it, or pass skip_invalid=True to pass over such batches."
         )
     mean = mean + offset * (added / total)
     rows = Rows(matrix, shares.sqrt().to(dtype)[:, None], center.to(dtype))
-    return Increment(rows, span, all_rows, max(trace_sum, 0.0), kept, mean, weights, group=group)
+    return Increment(
+        rows, span, all_rows, variances.clamp_min_(0), kept, mean, weights, group=group
+    )
 
 
 def _geometric_sum(rate: float, terms: int) -> float:
@@ -145,7 +155,7 @@ def _geometric_sum(rate: float, terms: int) -> float:
 
 
 def _shifted(
-    x: Tensor, mean: Tensor, spread: float, dtype: torch.dtype
+    x: Tensor, mean: Tensor, spread: float, is_settled: bool, dtype: torch.dtype
 ) -> tuple[Dense | Sparse, Tensor, Dense | Sparse]:
     """The batch less a shift that keeps a large offset out of every sum, and that shift.
 
@@ -157,18 +167,23 @@ def _shifted(
             return Sparse(wide.csr.to(dtype)), torch.zeros_like(mean), wide
         x = mean.new_zeros(0, len(mean))
     x = x.reshape(-1, len(mean))
-    if not len(x) or mean @ mean < _HARMLESS_OFFSET * spread:
+    if not len(x) or (is_settled and mean @ mean < _HARMLESS_OFFSET * spread):
         matrix, shift = Dense(x.to(dtype)), torch.zeros_like(mean)
     else:
         x = x.to(torch.float64 if x.dtype in (torch.float64, torch.int64, torch.int32) else dtype)
-        shift = mean.to(x.dtype) if spread else x.mean(0)
+        shift = mean.to(x.dtype) if is_settled else x.mean(0)
         matrix = Dense((x - shift).to(dtype))
     return matrix, shift, matrix
 
 
-def _squared_lengths(matrix: Dense | Sparse) -> Tensor:
-    if isinstance(matrix, Dense):
-        lengths: Tensor = torch.linalg.vector_norm(matrix.entries[0], dim=1)
-        return lengths.double().square()
-    squares = matrix.csr.values().square()
-    return squares.new_zeros(matrix.rows).index_add_(0, matrix.row_indices, squares)
+def _squares(matrix: Dense | Sparse, shares: Tensor) -> Tensor:
+    """Each column's weighted sum of squares."""
+    if isinstance(matrix, Sparse):
+        squares = matrix.csr.values().square() * shares[matrix.row_indices]
+        return squares.new_zeros(matrix.cols).index_add_(0, matrix.csr.col_indices(), squares)
+    rows, weights = matrix.entries[0], shares.to(matrix.dtype)
+    step = max(1, _CACHED_ENTRIES // matrix.cols)
+    total = shares.new_zeros(matrix.cols)
+    for start in range(0, len(rows), step):
+        total += weights[start : start + step] @ rows[start : start + step].square()
+    return total

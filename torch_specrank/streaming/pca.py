@@ -6,14 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..arguments import check_count
 from ..operators.convert import as_tensor
 from ..operators.precision import without_autocast
 from ..operators.sparse import Sparse
-from ..spectral.criterion import Criterion, check_count
+from ..rules.criterion import Criterion
 from .adaptive_rank import AdaptiveRank
-from .choice import Spectrum
 from .increment import batch_problem
-from .sketch import Sketch
+from .sketch import Sketch, column_units, inverse
+from .width import width_for
 
 
 class StreamingPCA(AdaptiveRank):
@@ -52,7 +53,7 @@ class StreamingPCA(AdaptiveRank):
         super().__init__(num_features, max_rank=max(max_rank, rank or 0), **options)
         if rank is not None and rank > num_features:
             raise ValueError(f"rank={rank} exceeds num_features; use at most {num_features}.")
-        if rank is not None and self._criterion != Criterion():
+        if rank is not None and self.criterion != Criterion():
             raise ValueError("A fixed rank and a threshold contradict each other; give one.")
         self.fixed_rank, self.whiten = rank, whiten
 
@@ -62,6 +63,11 @@ class StreamingPCA(AdaptiveRank):
         return self.running_mean.to(self.basis.dtype, copy=True)
 
     @property
+    def units(self) -> Tensor:
+        """What each column is divided by: 1, or with ``scale`` its deviation, 0 if constant."""
+        return self._units().to(self.basis.dtype)
+
+    @property
     def components(self) -> Tensor:
         """Orthonormal rows ``(rank, num_features)``, whose signs persist across updates."""
         return self.basis[: self.rank].clone()
@@ -69,7 +75,12 @@ class StreamingPCA(AdaptiveRank):
     @property
     def explained_variance(self) -> Tensor:
         """The sample variance ``(rank,)`` along each component."""
-        return (self.eigenvalues[: self.rank] * self._unbiasing()).to(self.basis.dtype)
+        return self.leading_variances[: self.rank]
+
+    @property
+    def leading_variances(self) -> Tensor:
+        """The same for every direction that is followed, of which the first ``rank`` are kept."""
+        return (self.eigenvalues[: int(self.width)] * self._unbiasing()).to(self.basis.dtype)
 
     @property
     def explained_variance_ratio(self) -> Tensor:
@@ -87,13 +98,16 @@ class StreamingPCA(AdaptiveRank):
             return self._scores(x, self.max_rank) * active
         return F.pad(self.transform(x), (0, self.max_rank - self.rank))
 
-    def transform(self, x: Any) -> Tensor:
-        """Scores ``(..., rank)`` of ``(..., num_features)``, without an update."""
-        return self._scores(as_tensor(x), self.rank)
+    def transform(self, x: Any, *, rank: int | None = None) -> Tensor:
+        """Scores ``(..., rank)`` of ``(..., num_features)``, without an update.
 
-    def inverse_transform(self, scores: Any) -> Tensor:
+        ``rank`` takes another number of the leading directions than the present rank.
+        """
+        return self._scores(as_tensor(x), self._checked(rank))
+
+    def inverse_transform(self, scores: Any, *, rank: int | None = None) -> Tensor:
         """Rows ``(..., num_features)`` from scores ``(..., rank)`` or ``(..., max_rank)``."""
-        scores, rank = as_tensor(scores), self.rank
+        scores, rank = as_tensor(scores), self._checked(rank)
         if scores.ndim == 0 or scores.shape[-1] not in (rank, self.max_rank):
             raise ValueError(
                 f"Expected scores of width {rank} or {self.max_rank}, but got shape "
@@ -108,6 +122,22 @@ class StreamingPCA(AdaptiveRank):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"
+
+    def _checked(self, rank: int | None) -> int:
+        check_count("rank", rank, 0)
+        if rank is not None and rank > self.width:
+            raise ValueError(
+                f"rank={rank} exceeds the directions held; use at most {int(self.width)}."
+            )
+        return self.rank if rank is None else rank
+
+    def _unbiasing(self) -> Tensor:
+        """The factor from the weighted mean of squares to the sample variance."""
+        freedom = self.weight.square() - self.squared_weight
+        return torch.where(freedom > 0, self.weight.square() / freedom, 1.0)
+
+    def _units(self) -> Tensor:
+        return column_units(self.running_var, self.running_mean, self.basis.dtype, self.scale)
 
     def _precision(self, x: Tensor) -> torch.dtype:
         return torch.float64 if x.dtype == torch.float64 else self.basis.dtype
@@ -127,6 +157,8 @@ class StreamingPCA(AdaptiveRank):
         with without_autocast(x.device):
             # The division also copies, so a later update can't disturb the backward pass.
             weights = (self.basis[:count].to(dtype) / self._deviations(count).to(dtype)[:, None]).T
+            if self.scale:
+                weights = weights * inverse(self._units()).to(dtype)[:, None]
             mean = self.running_mean.to(dtype)
             if x.layout != torch.strided:
                 return _like(Sparse(x.to(dtype)).matmul(weights[None])[0] - mean @ weights, x)
@@ -136,15 +168,17 @@ class StreamingPCA(AdaptiveRank):
         dtype, count = self._precision(scores), scores.shape[-1]
         with without_autocast(scores.device):
             weights = self.basis[:count].to(dtype) * self._deviations(count).to(dtype)[:, None]
+            weights = weights * self._units().to(dtype) if self.scale else weights
             return _like(scores.to(dtype) @ weights + self.running_mean.to(dtype), scores)
 
-    def _warns_at_max_rank(self) -> bool:
-        return self.fixed_rank is None and super()._warns_at_max_rank()
+    @property
+    def _is_fixed(self) -> bool:
+        return self.fixed_rank is not None
 
-    def _choose_rank(self, sketch: Sketch, spectrum: Spectrum) -> tuple[int, int]:
+    def _rank_and_width(self, sketch: Sketch) -> tuple[int, int]:
         if self.fixed_rank is None:
-            return super()._choose_rank(sketch, spectrum)
-        return self.fixed_rank, self.fixed_rank
+            return super()._rank_and_width(sketch)
+        return self.fixed_rank, width_for(self.fixed_rank)
 
 
 def _like(result: Tensor, given: Tensor) -> Tensor:

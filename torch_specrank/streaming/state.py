@@ -47,6 +47,10 @@ class Stateful(nn.Module):
     def _prepare_load(self, state: Mapping[str, Tensor]) -> None:
         """Resize buffers whose shapes depend on the data; ``state`` has no prefix."""
 
+    def _migrated(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The entries that a ``state`` of an earlier format lacks."""
+        return {}
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         own = {key[len(prefix) :]: v for key, v in state_dict.items() if key.startswith(prefix)}
         version = int(own.get("format_version", self.FORMAT_VERSION))
@@ -55,6 +59,10 @@ class Stateful(nn.Module):
                 f"This {type(self).__name__} was saved in format {version}, and this release reads "
                 f"up to {self.FORMAT_VERSION}; upgrade torch-specrank."
             )
+        if version < self.FORMAT_VERSION:
+            own |= self._migrated(own)
+            own["format_version"] = torch.full_like(own["format_version"], self.FORMAT_VERSION)
+            state_dict.update({prefix + key: value for key, value in own.items()})
         self._prepare_load(own)
         for name, buffer in list(self.named_buffers(recurse=False)):
             if name in own and (buffer.dtype, own[name].dtype) == (torch.float32, torch.float64):

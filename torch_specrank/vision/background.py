@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_count
 from ..operators.precision import without_autocast
-from ..spectral.criterion import check_count
 from ..streaming.state import Stateful
 from .detection import detect
 from .filters import enlarge, enlarged_masks, model_size, shrink
@@ -85,7 +85,7 @@ class BackgroundSubtractor(Stateful):
 
     def forward(self, frames: Frames) -> Frames:
         stack, single = as_frames(frames)
-        parts = [masks for masks, _ in self._segment(stack)] or [stack[:, 0].bool()]
+        parts = list(self._segment(stack)) or [stack[:, 0].bool()]
         masks = parts[0] if len(parts) == 1 else torch.cat(parts)
         masks = masks[0] if single else masks
         if isinstance(frames, Tensor):
@@ -95,8 +95,8 @@ class BackgroundSubtractor(Stateful):
     def extra_repr(self) -> str:
         return f"rank={self.fixed_rank}, half_life={self.half_life}, sensitivity={self.sensitivity}"
 
-    def _segment(self, frames: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Masks, and backgrounds at the model's resolution, a few frames at a time."""
+    def _segment(self, frames: Tensor) -> Iterator[Tensor]:
+        """Masks, a few frames at a time."""
         if not len(frames):
             return
         scene = self._scene_for(frames)
@@ -112,7 +112,7 @@ class BackgroundSubtractor(Stateful):
                 masks = enlarged_masks(found.score, part.shape[-2:])
                 if self.training:
                     scene.observe(small, background, found, self.persistence or math.inf)
-            yield masks, background
+            yield masks
 
     def _scene_for(self, frames: Tensor) -> SceneModel:
         shape = list(frames.shape[1:])

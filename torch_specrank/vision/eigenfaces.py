@@ -2,35 +2,23 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from ..spectral.criterion import check_count
-from ..streaming.choice import Spectrum
+from ..arguments import check_count
+from ..rules.criterion import Rule
 from ..streaming.pca import StreamingPCA
-from ..streaming.sketch import Sketch
 from ..streaming.state import Stateful
 from .gallery import Gallery
 from .layout import as_images
 
 _BATCH = 128
 STRANGER = -1
-
-
-class _FacePCA(StreamingPCA):
-    """Identity lies far below the knee, so every component above white noise is kept."""
-
-    def _width(self, rank: int) -> int:
-        return min(len(self.basis), max(super()._width(rank), 2 * _BATCH))
-
-    def _supported_ranks(self, sketch: Sketch, spectrum: Spectrum) -> tuple[int, int]:
-        if not self._criterion.uses_rule:
-            return super()._supported_ranks(sketch, spectrum)
-        rank = spectrum.above_median_noise()
-        return rank, rank
+_FacePCA = StreamingPCA  # the name in format 1 pickles
 
 
 class Eigenfaces(Stateful):
@@ -146,6 +134,17 @@ class Eigenfaces(Stateful):
         labels = labels.masked_fill(distances > max_distance, STRANGER)
         return (labels, distances) if return_distance else labels
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if self.pca is not None:  # format 1 kept the rule in a subclass
+            self.pca.criterion = replace(self.pca.criterion, rule=self._rule)
+
+    @property
+    def _rule(self) -> Rule:
+        """Identity lies far below the main components, so all above the noise are kept."""
+        given = self._options["rank"] or self._options["variance"]
+        return "auto" if given else "signal"
+
     def _fitted(self) -> StreamingPCA:
         if self.pca is None:
             raise ValueError("The model has seen no image; call fit with at least one.")
@@ -161,7 +160,9 @@ class Eigenfaces(Stateful):
 
     def _build(self, shape: list[int]) -> None:
         device, features = self.image_shape.device, math.prod(shape)
-        self.pca = _FacePCA(features, device=device, dtype=torch.float32, **self._options)
+        self.pca = StreamingPCA(
+            features, rule=self._rule, device=device, dtype=torch.float32, **self._options
+        )
         self.gallery = Gallery(features, device)
         self.image_shape.copy_(self.image_shape.new_tensor(shape))
 

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..streaming.choice import Spectrum
+from ..rules.criterion import Capped, Criterion
 from ..streaming.pca import StreamingPCA
-from ..streaming.sketch import Sketch
 from ..streaming.state import Stateful
 from .detection import Detection, energies, false_foreground, noise_weights, standard_scores
 from .filters import box, step
@@ -26,18 +25,12 @@ _NOISE_HALF_LIFE = 50
 _NOISE_CLIP = 9.0
 _STILL = 9.0
 _UPSET_PERIODS = 2
+_ScenePCA = StreamingPCA  # the name in format 1 pickles
 
 
-class _ScenePCA(StreamingPCA):
+def _rule(features: int) -> Capped:
     """Compression noise is real structure, but too faint to be worth a component."""
-
-    def _supported_ranks(self, sketch: Sketch, spectrum: Spectrum) -> tuple[int, int]:
-        low, high = super()._supported_ranks(sketch, spectrum)
-        visible = _VISIBLE * self.num_features
-        return min(low, spectrum.above(visible)), min(high, spectrum.above(0.7 * visible))
-
-    def _warns_at_max_rank(self) -> bool:
-        return False
+    return Capped("signal", _MAX_RANK, _VISIBLE * features)
 
 
 class SceneModel(Stateful):
@@ -63,9 +56,10 @@ class SceneModel(Stateful):
     ) -> None:
         super().__init__(device)
         self.shape, size, features = shape, shape[1:], shape[0] * shape[1] * shape[2]
-        self.pca = _ScenePCA(
+        self.pca = StreamingPCA(
             features,
             rank=None if rank is None else min(rank, features),
+            rule=_rule(features) if rank is None else "auto",
             max_rank=_MAX_RANK if rank is None else 1,
             half_life=None if half_life is None else half_life / _STRIDE,
             device=device,
@@ -86,6 +80,11 @@ class SceneModel(Stateful):
             self.add_state(name, extent, torch.float32)
         for name in ("waiting", "upset", "frames_seen"):
             self.add_state(name, (), torch.int64)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if self.pca.fixed_rank is None:  # format 1 kept the rule in a subclass
+            self.pca.criterion = Criterion(rule=_rule(self.pca.num_features))
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         self._forget_derived()

@@ -1,0 +1,34 @@
+import pytest
+
+import torch_specrank as sr
+from benchmarks import datasets
+from benchmarks.real_ranks import points_lost, streamed
+
+
+@pytest.mark.parametrize("name", datasets.LABELLED)
+def test_data_covariance_and_stream_agree(name, data):
+    (X, _), _ = datasets.labelled(name)
+    ranks = sr.estimate_rank(X, center=True).ranks
+    for rule, share in (("auto", 0.1), ("signal", 0.25)):
+        covariance = sr.estimate_rank(X.T.cov(), n_samples=len(X), rule=rule)
+        for other in (int(covariance), streamed(X, 250, rule=rule, max_rank=256)):
+            assert abs(other - ranks[rule]) <= max(1, share * ranks[rule])
+
+
+def test_adaptive_pca_costs_a_classifier_little(data):
+    lost = [points_lost(name)[1][0] for name in datasets.LABELLED]
+    assert max(lost) <= 3 and sum(lost) / len(lost) <= 1.5
+
+
+def test_tables_whose_factors_are_agreed_on(data):
+    right = near = 0
+    for name in datasets.TABLES:
+        X, (low, high), options = datasets.table(name)
+        rank = int(sr.estimate_rank(X, allow_nan=True, **options))
+        right, near = right + (low <= rank <= high), near + (low / 2 <= rank <= 2 * high)
+    assert right >= 8 and near >= 9
+
+
+def test_average_referencing_takes_one_channel(data):
+    X, (rank, _), options = datasets.table("eeg_avgref")
+    assert int(sr.estimate_rank(X, rule="numerical", **options)) == rank

@@ -1,0 +1,55 @@
+"""Stochastic Lanczos quadrature: the paper's second algorithm."""
+
+import torch
+from torch import Tensor
+
+from ..operators.working import NOT_FINITE, Working
+from .probes import Recurrence, probe_groups
+from .quadrature import GaussMeasure, Jacobi
+
+_LOG_RANGE = 16.0  # of a squared norm; one more product still fits in float32
+
+
+def lanczos_measure(op: Working, steps: int, probes: int) -> GaussMeasure:
+    measure = GaussMeasure(op.size, tridiagonalize(op, steps, probes))
+    op.check_definite(measure.lowest, measure.top.maximum(-measure.lowest))
+    return measure
+
+
+def tridiagonalize(op: Working, steps: int, probes: int, deflated: Tensor | None = None) -> Jacobi:
+    """Run Lanczos from each probe. Quadrature needs no reorthogonalisation, so no basis is kept."""
+    # Lost orthogonality delays convergence, so steps past the size still help.
+    steps = min(steps, 3 * op.size)
+    return Jacobi.join([_run(op, group, steps) for group in probe_groups(op, probes, deflated)])
+
+
+def _run(op: Working, start: Tensor, steps: int) -> Jacobi:
+    """Vectors are normalised only when they drift out of range, which saves a pass over them."""
+    state = Recurrence(op, start)
+    eps = torch.finfo(start.dtype).eps
+    mass = squared = state.dot(state.current, state.current)
+    beta = coupling = torch.zeros_like(mass)
+    alphas, betas = [], []
+    for _ in range(steps):
+        if squared.log().abs().max() > _LOG_RANGE:
+            factors = torch.where(squared > 0, squared.rsqrt(), 0.0)
+            state.rescale(state.current, factors)
+            coupling, squared = coupling * factors, torch.ones_like(squared)
+        state.rescale(state.other, -coupling)
+        state.multiply()
+        alpha = state.dot(state.current, state.other) / squared
+        state.add_current(-alpha)
+        following = state.dot(state.other, state.other)
+        coupling = following / squared
+        exhausted = coupling.sqrt() <= eps * (alpha.abs() + beta)
+        beta, squared = (
+            coupling.sqrt().masked_fill(exhausted, 0),
+            following.masked_fill(exhausted, 0),
+        )
+        state.swap()
+        alphas.append(alpha)
+        betas.append(beta)
+    jacobi = Jacobi(torch.stack(alphas, -1), torch.stack(betas, -1), mass)
+    if not jacobi.beta.isfinite().all():
+        raise ValueError(NOT_FINITE)
+    return jacobi

@@ -1,0 +1,161 @@
+"""The spectral density of a Hermitian matrix."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor
+
+from ..arguments import Seed, check_choice, check_count
+from ..operators.convert import MatrixLike, as_matrix, as_tensor
+from ..operators.precision import without_autocast
+from ..operators.working import Effort, Scale, Working, in_units, require_hermitian, survey
+from .chebyshev import DAMPINGS, Damping
+from .kpm import kpm_measure
+from .lanczos import lanczos_measure
+from .measure import Measure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The paper's defaults.
+DEGREE = 50
+PROBES = 30
+
+
+class SpectralDensity:
+    """How the spectrum of each matrix of a batch is distributed.
+
+    It speaks in eigenvalues when it comes from :func:`spectral_density`, and in singular values
+    when it comes from :func:`estimate_rank`. Points ``t`` are a number or a tensor of any shape;
+    results have the batch shape followed by that shape.
+
+    Attributes:
+        size: the number of values in one matrix's spectrum.
+
+    Example:
+        >>> density = sr.spectral_density(torch.diag(torch.linspace(-1, 1, 400)))
+        >>> round(float(density.cdf(0.0)), 2), density.pdf(torch.zeros(7)).shape
+        (0.5, torch.Size([7]))
+    """
+
+    def __init__(
+        self, measure: Measure, scale: Scale, batch_shape: torch.Size, dtype: torch.dtype, of: str
+    ) -> None:
+        self._measure, self._scale = measure, scale
+        self._batch_shape, self._dtype, self._quantity = batch_shape, dtype, of
+        self.size = measure.size
+
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The smallest and the largest value seen."""
+        low, high = (
+            self._shaped(self._scale.to_singular(end), ())
+            for end in (self._measure.lowest, self._measure.top)
+        )
+        return low, high
+
+    @property
+    def quantity(self) -> str:
+        """``"eigenvalue"`` or ``"singular value"``."""
+        return self._quantity
+
+    def _points(self, t: Any) -> tuple[Tensor, torch.Size]:
+        points = as_tensor(t).to(self._scale.unit)
+        return points.reshape(1, -1).expand(len(self._scale.unit), -1), points.shape
+
+    def _shaped(self, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return values.reshape((*self._batch_shape, *shape)).to(self._dtype)
+
+    def _above(self, points: Tensor) -> Tensor:
+        """Counts ``(batch, probes, points)``."""
+        return self._measure.above(self._scale.to_eigenvalue(points))
+
+    def pdf(self, t: Any) -> Tensor:
+        """The smoothed density at ``t``. It integrates to 1."""
+        points, shape = self._points(t)
+        unit, power = self._scale.unit, self._scale.power
+        stretch = power * (points / unit).abs() ** (power - 1) / unit
+        eigenvalues = self._scale.to_eigenvalue(points)
+        density = self._measure.pdf(eigenvalues)
+        if self._quantity == "singular value":
+            # What smoothing spills below zero is folded back.
+            density = (density + self._measure.pdf(-eigenvalues)) * (points >= 0)
+        return self._shaped(density * stretch, shape)
+
+    def cdf(self, t: Any) -> Tensor:
+        """The share of the spectrum at or below ``t``."""
+        points, shape = self._points(t)
+        flat, order = points.sort(-1)
+        # The bounds that a count lies midway between may cross over by a trace.
+        below = (1 - self._above(flat).mean(1) / self.size).clamp(0, 1).cummax(-1).values
+        return self._shaped(torch.empty_like(below).scatter_(-1, order, below), shape)
+
+    def count(self, low: Any = -torch.inf, high: Any = torch.inf) -> Tensor:
+        """The estimated number of values in ``(low, high]``."""
+        device = self._scale.unit.device
+        ends = torch.broadcast_tensors(as_tensor(low).to(device), as_tensor(high).to(device))
+        if (ends[0] > ends[1]).any():
+            raise ValueError("count(low, high) needs low <= high; swap them.")
+        from_low, from_high = (self._above(self._points(end)[0]).mean(1) for end in ends)
+        return self._shaped((from_low - from_high).clamp_min(0), ends[0].shape)
+
+    def probe_counts(self, t: Any) -> Tensor:
+        """Each probe's own count of the values above the number ``t``, as ``(..., probes)``."""
+        counts = self._above(self._points(t)[0])[..., 0]
+        return self._shaped(counts, counts.shape[1:])
+
+    def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
+        """Draw the density of member ``index`` of the flattened batch."""
+        from ..plot import plot_density
+
+        return plot_density(self, ax, index=index)
+
+    def __repr__(self) -> str:
+        low, high = self.bounds
+        batch = f" for each of {tuple(self._batch_shape)} matrices" if self._batch_shape else ""
+        span = f"from {float(low.min()):.4g} to {float(high.max()):.4g}"
+        return f"Density of {self.size} {self._quantity}s{batch}, {span}."
+
+
+def spectral_density(
+    A: MatrixLike,
+    *,
+    method: Literal["lanczos", "kpm"] = "lanczos",
+    degree: int = DEGREE,
+    probes: int = PROBES,
+    damping: Damping = "jackson",
+    seed: Seed = 0,
+) -> SpectralDensity:
+    """Estimate the density of the eigenvalues of a Hermitian matrix, definite or not.
+
+    Args:
+        A: ``(..., n, n)``, of any kind that :func:`estimate_rank` takes.
+        method: Lanczos quadrature, or the kernel polynomial method.
+        degree: Lanczos steps, or the degree of the Chebyshev expansion.
+        probes: the number of random vectors.
+        damping: ``"jackson"``, ``"sigma"`` or ``None``; for ``"kpm"``.
+        seed: of the private random generator.
+
+    Example:
+        >>> hessian = torch.diag(torch.cat([-torch.ones(20), torch.linspace(1, 2, 280)]))
+        >>> round(float(sr.spectral_density(hessian).count(high=0)))
+        20
+    """
+    check_choice("method", method, ("lanczos", "kpm"))
+    check_choice("damping", damping, DAMPINGS)
+    check_count("degree", degree)
+    check_count("probes", probes)
+    matrix = as_matrix(A)
+    effort = Effort(seed, matrix.device)
+    with without_autocast(matrix.device):
+        seen = survey(matrix, effort)
+        require_hermitian(matrix, seen, "pass (A + A.mH) / 2, or sr.gram(A)")
+        never = torch.zeros_like(seen.negative)
+        op = Working(in_units(matrix, seen.unit), seen.unit, never, effort, assumed_psd=False)
+        measure: Measure = (
+            kpm_measure(op, degree, probes, damping)
+            if method == "kpm"
+            else lanczos_measure(op, degree, probes)
+        )
+    dtype = matrix.result_dtype.to_real()
+    return SpectralDensity(measure, op.scale, matrix.batch_shape, dtype, "eigenvalue")

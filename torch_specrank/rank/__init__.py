@@ -1,0 +1,1 @@
+"""The solvers, which deliver enough of a spectrum for a rule, and the SVD."""

@@ -1,0 +1,79 @@
+"""The entry point for ranks."""
+
+from ..arguments import Seed
+from ..density.chebyshev import Damping
+from ..operators.columns import prepared
+from ..operators.convert import MatrixLike
+from ..operators.missing import Pairwise
+from ..operators.precision import without_autocast
+from ..operators.working import Effort
+from ..rules.criterion import Criterion, Rule
+from .krylov import MAX_MEMORY
+from .result import RankEstimate
+from .strategy import Method, Settings, solve
+
+
+def estimate_rank(
+    A: MatrixLike,
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    energy: float | None = None,
+    variance: float | None = None,
+    rule: Rule = "auto",
+    center: bool = False,
+    scale: bool = False,
+    allow_nan: bool = False,
+    method: Method = "auto",
+    degree: int | None = None,
+    probes: int | None = None,
+    psd: bool | None = None,
+    n_samples: int | None = None,
+    seed: Seed = 0,
+    damping: Damping = "jackson",
+    max_matvecs: int | None = None,
+    max_memory: int = MAX_MEMORY,
+) -> RankEstimate:
+    """Count the singular values of ``A`` above a threshold, which by default is found too.
+
+    Args:
+        A: a dense or sparse tensor ``(..., m, n)``, a NumPy array, a DataFrame, a SciPy sparse
+            matrix or ``LinearOperator``, or an :class:`Operator`. Rows are samples.
+        atol: count the singular values above this ...
+        rtol: ... or above this share of the largest; given both, above the higher threshold.
+        energy: the smallest rank that holds this share of the squared Frobenius norm.
+        variance: the same for the trace of a covariance. For data it equals ``energy``.
+        rule: the question, when none of those is given. ``"auto"`` counts the main components,
+            ``"signal"`` all that stand above the noise, and ``"numerical"`` all that are not zero.
+            ``"valley"``, ``"midpoint"``, ``"slope"`` and ``"weights"`` are the paper's thresholds.
+        center: subtract the column means first.
+        scale: bring the columns to unit variance; a covariance becomes its correlation matrix.
+        allow_nan: take NaN and masked entries for missing. None of these three copies ``A``.
+        method: ``"kpm"`` and ``"lanczos"`` sample the density; ``"block"`` is block Lanczos;
+            ``"exact"`` is a dense solver; ``"auto"`` takes the quickest trustworthy way.
+        degree: of the polynomial for ``"kpm"``; steps for ``"lanczos"`` (both 50) and ``"block"``.
+        probes: random vectors for ``"kpm"`` and ``"lanczos"`` (30); the width for ``"block"`` (16).
+        psd: whether ``A`` is positive semi-definite, like a covariance. ``None`` finds out.
+        n_samples: the samples behind a covariance. With them it gets the rank of its data.
+        seed: of the private random generator.
+        damping: ``"jackson"``, ``"sigma"`` or ``None``; for ``"kpm"``.
+        max_matvecs: the budget of products for ``"auto"`` and ``"block"``.
+        max_memory: the cap, in bytes, on their Krylov basis.
+
+    Example:
+        >>> X = torch.randn(2000, 12) @ torch.randn(12, 300) + torch.randn(2000, 300)
+        >>> int(sr.estimate_rank(X))
+        12
+    """
+    criterion = Criterion(atol, rtol, energy, variance, rule, n_samples)
+    settings = Settings(method, degree, probes, damping, psd, max_matvecs, max_memory)
+    matrix = prepared(A, center, scale, allow_nan, psd, lift=criterion.seeks_gap)
+    effort = Effort(seed, matrix.device)
+    with without_autocast(matrix.device):
+        finding = solve(matrix, criterion, settings, effort)
+    whole = finding.spectra[0].is_whole and not (
+        isinstance(matrix, Pairwise) and matrix.is_uncertain
+    )
+    return RankEstimate(
+        finding, criterion.question, matrix.batch_shape, matrix.result_dtype, effort.matvecs, whole
+    )

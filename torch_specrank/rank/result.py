@@ -1,0 +1,179 @@
+"""The result of :func:`estimate_rank`."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..density.spectral_density import SpectralDensity
+from ..rules.auto import is_clear
+from ..rules.criterion import NAMED_RULES
+from ..rules.spectrum import Spectrum
+from .finding import Answer, Finding
+from .wording import advice_for, sentence
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Gap(NamedTuple):
+    """``rank`` singular values lie at or above ``high``, and none between ``low`` and ``high``."""
+
+    rank: int
+    low: float
+    high: float
+
+
+class RankEstimate:
+    """A rank, and how sure it is. Tensors have the matrix's batch shape and device.
+
+    Attributes:
+        rank: the estimate, as int64. ``int(estimate)`` gives it for a single matrix.
+        question: what was counted: the rule's name, or ``"tolerance"``, ``"energy"`` or
+            ``"variance"``.
+        size: how many singular values there are.
+        count: the rank before rounding.
+        interval: ``(low, high)``, which holds the count above the threshold at 95%. Both equal
+            ``rank`` where the singular values were resolved one by one.
+        threshold: the singular value above which the count is taken.
+        has_gap: whether the threshold lies in a clear gap of the spectrum.
+        converged: false where the budget, or the precision, ran out first.
+        matvecs: products of the working operator with one vector; 0 for a dense solver.
+
+    Example:
+        >>> estimate = sr.estimate_rank(torch.diag(torch.tensor([5.0, 4, 0, 0, 0])))
+        >>> estimate
+        Rank 2 of 5 (exact), in a gap at singular value 1. That counts the main components.
+        >>> estimate.gaps
+        [Gap(rank=2, low=0.0, high=4.0)]
+    """
+
+    def __init__(
+        self,
+        finding: Finding,
+        question: str,
+        batch_shape: tuple[int, ...],
+        dtype: torch.dtype,
+        matvecs: int = 0,
+        whole: bool = False,
+    ) -> None:
+        """``whole`` says that the finding holds every value as it is, so that any rule applies."""
+        # The eigenvectors would keep the Krylov basis alive.
+        self._finding, self._dtype = replace(finding, vectors=None), dtype.to_real()
+        self._shape, self._whole = batch_shape, whole
+        self.question, self.size, self.matvecs = question, finding.spectra[0].length, matvecs
+        self.rank = self._tensor([round(answer.amount) for answer in finding.answers])
+
+    def _tensor(self, values: list[Any], dtype: torch.dtype | None = None) -> Tensor:
+        device = self._finding.scale.unit.device
+        return torch.tensor(values, dtype=dtype, device=device).reshape(self._shape)
+
+    def _field(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
+        return self._tensor([getattr(answer, name) for answer in self._finding.answers], dtype)
+
+    @cached_property
+    def count(self) -> Tensor:
+        return self._field("amount", self._dtype)
+
+    @cached_property
+    def interval(self) -> tuple[Tensor, Tensor]:
+        return self._field("low"), self._field("high")
+
+    @cached_property
+    def threshold(self) -> Tensor:
+        threshold = self._field("threshold", torch.float64).reshape(-1, 1)
+        return self._finding.scale.to_singular(threshold).reshape(self._shape).to(self._dtype)
+
+    @cached_property
+    def has_gap(self) -> Tensor:
+        return self._tensor(list(map(_lies_in_gap, self._finding.answers, self._finding.spectra)))
+
+    @cached_property
+    def converged(self) -> Tensor:
+        return self._field("converged")
+
+    @cached_property
+    def reason(self) -> Any:
+        """Where the threshold came from, such as ``"gap"`` or ``"knee"``; nested like the batch."""
+        return nested([answer.reason for answer in self._finding.answers], self._shape)
+
+    @cached_property
+    def ranks(self) -> dict[str, Tensor]:
+        """The rank by each named rule, if one of them was asked for and a dense solver ran."""
+        if not (self._whole and self.question in NAMED_RULES):
+            return {}
+        return {
+            name: self._tensor(
+                [each.above(rule(each, 1.0).threshold) for each in self._finding.spectra]
+            )
+            for name, rule in NAMED_RULES.items()
+        }
+
+    @cached_property
+    def advice(self) -> list[str]:
+        """Which of ``"center"``, ``"scale"`` and ``"n_samples"`` the matrix seems to call for."""
+        members = zip(self._finding.spectra, self._finding.answers, strict=True)
+        names = {name for each, answer in members for name in advice_for(each, answer.reason)}
+        return sorted(names if self.question in NAMED_RULES else names - {"n_samples"})
+
+    @cached_property
+    def gaps(self) -> list[Any]:
+        """Every gap seen, clear or not, as ``(rank, low, high)``; nested like the batch."""
+        scale, members = self._finding.scale, []
+        units = torch.cat([scale.unit, 1 / scale.power], 1).tolist()
+        for spectrum, (unit, root) in zip(self._finding.spectra, units, strict=True):
+            gaps = (step for step in spectrum.steps if step.is_gap)
+            members.append([Gap(g.rank, unit * g.below**root, unit * g.above**root) for g in gaps])
+        return list(nested(members, self._shape))
+
+    @cached_property
+    def density(self) -> SpectralDensity:
+        """The density of the singular values, from the same products."""
+        measure, scale = self._finding.spectra[0].bulk.density, self._finding.scale
+        return SpectralDensity(measure, scale, self.rank.shape, self._dtype, "singular value")
+
+    def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
+        """Draw the density with the threshold and its gap; ``index`` picks from a batch."""
+        from ..plot import plot_estimate
+
+        return plot_estimate(self, ax, index=index)
+
+    def plot_probes(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
+        """Draw each probe's count and their running average."""
+        from ..plot import plot_probes
+
+        return plot_probes(self, ax, index=index)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only the public fields are saved, so that a pickle outlives the solvers' own classes.
+        lazy = [name for name, kind in vars(RankEstimate).items() if type(kind) is cached_property]
+        return {
+            name: getattr(self, name) for name in ("rank", "question", "size", "matvecs", *lazy)
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state["_finding"].public_fields(state) if "_finding" in state else state)
+
+    def __int__(self) -> int:
+        if self.rank.numel() != 1:
+            raise TypeError(f"This holds {self.rank.numel()} ranks; read them from .rank.")
+        return int(self.rank)
+
+    __index__ = __int__
+
+    def __repr__(self) -> str:
+        return sentence(self)
+
+
+def _lies_in_gap(answer: Answer, spectrum: Spectrum) -> bool:
+    gap = spectrum.gap_at(answer.threshold)
+    return answer.reason == "zeros" or (gap is not None and is_clear(gap, spectrum))
+
+
+def nested(members: list[Any], shape: tuple[int, ...]) -> Any:
+    """One item for each member of a batch, in lists of the batch's shape."""
+    for extent in reversed(shape):
+        members = [members[start : start + extent] for start in range(0, len(members), extent)]
+    return members[0]

@@ -1,0 +1,117 @@
+"""Choosing and running a solver."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+from ..arguments import check_choice, check_count
+from ..density.chebyshev import DAMPINGS, Damping
+from ..density.kpm import kpm_measure
+from ..density.lanczos import lanczos_measure
+from ..density.spectral_density import DEGREE, PROBES
+from ..operators.base import Matrix
+from ..operators.working import (
+    NOT_PSD,
+    SURVEY_PROBES,
+    Effort,
+    IndefiniteError,
+    Working,
+    working_operator,
+)
+from ..rules.criterion import Criterion
+from .block_lanczos import WIDTH, solve_by_blocks
+from .deflated import default_budget, solve_deflated
+from .dense import dense_cost, solve_dense
+from .finding import Finding, Summarizer
+from .krylov import MAX_MEMORY, columns_within
+from .sampled import Counts
+
+Method = Literal["auto", "kpm", "lanczos", "block", "exact"]
+
+# Costs are in nanoseconds, as benchmarks/rank_speed.py measures them. They change no answer.
+_TYPICAL_PRODUCTS = 200
+_BLOCK_OVERHEAD = 4e7  # nanoseconds that a typical run spends outside its products
+_LARGEST_EXACT = 10_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Method = "auto"
+    degree: int | None = None
+    probes: int | None = None
+    damping: Damping = "jackson"
+    psd: bool | None = None
+    max_matvecs: int | None = None
+    max_memory: int = MAX_MEMORY
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, get_args(Method))
+        check_choice("damping", self.damping, DAMPINGS)
+        check_choice("psd", self.psd, (None, True, False))
+        for name in ("degree", "probes", "max_matvecs", "max_memory"):
+            check_count(name, getattr(self, name))
+
+
+def solve(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effort) -> Finding:
+    if criterion.n_samples is None and matrix.samples is not None and not matrix.is_data:
+        criterion = replace(criterion, n_samples=matrix.samples)
+    iterating = _BLOCK_OVERHEAD / matrix.batch**0.5 + 2 * _TYPICAL_PRODUCTS * matrix.cost
+    may_be_exact = settings.method == "auto" and _may_form(matrix, settings)
+    if settings.method == "exact" or (may_be_exact and dense_cost(matrix) <= 4 * iterating):
+        return _densely(matrix, criterion, settings, effort)
+    starts_block = settings.method in ("auto", "block") and matrix.rows == matrix.cols
+    op = working_operator(matrix, settings.psd, effort, WIDTH if starts_block else SURVEY_PROBES)
+    while True:
+        try:
+            finding = _iterate(op, Summarizer(matrix, criterion, op.scale), settings, may_be_exact)
+        except IndefiniteError as error:
+            if settings.psd:
+                raise ValueError(NOT_PSD) from None
+            op = replace(op, squared=op.squared | error.members)
+        else:
+            return finding or _densely(matrix, criterion, settings, effort)
+
+
+def _may_form(matrix: Matrix, settings: Settings) -> bool:
+    size = min(matrix.rows, matrix.cols)
+    if matrix.stored:
+        return size <= _LARGEST_EXACT
+    fits = 8 * matrix.batch * size**2 <= settings.max_memory
+    return fits and size <= (settings.max_matvecs or size)
+
+
+def _densely(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effort) -> Finding:
+    if not matrix.stored:
+        effort.matvecs += min(matrix.rows, matrix.cols)
+    return solve_dense(matrix, criterion, settings.psd)
+
+
+def _iterate(
+    op: Working, summarizer: Summarizer, settings: Settings, may_be_exact: bool
+) -> Finding | None:
+    """The finding, or ``None`` where a dense solver is now the quickest way to a sure one."""
+    degree, probes = settings.degree or DEGREE, settings.probes or PROBES
+    if settings.method == "kpm":
+        return Counts(kpm_measure(op, degree, probes, settings.damping), op, summarizer).finding()
+    if settings.method == "lanczos":
+        return Counts(lanczos_measure(op, degree, probes), op, summarizer).finding()
+
+    budget = settings.max_matvecs or default_budget(op)
+    capacity = min(columns_within(op, settings.max_memory), budget)
+    if settings.method == "block":
+        width = max(2, settings.probes or WIDTH)
+        capacity = min(capacity, settings.degree * width if settings.degree else 2048)
+        return solve_by_blocks(op, summarizer, capacity, width).finding()
+
+    sampling_cost = 3e9 + 20_000 * op.matrix.cost
+    exact_next = may_be_exact and dense_cost(op.source) <= sampling_cost
+    capacity = min(capacity, budget // 3, 768, op.size // 6 if exact_next else op.size)
+    run = solve_by_blocks(op, summarizer, max(capacity, 3 * WIDTH))
+    settled = bool(run.verdict.settled.all()) or run.view.columns == op.size
+    if not settled:
+        return None if exact_next else solve_deflated(run, budget, settings.max_memory)
+    finding = run.finding()
+    # Noise that reaches down to zero may hide a few true zeros.
+    unsure = (run.verdict.rank == 0) & (run.view.values[:, -1:] < 0.05 * run.view.top)
+    sharp = all(answer.converged and answer.low == answer.high for answer in finding.answers)
+    doubtful = not sharp or (summarizer.criterion.seeks_gap and bool(unsure.any()))
+    return None if exact_next and doubtful else finding

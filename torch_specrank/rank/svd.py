@@ -1,0 +1,130 @@
+"""Truncated SVD by randomized block Krylov iteration."""
+
+import torch
+from torch import Tensor
+
+from ..arguments import Seed, check_count
+from ..operators.base import Matrix
+from ..operators.convert import MatrixLike, as_matrix
+from ..operators.gram import centered
+from ..operators.precision import without_autocast
+from ..operators.working import Effort, Working, in_units, survey
+from ..rules.criterion import Criterion
+from .krylov import MAX_MEMORY, BlockLanczos, columns_within
+from .strategy import Settings, solve
+
+_MOST_STEPS = 12
+_TOLERANCE = 2e-4  # on a step's gain, as a share of the weakest value kept
+
+
+def fix_signs(vectors: Tensor) -> Tensor:
+    """Factors ``(..., k, 1)`` that make the largest entry of each row real and positive."""
+    peak = vectors.gather(-1, vectors.abs().argmax(-1, keepdim=True))
+    return torch.where(peak == 0, 1, peak.sgn().conj())
+
+
+def randomized_svd(
+    A: MatrixLike,
+    rank: int | None = None,
+    *,
+    center: bool = False,
+    seed: Seed = 0,
+    oversample: int = 6,
+    iterations: int | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The leading singular triplets of ``A``, so that ``A`` is about ``U @ diag(S) @ Vh``.
+
+    Args:
+        A: ``(..., m, n)``, of any kind that :func:`estimate_rank` takes.
+        rank: how many. ``None`` estimates it, and reuses that estimate's Krylov basis.
+        center: subtract the column means first. ``A`` is neither copied nor densified.
+        seed: of the private random generator.
+        oversample: random vectors beyond ``rank``.
+        iterations: products with ``A^H A``. ``None`` goes on until the values stop rising.
+
+    Returns:
+        ``U (..., m, rank)``, ``S (..., rank)`` and ``Vh (..., rank, n)``. The largest entry of
+        each row of ``Vh`` is positive. In a batch of estimated ranks, ``rank`` is the largest,
+        and the other members are padded with zeros.
+
+    Example:
+        >>> U, S, Vh = sr.randomized_svd(torch.randn(500, 7) @ torch.randn(7, 80))
+        >>> U.shape, Vh.shape
+        (torch.Size([500, 7]), torch.Size([7, 80]))
+    """
+    check_count("rank", rank, 0)
+    check_count("oversample", oversample, 0)
+    check_count("iterations", iterations)
+    matrix = as_matrix(A)
+    size = min(matrix.rows, matrix.cols)
+    if rank is not None and rank > size:
+        raise ValueError(f"rank={rank} exceeds the smaller side of the matrix; use at most {size}.")
+    effort = Effort(seed, matrix.device)
+    with without_autocast(matrix.device):
+        if center:
+            matrix = centered(matrix)
+        basis = ranks = None
+        if rank is None:
+            finding = solve(matrix, Criterion(), Settings(), effort)
+            found = [[round(answer.amount)] for answer in finding.answers]
+            ranks, (rank,) = torch.tensor(found, device=matrix.device), max(found)
+            if finding.vectors is not None and all(each.converged for each in finding.answers):
+                basis = finding.vectors(rank + oversample)
+        seen = survey(matrix, effort)
+        matrix.hermitian |= bool((seen.asymmetry < 1e-9).all())
+        squared = torch.ones_like(seen.negative)
+        op = Working(in_units(matrix, seen.unit), seen.unit, squared, effort)
+        polish = 1
+        if basis is None:
+            basis, polish = _krylov_basis(op, rank, rank + oversample, iterations)
+        U, S, Vh = _triplets(op, basis, rank, polish)
+    signs = fix_signs(Vh)
+    U, S, Vh = U * signs.mH, S * op.scale.unit, Vh * signs
+    if ranks is not None:
+        kept = torch.arange(rank, device=S.device) < ranks
+        U, S, Vh = U * kept[:, None], S * kept, Vh * kept[..., None]
+    batch, dtype = matrix.batch_shape, matrix.result_dtype
+    return (
+        U.reshape(*batch, matrix.rows, rank).to(dtype),
+        S.reshape(*batch, rank).to(dtype.to_real()),
+        Vh.reshape(*batch, rank, matrix.cols).to(dtype),
+    )
+
+
+def _krylov_basis(op: Working, rank: int, width: int, steps: int | None) -> tuple[Tensor, int]:
+    """Leading vectors on the smaller side, and how many unsquared rounds they still need."""
+    width = max(width, 1)
+    capacity = steps * width if steps else min(_MOST_STEPS * width, columns_within(op, MAX_MEMORY))
+    lanczos = BlockLanczos(op, width, capacity if steps else max(capacity, 3 * width))
+    held, gain = None, None
+    while lanczos.can_step:
+        lanczos.step()
+        if steps and lanczos.can_step:
+            continue
+        ritz = lanczos.ritz()
+        kept = ritz.values[:, : max(rank, 1)]
+        floor = op.floor(kept[:, :1])
+        if held is not None:
+            latest = (kept - held).amax(-1, keepdim=True).clamp_min(0)
+            # Gains shrink about geometrically, which foretells the next one.
+            coming = latest if gain is None else latest * (latest / gain).nan_to_num(0).clamp_max(1)
+            gain = latest
+            if (coming <= _TOLERANCE * kept[:, -1:] + floor).all():
+                break
+        held = kept
+    # Values near the floor of the Gram matrix are still sharp in the matrix itself.
+    blurred = bool((kept[:, -1:] < 1e3 * floor).any())
+    return lanczos.vectors(ritz, width if blurred else max(rank, 1)), 2 * blurred
+
+
+def _triplets(op: Working, basis: Tensor, rank: int, polish: int) -> tuple[Tensor, Tensor, Tensor]:
+    tall: Matrix = op.source.adjoint() if op.on_rows else op.source
+    right = basis.to(tall.dtype)
+    for _ in range(polish):
+        right = torch.linalg.qr(tall.rmatmul(torch.linalg.qr(tall.matmul(right)).Q)).Q
+    left, triangle = torch.linalg.qr(tall.matmul(right))
+    turn_left, values, turn_right = torch.linalg.svd(triangle)
+    left, right = left @ turn_left[..., :rank], right @ turn_right.mH[..., :rank]
+    if op.on_rows:
+        left, right = right, left
+    return left, values[:, :rank], right.mH.resolve_conj()

@@ -1,0 +1,114 @@
+"""How high noise reaches in the spectrum of so many samples of so many columns."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_EDGE_POINTS = 16
+_CONSTANT = 1e-6  # of the median variance: what centring in float32 may leave of a constant column
+
+
+class Variances(NamedTuple):
+    """The diagonal of a Gram matrix or a covariance, in any unit, with its sum and least entry."""
+
+    columns: Tensor
+    total: float
+    least: float
+
+    @staticmethod
+    def of_batch(diagonals: Tensor) -> list["Variances"]:
+        totals, least = diagonals.sum(-1).tolist(), diagonals.amin(-1).tolist()
+        return list(map(Variances, diagonals.unbind(), totals, least))
+
+
+@dataclass
+class Sampling:
+    """The rows and columns behind a spectrum."""
+
+    #: Rows, less the one that centring uses up.
+    freedom: int
+    #: Columns that are not constant.
+    features: int
+    variances: Variances | None = None
+    #: Their sum in the spectrum's units.
+    trace: float | None = None
+    centered: bool = False
+    #: The part of the trace that the column means account for.
+    of_means: float = 0.0
+    #: As many equal rows as would give the same noise; fewer than ``freedom`` if weights differ.
+    effective: float | None = None
+    #: How much higher than that many equal rows unequal weights or missing entries lift an edge.
+    stretch: float = 1.0
+    #: Tracy-Widom scales added to an edge. Noise passes two about once in a hundred times.
+    caution: float = 2.0
+
+    def take_columns(self, variances: Variances, unit: float, floor: float) -> None:
+        """Count the columns that vary: above ``floor``, which is in ``unit``, and beside others."""
+        if not (0 < variances.total < math.inf and 0 < unit < math.inf):
+            return
+        self.variances, self.trace = variances, variances.total / unit
+        if variances.least <= max(floor * unit, 2 * _CONSTANT * variances.total) / self.features:
+            least = (_CONSTANT * variances.columns.median()).clamp_min(floor * unit / self.features)
+            self.features = max(int((variances.columns > least).sum()), 1)
+
+    @property
+    def samples(self) -> float:
+        return max(self.freedom if self.effective is None else self.effective, 0.5)
+
+    def _sides(self, used: int) -> tuple[float, float]:
+        return max(self.samples - used, 0.5) ** 0.5, max(self.features - used, 1) ** 0.5
+
+    def _allowance(self, used: int = 0) -> float:
+        """The factor from the edge of infinite noise to one that this noise hardly passes."""
+        rows, columns = self._sides(used)
+        tracy_widom: float = (1 / rows + 1 / columns) ** (1 / 3) / (rows + columns)  # Johnstone
+        return self.stretch * (1 + self.caution * tracy_widom)
+
+    def white_edge(self, trace: float, used: int = 0) -> float:
+        """Marchenko and Pastur's edge, for the ``trace`` that ``used`` components leave."""
+        rows, columns = self._sides(used)
+        return trace * (1 / rows + 1 / columns) ** 2 * self._allowance(used)
+
+    def independent_edge(self, trace: float) -> float:
+        """The top eigenvalue if the columns kept their variances but were independent."""
+        return self._edge_of_variances if self.variances is not None else self.white_edge(trace)
+
+    @cached_property
+    def _edge_of_variances(self) -> float:
+        """``min of 1/u + sum(v / (1 - v u)) / samples`` for ``0 < u < 1 / max v``.
+
+        That is Dobriban and Owen's deterministic parallel analysis. The minimum lies between
+        those for one column and for equal ones, where a coarse grid finds it to 0.1%.
+        """
+        assert self.variances is not None and self.trace is not None
+        largest = self.variances.columns.max()
+        shares = (self.variances.columns / largest).float()
+        ends = (-0.5 * math.log(self.samples), 0.5 * math.log(self.features / self.samples))
+        u = torch.linspace(*ends, _EDGE_POINTS, device=shares.device).neg().sigmoid()
+        sums = torch.addr(shares.new_ones(()), u, shares, alpha=-1).reciprocal_() @ shares
+        edge = float((1 / u + sums / self.samples).min() * largest)
+        return edge / self.variances.total * self.trace * self._allowance()
+
+
+def optimal_threshold(median: float, aspect: float) -> float:
+    """Gavish and Donoho's eigenvalue threshold, which takes the ``median`` for white noise."""
+    return median * (0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43) ** 2
+
+
+@lru_cache(maxsize=64)
+def stretch_of_decay(features: int, total: float, squares: float) -> float:
+    """``Sampling.stretch`` for exponentially decaying row weights with these sums.
+
+    The edge is the minimum of the inverse Stieltjes transform.
+    """
+    oldest = min(max(2 * squares / total - 1, 0.0), 1 - 1e-6)
+
+    def inverse(u: float) -> float:
+        return (features / total + math.log1p((1 - oldest) * u / (1 - u)) / (1 - oldest)) / u
+
+    edge = min(inverse(1 / (1 + 1.5**-k)) for k in range(-30, 30))
+    return edge / (1 + math.sqrt(features * squares) / total) ** 2

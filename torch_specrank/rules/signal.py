@@ -1,0 +1,42 @@
+"""``rule="signal"``: how many components stand above the noise?"""
+
+from .auto import clear_gaps, main_components
+from .noise import optimal_threshold
+from .spectrum import Choice, Spectrum
+
+# Looser than a clear gap: columns of unequal noise make a thinner band (benchmarks/planted.py).
+_NOISE_BAND = 0.5
+# Components raise the median over the noise's own. This share of the threshold still lies above
+# the edge of white noise of any shape; the accuracies in benchmarks/real_ranks.py chose it.
+_SIGNAL_IN_MEDIAN = 0.8
+
+
+def above_the_noise(spectrum: Spectrum, margin: float = 1.0) -> Choice:
+    """The lowest gap with noise under it; else the most that any test finds, ``"auto"`` included.
+
+    Gavish and Donoho's threshold alone would overcount where columns differ in noise.
+    """
+    main, sampling = main_components(spectrum, margin), spectrum.sampling
+    if main.reason in ("zeros", "floor") or spectrum.values[0] <= spectrum.floor:
+        return main
+    choices = [main]
+    if gap := next(clear_gaps(spectrum, _NOISE_BAND, margin), None):
+        choices.append(Choice(gap.threshold, "gap"))
+    # What independent columns couldn't reach is no noise, however dense a band it lies in.
+    edge = margin * sampling.independent_edge(spectrum.trace) if sampling else spectrum.values[0]
+    if not (gap and gap.below <= edge):
+        choices += [Choice(edge, "edge"), _median_threshold(spectrum, margin, main)]
+        if main.reason != "nothing":
+            steps = spectrum.main_steps
+            choices += [Choice(step.threshold, "step") for step in steps if step.is_gap]
+    return min(choices, key=lambda choice: choice.threshold)
+
+
+def _median_threshold(spectrum: Spectrum, margin: float, main: Choice) -> Choice:
+    sampling, size, aspect = spectrum.sampling, spectrum.size, 1.0
+    if sampling:
+        size = min(size, round(sampling.samples))
+        aspect = min(sampling.samples / sampling.features, sampling.features / sampling.samples)
+    median = spectrum.value(size // 2)
+    margin *= 1.0 if main.reason == "nothing" else _SIGNAL_IN_MEDIAN
+    return Choice(max(margin * optimal_threshold(median, aspect), spectrum.floor), "median")

@@ -1,1 +1,0 @@
-"""Densities, thresholds, ranks and bases of a matrix known by its products."""

@@ -64,10 +64,10 @@ def test_a_smooth_spectrum_has_the_same_three_ranks_everywhere(seed):
 
 
 def test_a_dominant_component_does_not_hide_the_signal_under_it():
-    X = decaying(20_000, 200, 0.13)
-    X += 2 * torch.randn(20_000, 1) * torch.randn(200) / 200**0.5
+    deviations = torch.cat([torch.tensor([6.0]), torch.linspace(3, 1, 40), torch.ones(159)])
+    X = torch.randn(4000, 200) * deviations @ torch.linalg.qr(torch.randn(200, 200)).Q
     estimate = sr.estimate_rank(X)
-    assert estimate.has_gap and int(estimate) == 1 and estimate.ranks["signal"] > 5
+    assert estimate.has_gap and int(estimate) == 1 and estimate.ranks["signal"] > 30
 
 
 @pytest.mark.parametrize("rule", ["auto", "signal"])

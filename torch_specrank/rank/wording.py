@@ -50,7 +50,7 @@ def advice_for(spectrum: Spectrum, reason: Reason) -> list[str]:
     if sampling.freedom > 1 and sampling.of_means >= _MEAN_SHARE * spectrum.values[0]:
         names.append("center")
     live = sampling.variances.columns.topk(sampling.features).values
-    few = live[: max(_FEW_COLUMNS, len(live) // 5)].sum()
+    few = live[: max(_FEW_COLUMNS, min(len(sampling.variances.columns) // 5, len(live) // 2))].sum()
     if few >= _SWAMPING_SHARE * live.sum() and live[0] >= _SWAMPING_RATIO * live.median():
         names.append("scale")
     return names

@@ -99,8 +99,12 @@ def _past_stragglers(gap: Step, spectrum: Spectrum) -> Step:
 def _few_zeros(spectrum: Spectrum) -> Step | None:
     """The lowest drop to values that are zero or nearly so, if less than a third are."""
     for step in reversed(spectrum.steps[len(spectrum.main_steps) :]):
-        lone = _LONE_RATIOS[step.below > ZERO_FLOORS * spectrum.floor]
-        if step.width >= math.log(CERTAIN_RATIO if spectrum.size - step.rank > 1 else lone):
+        nonzero = step.below > ZERO_FLOORS * spectrum.floor
+        lone = math.log(_LONE_RATIOS[nonzero])
+        # Columns in mixed units fall steeply all the way, with a high step here and there.
+        decay = math.log(spectrum.values[0] / step.above) / step.rank * nonzero
+        several = min(max(math.log(CERTAIN_RATIO), SPACINGS * decay), lone)
+        if step.width >= (several if spectrum.size - step.rank > 1 else lone):
             return step
     return None
 

@@ -22,7 +22,7 @@ def width_for(rank: int) -> int:
 
 def least_width(criterion: Criterion, rows: int) -> int:
     """The signal may reach far down the spectrum of a few rows, so those are kept whole."""
-    return min(rows - 1, _FEW_ROWS) if criterion.rule == "signal" and rows <= 2 * _FEW_ROWS else 0
+    return min(rows, _FEW_ROWS) if criterion.rule == "signal" and rows <= 2 * _FEW_ROWS else 0
 
 
 def width_to_judge(spectrum: Spectrum, criterion: Criterion) -> int:

@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from .arguments import Seed
 from .extras import needs_extra
-from .operators.convert import as_tensor, refuse_mask
+from .operators.convert import as_tensor, refuse_mask, split_mask
 from .rules.criterion import Rule
+from .streaming.batches import dense_pieces, piece_rows
+from .streaming.holes import with_nan
 from .streaming.pca import StreamingPCA
 
 with needs_extra("sklearn"):
@@ -19,6 +21,12 @@ with needs_extra("sklearn"):
 __all__ = ["AdaptivePCA"]
 
 _FLOATS = [np.float64, np.float32]
+_LEAST_PIECE = 256
+
+
+def _precision(rows: torch.Tensor) -> torch.dtype:
+    """As in scikit-learn, all but float32 is worked on in float64."""
+    return torch.float32 if rows.dtype == torch.float32 else torch.float64
 
 
 class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -32,6 +40,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         rule: how it is found if not given. ``"signal"`` keeps all that stand above the noise,
             ``"auto"`` the main components, and ``"numerical"`` all that are not zero.
         scale: bring each column to unit variance first, as ``StandardScaler`` does.
+        allow_nan: take NaN and masked entries for missing, in ``fit`` and in ``transform``.
         max_components: the most that it will find.
         whiten: scale each score to unit variance.
         half_life: in samples, for ``partial_fit`` on a stream that changes.
@@ -55,6 +64,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         *,
         rule: Rule = "signal",
         scale: bool = False,
+        allow_nan: bool = False,
         max_components: int = 256,
         whiten: bool = False,
         half_life: float | None = None,
@@ -63,6 +73,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self.n_components = n_components
         self.rule = rule
         self.scale = scale
+        self.allow_nan = allow_nan
         self.max_components = max_components
         self.whiten = whiten
         self.half_life = half_life
@@ -79,7 +90,13 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def transform(self, X: Any) -> NDArray[Any]:
         """Scores ``(n_samples, n_components_)``."""
         check_is_fitted(self)
-        return self._pca.transform(self._rows(X, first=False), rank=self.n_components_).numpy()
+        rows = self._rows(X, first=False)
+        pieces = dense_pieces(rows, _LEAST_PIECE) if rows.layout == torch.strided else [rows]
+        scores = [
+            self._pca.transform(piece.to(_precision(rows)), rank=self.n_components_)
+            for piece in pieces
+        ]
+        return torch.cat(scores).numpy()
 
     def inverse_transform(self, X: Any) -> NDArray[Any]:
         """Rows ``(n_samples, n_features)`` from their scores."""
@@ -94,13 +111,13 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A format 1 model was fitted by what is now called "auto", and goes on by it.
-        super().__setstate__({"rule": "auto", "scale": False, **state})
+        super().__setstate__({"rule": "auto", "scale": False, "allow_nan": False, **state})
         if hasattr(self, "mean_") and not hasattr(self, "scale_"):
             self.scale_ = np.ones_like(self.mean_)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.allow_nan
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -109,8 +126,17 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self.n_components_
 
     def _rows(self, X: Any, first: bool) -> torch.Tensor:
+        if self.allow_nan and split_mask(X)[1] is not None:
+            X = with_nan(X).numpy()
         refuse_mask(X)
-        return as_tensor(validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=first))
+        # An array of other numbers, which may be a memory map, is cast and checked in pieces.
+        as_it_is = isinstance(X, np.ndarray) and X.dtype.kind in "biuf"
+        finite = "allow-nan" if self.allow_nan else True
+        options = {"dtype": None if as_it_is else _FLOATS, "ensure_all_finite": False}
+        X = validate_data(self, X, accept_sparse="csr", reset=first, **options)
+        for start in range(0, X.shape[0], step := piece_rows(X.shape[1], _LEAST_PIECE)):
+            check_array(X[start : start + step], "csr", ensure_all_finite=finite, input_name="X")
+        return as_tensor(X)
 
     def _learn(self, X: Any, first: bool) -> "AdaptivePCA":
         rows = self._rows(X, first)
@@ -142,11 +168,12 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return StreamingPCA(
             rows.shape[1],
             scale=self.scale,
+            allow_nan=self.allow_nan,
             whiten=self.whiten,
             max_rank=self.max_components,
             half_life=self.half_life,
             seed=self.random_state or 0,
             device="cpu",
-            dtype=rows.dtype,
+            dtype=_precision(rows),
             **options,
         )

@@ -1,6 +1,7 @@
 """specrank pca"""
 
 import csv
+import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
@@ -14,9 +15,9 @@ from ..io.errors import FileError
 from ..io.matrices import MatrixFile
 from ..plot import offscreen_axes, plot_scree
 from ..rank import wording
-from ..streaming.increment import InvalidBatchError
+from ..streaming.batches import InvalidBatchError
 from ..streaming.pca import StreamingPCA
-from .common import check_outputs, open_matrix
+from .common import check_outputs, count_missing, open_matrix, print_missing
 
 _OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")
 _OPTIONS = ("rank", "variance", "rule", "scale", "max_rank", "whiten")
@@ -69,7 +70,8 @@ def run(arguments: Namespace) -> None:
 
 def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    pca = None
+    options |= {"allow_nan": True, "every": sys.maxsize}  # one estimate, from all the rows
+    pca, missing = None, 0
     for chunk in _with_progress(file, "Fitting", file.rows):
         if pca is None:
             pca = StreamingPCA(chunk.shape[1], dtype=chunk.dtype.to_real(), **options)
@@ -77,9 +79,15 @@ def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
             pca.update(chunk)
         except InvalidBatchError as error:
             rows = f"rows {int(pca.samples_seen) + 1} to {int(pca.samples_seen) + len(chunk)}"
-            fault = "are complex" if chunk.is_complex() else "hold NaN or infinity"
+            fault = "are complex" if chunk.is_complex() else "hold infinity"
             raise FileError(file.path, f"{rows} {fault}; PCA needs finite real numbers.") from error
+        missing += count_missing(chunk)
     assert pca is not None  # a file without rows doesn't open
+    entries = int(pca.samples_seen) * pca.num_features
+    if missing == entries:
+        raise FileError(file.path, "every entry is missing; PCA needs some numbers.")
+    print_missing(file.path, missing, entries)
+    pca.refresh()
     return pca
 
 

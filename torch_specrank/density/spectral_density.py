@@ -1,5 +1,6 @@
 """The spectral density of a Hermitian matrix."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 # The paper's defaults.
 DEGREE = 50
 PROBES = 30
+_ZERO = 100  # rounding errors of the top value
 
 
 class SpectralDensity:
@@ -98,6 +100,19 @@ class SpectralDensity:
             raise ValueError("count(low, high) needs low <= high; swap them.")
         from_low, from_high = (self._above(self._points(end)[0]).mean(1) for end in ends)
         return self._shaped((from_low - from_high).clamp_min(0), ends[0].shape)
+
+    def trace(self, f: Callable[[Tensor], Tensor]) -> Tensor:
+        """The sum of ``f`` over the values: ``torch.log`` gives the log-determinant.
+
+        ``f`` maps a float64 tensor entry by entry. It is called only inside the spectrum's bounds.
+        """
+        measure, (nodes, counts) = self._measure, self._measure.points()
+        # A semi-definite matrix's zeros come out on either side, and many an f ends at zero.
+        is_zero = measure.lowest.abs() <= _ZERO * torch.finfo(self._dtype).eps * measure.top
+        least = torch.where(is_zero, measure.lowest.clamp_min(1e-100), measure.lowest)
+        inside = nodes.flatten(1).clamp(least, measure.top.maximum(least))
+        terms = f(self._scale.to_singular(inside)).reshape(counts.shape) * counts
+        return self._shaped(terms.where(counts != 0, 0).sum(-1).mean(-1), ())
 
     def probe_counts(self, t: Any) -> Tensor:
         """Each probe's own count of the values above the number ``t``, as ``(..., probes)``."""

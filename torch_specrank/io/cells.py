@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterable
 
 #: Spellings of a cell without a value, in lower case.
-MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "+inf"}
+MISSING = {"", "-", "--", "?", ".", "na", "<na>", "n/a", "#n/a", "nan", "-nan", "null", "none"}
+#: Those, and the infinities: cells that tell nothing about what their column holds.
+UNTELLING = MISSING | {"inf", "-inf", "+inf"}
 _SPACES = "\u00a0\u202f\u2009 '\u2019"  # what groups digits, beside the point and the comma
 _LOOSE = re.compile(
     rf"[-+\u2212]?(\d[\d.,]*|\d{{1,3}}([{_SPACES}]\d{{3}})+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d+)?"
@@ -53,8 +55,8 @@ class Notation:
         return [self._parse(line, column, row[column]) for column in columns]
 
     def _parse(self, line: int, column: int, cell: str) -> float:
-        if not cell:
-            raise CellError(line, column, "the cell is empty; fill it, or --drop its column.")
+        if cell.lower() in MISSING:
+            return math.nan
         if not self.reads(cell) or not math.isfinite(number := float(cell.translate(self._plain))):
             reason = f"{cell!r} is not a finite number with {self.decimal!r} as the decimal mark"
             raise CellError(line, column, f"{reason}; correct it, or --drop its column.")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import MISSING, CellError, Notation, could_be_number, detect_notation
+from .cells import UNTELLING, CellError, Notation, could_be_number, detect_notation
 from .delimited import SAMPLE_LINES, DelimitedText, Record, is_comment, usual_width
 from .errors import FileError
 
@@ -111,7 +111,7 @@ class Table:
         numeric = [c for c in numeric if could_be_number(full[-1][c]) or len(full) > 2] or numeric
 
         def is_data(row: list[str]) -> bool:
-            cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in MISSING]
+            cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in UNTELLING]
             numbers = sum(map(could_be_number, cells))
             # A full row with a fraction in it is data with a fault, and must not pass for names.
             fraction = len(row) == width and any(
@@ -181,7 +181,7 @@ class Table:
         columns: list[int] = []
         for column, name in enumerate(names):
             cells = [row[column] for _, row in body if column < len(row)]
-            filled = [cell for cell in cells if cell.lower() not in MISSING]
+            filled = [cell for cell in cells if cell.lower() not in UNTELLING]
             trailing = not any(names[column:]) and not any(any(row[column:]) for _, row in body)
             if column in drop or trailing:
                 continue
@@ -190,9 +190,7 @@ class Table:
                 reason = "it is empty"
             elif filled and 2 * sum(map(could_be_number, filled)) < len(filled):
                 reason = "it holds text"
-            elif _LABEL_NAME.fullmatch(name) and all(
-                cell.lstrip("-").isdecimal() for cell in cells
-            ):
+            elif _LABEL_NAME.fullmatch(name) and all(_is_whole(cell) for cell in filled):
                 reason = "it holds labels or dates; --keep takes it in"
             elif _is_index(name if header else None, cells, is_first=not columns):
                 reason = "it is an index; --keep takes it in"
@@ -214,6 +212,10 @@ class Table:
         raise FileError(
             self.path, f"there is no column {wanted!r}; give its name, or its number from 1."
         )
+
+
+def _is_whole(cell: str) -> bool:
+    return cell.lstrip("-").isdecimal()
 
 
 def _is_index(name: str | None, cells: list[str], is_first: bool) -> bool:

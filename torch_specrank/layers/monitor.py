@@ -1,17 +1,21 @@
 """The rank of every layer's activations, as a model runs."""
 
 from collections.abc import Iterable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.hooks import RemovableHandle
 
 from ..arguments import check_count
 from ..streaming.adaptive_rank import AdaptiveRank
 from ..streaming.state import is_recomputation
-from .activations import LAYERS, as_rows
+from .activations import as_rows, has_weight_matrix
+from .padding import Tokens
+
+_WIDEST_FULL = 1024  # features, whose covariance takes 8 MiB; wider layers get a sketch
+_ON_DEMAND = 2**62  # updates between estimates
 
 
 class RankMonitor:
@@ -19,7 +23,9 @@ class RankMonitor:
 
     A row is a sample, a token or a pixel; its features are the layer's units or channels.
     Outputs and gradients are unchanged, in training and in eval mode. Batches with NaN or
-    infinity are passed over.
+    infinity are passed over, and so is padding if the call has an ``attention_mask``. A call only
+    adds to each layer's covariance; ranks are estimated when they are read. Compiled code runs
+    eagerly inside the block, since it would not call the hooks.
 
     Args:
         model: the network.
@@ -28,9 +34,6 @@ class RankMonitor:
         max_rows: the most rows taken from one call.
         max_rank: as in :class:`AdaptiveRank`.
         **options: its other arguments, such as ``half_life`` and ``variance``.
-
-    Attributes:
-        trackers: the :class:`AdaptiveRank` of each layer that has run, by name.
 
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(3, 50), torch.nn.Linear(50, 20))
@@ -57,31 +60,80 @@ class RankMonitor:
         modules = dict(model.named_modules())
         if layers is None:
             # Attention never calls its output projection, but returns that layer's output.
-            watched = (*LAYERS, nn.MultiheadAttention)
-            layers = [name for name, module in modules.items() if isinstance(module, watched)]
+            layers = [
+                name
+                for name, module in modules.items()
+                if has_weight_matrix(module) or isinstance(module, nn.MultiheadAttention)
+            ]
         layers = list(layers)
         if unknown := [name for name in layers if name not in modules]:
             raise ValueError(f"The model has no module {unknown[0]!r}; see model.named_modules().")
         self._layers = {name: modules[name] for name in layers}
         self._every, self._max_rows = every, max_rows
         self._calls = dict.fromkeys(layers, 0)
-        self._hooks: list[RemovableHandle] = []
-        self.trackers: dict[str, AdaptiveRank] = {}
+        self._model: nn.Module | None = model
+        self._tokens: Tokens | None = None
+        self._block: ExitStack | None = None
+        self._trackers: dict[str, AdaptiveRank] = {}
 
     def __enter__(self) -> "RankMonitor":
-        if self._hooks:
+        if self._block is not None:
             raise RuntimeError("This monitor is active already; leave its with block first.")
+        self._block = block = ExitStack()
+        block.enter_context(torch.compiler.set_stance("force_eager"))
+        if (model := self._model) is not None:
+            block.enter_context(model.register_forward_pre_hook(self._begin, with_kwargs=True))
         for name, layer in self._layers.items():
-            self._hooks.append(layer.register_forward_hook(partial(self._observe, name)))
+            block.enter_context(layer.register_forward_hook(partial(self._observe, name)))
+        if model is not None:
+            block.enter_context(model.register_forward_hook(self._end, always_call=True))
         return self
 
     def __exit__(self, *_: object) -> None:
-        while self._hooks:
-            self._hooks.pop().remove()
+        if self._block is not None:
+            self._block.close()
+        self._block = None
+
+    @property
+    def trackers(self) -> dict[str, AdaptiveRank]:
+        """The :class:`AdaptiveRank` of each layer that has run, by name, brought up to date."""
+        for tracker in self._trackers.values():
+            tracker.refresh()
+        return self._trackers
 
     def ranks(self) -> dict[str, int]:
         """``{layer name: rank}``, for the layers that have run."""
-        return {name: self.trackers[name].rank for name in self._layers if name in self.trackers}
+        trackers = self.trackers
+        return {name: trackers[name].rank for name in self._layers if name in trackers}
+
+    def metrics(self) -> dict[str, float]:
+        """Each layer's ``rank/NAME``, ``effective_rank/NAME`` and ``variance/NAME``, for a logger.
+
+        The last is the total variance, which shows a collapse to a point.
+        """
+        metrics = {}
+        for name, rank in self.ranks().items():
+            tracker, label = self._trackers[name], name or "model"
+            metrics[f"rank/{label}"] = float(rank)
+            metrics[f"effective_rank/{label}"] = tracker.effective_rank
+            metrics[f"variance/{label}"] = float(tracker.running_var.sum())
+        return metrics
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy of the model takes the hooks along, and with them a copy of the monitor.
+        return {**vars(self), "_block": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "trackers" in state:  # format 1, which didn't keep the model
+            state |= {"_trackers": state.pop("trackers"), "_model": None}
+        vars(self).update({"_block": None, "_tokens": None, **state})
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _begin(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self._tokens = Tokens.of_call(model, args, kwargs)
+
+    def _end(self, *_: object) -> None:
+        self._tokens = None
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _observe(self, name: str, layer: nn.Module, _: object, output: object) -> None:
@@ -92,7 +144,12 @@ class RankMonitor:
         self._calls[name] += 1
         if call % self._every:
             return
-        rows = as_rows(layer, output.detach(), self._max_rows, seed=call)
-        if name not in self.trackers:
-            self.trackers[name] = AdaptiveRank(rows.shape[1], device=rows.device, **self._options)
-        self.trackers[name].update(rows)
+        rows = as_rows(layer, output.detach(), self._max_rows, call, self._tokens)
+        if name not in self._trackers:
+            self._trackers[name] = self._new_tracker(rows)
+        self._trackers[name].update(rows)
+
+    def _new_tracker(self, rows: Tensor) -> AdaptiveRank:
+        form = "full" if rows.shape[1] <= _WIDEST_FULL else "auto"
+        options: dict[str, Any] = {"covariance": form, "every": _ON_DEMAND, **self._options}
+        return AdaptiveRank(rows.shape[1], device=rows.device, **options)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..density.quadrature import GaussMeasure
-from ..operators.base import Matrix
+from ..operators.base import ALL, Matrix
 from ..operators.precision import is_double, rounding_level
 from ..operators.working import (
     NEGATIVE_FLOORS,
@@ -22,6 +22,7 @@ from ..rules.criterion import Criterion, rank_holding
 from .finding import Answer, Finding, Summarizer
 
 _GRAM_RESOLUTION = 1e-5  # a tolerance under this share of the top singular value takes an SVD
+_ROUGH_EPSILONS = 16
 _LARGEST_FORMED = 2**28
 
 
@@ -92,12 +93,15 @@ def _if_hermitian(
     matrix: Matrix, psd: bool | None, level: float
 ) -> tuple[list[list[float]] | None, list[bool]]:
     """The singular values if every member is Hermitian, and which members are semi-definite."""
-    entries = matrix.dense()
-    peaks, asymmetries = (a.abs().amax((-2, -1)).tolist() for a in (entries, entries - entries.mH))
-    if not all(map(math.isfinite, peaks)):
-        raise ValueError(NOT_FINITE)
-    tolerance = max(asymmetry_tolerance(matrix), 1e-4 if matrix.hermitian or psd else 0)
-    hermitian = [error <= tolerance * peak for error, peak in zip(asymmetries, peaks, strict=True)]
+    # A stream's covariance has gathered more error than a float32 solver adds.
+    is_rough = (
+        matrix.stored and matrix.resolution >= _ROUGH_EPSILONS * torch.finfo(matrix.dtype).eps
+    )
+    entries = matrix.tile(ALL, ALL, matrix.dtype) if is_rough and matrix.psd else matrix.dense()
+    if matrix.psd:
+        entries, hermitian = _finite(entries), [True] * matrix.batch
+    else:
+        hermitian = _are_hermitian(entries, matrix, psd)
     if not any(hermitian):
         return None, hermitian
     signed = torch.linalg.eigvalsh(entries).tolist()
@@ -108,6 +112,14 @@ def _if_hermitian(
         floor = max(storage_floor(matrix, rounding, 1, top), level * top)
         definite.append(hermitian[member] and signed[member][0] >= -NEGATIVE_FLOORS * floor)
     return singular if all(hermitian) else None, definite
+
+
+def _are_hermitian(entries: Tensor, matrix: Matrix, psd: bool | None) -> list[bool]:
+    peaks, asymmetries = (a.abs().amax((-2, -1)).tolist() for a in (entries, entries - entries.mH))
+    if not all(map(math.isfinite, peaks)):
+        raise ValueError(NOT_FINITE)
+    tolerance = max(asymmetry_tolerance(matrix), 1e-4 if matrix.hermitian or psd else 0)
+    return [error <= tolerance * peak for error, peak in zip(asymmetries, peaks, strict=True)]
 
 
 def _is_too_fine(criterion: Criterion, top: float) -> bool:

@@ -94,4 +94,6 @@ class Summarizer:
         elif self._of_covariance:
             sampling.take_columns(self._of_covariance[member], unit, floor)
         sampling.freedom = min(max(freedom - sampling.centered, 1), self._stated or freedom)
+        if self.criterion.stream_weights:
+            sampling.take_stream(*self.criterion.stream_weights)
         return sampling

@@ -47,6 +47,8 @@ class Criterion:
     variance: float | None = None
     rule: Rule | Capped = "auto"
     n_samples: int | None = None
+    #: For a stream's covariance, the sums of its rows' weights and of their squares.
+    stream_weights: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.rule, Capped):
@@ -119,7 +121,7 @@ class Criterion:
                 for level in (margin * self.tolerance(scale, top))[:, 0].tolist()
             ]
         density = spectra[0].bulk.density
-        levels = paper_threshold(density, self.question, self.informative(density.size))
+        levels = paper_threshold(density, self.question, max(each.size for each in spectra))
         return [
             Choice(max(margin * level, spectrum.floor), "knee")
             for level, spectrum in zip(levels[:, 0].tolist(), spectra, strict=True)

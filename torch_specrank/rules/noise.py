@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _EDGE_POINTS = 16
+_STREAM_CAUTION = 3.0  # more than for one matrix, since a stream looks at its noise again and again
 _CONSTANT = 1e-6  # of the median variance: what centring in float32 may leave of a constant column
 
 
@@ -55,6 +56,13 @@ class Sampling:
             least = (_CONSTANT * variances.columns.median()).clamp_min(floor * unit / self.features)
             self.features = max(int((variances.columns > least).sum()), 1)
 
+    def take_stream(self, total: float, squares: float) -> None:
+        """The rows are a stream's: centred, with these sums of their weights and squared ones."""
+        self.centered, self.caution = True, _STREAM_CAUTION
+        if squares < total:
+            self.effective = total**2 / squares - 1
+            self.stretch = _stretch_of_decay(self.features, total, squares)
+
     @property
     def samples(self) -> float:
         return max(self.freedom if self.effective is None else self.effective, 0.5)
@@ -100,7 +108,7 @@ def optimal_threshold(median: float, aspect: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def stretch_of_decay(features: int, total: float, squares: float) -> float:
+def _stretch_of_decay(features: int, total: float, squares: float) -> float:
     """``Sampling.stretch`` for exponentially decaying row weights with these sums.
 
     The edge is the minimum of the inverse Stieltjes transform.

@@ -2,41 +2,44 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..arguments import Seed, as_seed, check_count
+from ..arguments import Seed, as_seed, check_choice, check_count
 from ..operators.convert import as_tensor
-from ..operators.implicit import Operator
 from ..operators.precision import compute_dtype, without_autocast
-from ..operators.working import Scale
-from ..rank.estimate import estimate_rank
+from ..operators.working import Effort
 from ..rank.finding import Answer, Finding
 from ..rank.result import RankEstimate
 from ..rank.strategy import Method, Settings
-from ..rules.criterion import NAMED_RULES, Capped, Criterion, Rule
-from ..rules.spectrum import Reason, Spectrum
-from .increment import Increment, InvalidBatchError, Weights, batch_increment
-from .sketch import Sketch, absorb, shard_increment
-from .state import Stateful, is_recomputation
-from .width import CHEAP_WIDTH, least_width, width_for, width_to_judge
+from ..rules.criterion import Capped, Criterion, Rule
+from . import full
+from .batches import InvalidBatchError, batch_problem, shared_pieces
+from .growth import Growth
+from .holding import Evidence
+from .holes import Filler, Holes, with_nan
+from .running import RunningCovariance
+from .sketch import Sketch, effective_rank, shard_increment
+from .state import is_recomputation
+from .width import width_for
 
-_FIRST_GUESS = 22
-# A component stays while it has this share of the evidence that it needed to join: by a named
-# rule, and by a threshold.
-_STAY_BY_RULE, _STAY_BY_THRESHOLD = 0.93, 0.99
+Form = Literal["auto", "sketch", "full"]
+
+_ITERATIVE = ("kpm", "lanczos", "block")
+_PIECE_WIDTHS = 8  # a piece has this many rows for each direction, so its eigenproblem is cheap
+# The newest batch's weight in the share of valid ones, which five skips take under the limit.
+_NEWEST_BATCH, _LEAST_VALID = 0.1, 0.6
 
 
 class MaxRankWarning(UserWarning):
     """The rank of a stream has reached the module's ``max_rank``."""
 
 
-class AdaptiveRank(Stateful):
+class AdaptiveRank(RunningCovariance):
     """Follows the rank of the covariance of the rows that pass through it.
 
     In training mode ``forward`` observes ``x`` of shape ``(..., num_features)``. It always returns
@@ -46,15 +49,20 @@ class AdaptiveRank(Stateful):
         num_features: the width of a row.
         max_rank: the rank stops here, with one warning. It is capped at ``num_features``.
         half_life: in rows, whatever the batch size. ``None`` never forgets.
-        method: which of :func:`estimate_rank`'s methods counts the sketch's eigenvalues.
+        covariance: ``"sketch"`` holds its leading eigenpairs, and ``"full"`` all of it. ``"auto"``
+            is full for ``"kpm"``, ``"lanczos"`` and ``"block"`` up to 4,096 features (128 MiB).
+        method: of :func:`estimate_rank`, which runs on the full covariance.
+        every: updates between estimates. :meth:`refresh` makes one at any time.
         distributed: sum each update over the default process group, so that all workers hold
             one state. All must then call ``update`` together; a batch may be empty.
         atol, rtol, energy, variance, rule: the threshold, on the covariance, as in
             :func:`estimate_rank`. By default, the main components.
         scale: bring each column to unit variance, by its running deviation.
+        allow_nan: take NaN and masked entries for missing, and fill them in from the components.
         skip_invalid: pass over a batch with NaN, infinity or the wrong width, rather than raise.
+            It warns once if that keeps happening.
         seed: of the private random generator.
-        device, dtype: of the sketch, which is never narrower than float32.
+        device, dtype: of the basis and the products, which are never narrower than float32.
 
     Example:
         >>> tracker, mixing = sr.AdaptiveRank(200), torch.randn(7, 200)
@@ -64,19 +72,7 @@ class AdaptiveRank(Stateful):
         7
     """
 
-    FORMAT_VERSION = 2
-
-    running_mean: Tensor
-    running_var: Tensor
-    basis: Tensor
-    eigenvalues: Tensor
-    trace: Tensor
-    lost_variance: Tensor
-    weight: Tensor
-    squared_weight: Tensor
-    samples_seen: Tensor
-    width: Tensor
-    current_rank: Tensor
+    fixed_rank: int | None = None
 
     def __init__(
         self,
@@ -84,7 +80,9 @@ class AdaptiveRank(Stateful):
         *,
         max_rank: int = 64,
         half_life: float | None = None,
+        covariance: Form = "auto",
         method: Method = "auto",
+        every: int = 1,
         distributed: bool = False,
         atol: float | None = None,
         rtol: float | None = None,
@@ -92,39 +90,51 @@ class AdaptiveRank(Stateful):
         variance: float | None = None,
         rule: Rule | Capped = "auto",
         scale: bool = False,
+        allow_nan: bool = False,
         skip_invalid: bool = False,
         seed: Seed = 0,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(device)
         check_count("num_features", num_features)
         check_count("max_rank", max_rank)
+        check_count("every", every)
+        check_choice("covariance", covariance, get_args(Form))
         Settings(method)
         if half_life is not None and not 0 < half_life < math.inf:
             raise ValueError(f"half_life must be a positive number or None, but is {half_life}.")
-        self.criterion = Criterion(atol, rtol, energy, variance, rule)
-        self.num_features, self.max_rank = int(num_features), int(min(max_rank, num_features))
-        self.half_life, self.method, self.distributed = half_life, method, distributed
-        self.scale, self.skip_invalid, self.seed = scale, skip_invalid, as_seed(seed)
-        self._warned = False
-        # Shapes never change, since DDP copies buffers between workers without checking them.
-        few = num_features <= CHEAP_WIDTH
-        capacity = num_features if few else min(num_features, width_for(self.max_rank))
+        criterion = Criterion(atol, rtol, energy, variance, rule)
+        if covariance == "auto":
+            fits = num_features <= full.MOST_FEATURES
+            covariance = "full" if fits and method in _ITERATIVE else "sketch"
+        if covariance == "sketch" and method in _ITERATIVE:
+            reason = f"method={method!r} has no work on a sketch, which holds its eigenvalues"
+            warnings.warn(f"{reason}; pass covariance='full', or leave method out.", stacklevel=2)
+        self.max_rank = int(min(max_rank, num_features))
         precision = compute_dtype(dtype or torch.get_default_dtype())
-        self.add_state("basis", (capacity, num_features), precision)
-        for name in ("running_mean", "running_var"):
-            self.add_state(name, (num_features,), torch.float64)
-        self.add_state("eigenvalues", (capacity,), torch.float64)
-        for name in ("trace", "lost_variance", "weight", "squared_weight"):
-            self.add_state(name, (), torch.float64)
-        for name in ("samples_seen", "width", "current_rank"):
-            self.add_state(name, (), torch.int64)
+        super().__init__(int(num_features), self.max_rank, covariance, scale, device, precision)
+        self.criterion, self.half_life, self.method = criterion, half_life, method
+        self.every, self.distributed, self.seed = int(every), distributed, as_seed(seed)
+        self.allow_nan, self.skip_invalid = allow_nan, skip_invalid
 
     @property
     def rank(self) -> int:
-        """The present rank."""
+        """The rank as of the last estimate."""
         return int(self.current_rank)
+
+    @property
+    def effective_rank(self) -> float:
+        """The exponential of the entropy of the normalised singular values (Roy and Vetterli).
+
+        A sketch knows only the sum of the variances beyond it, and guesses how they fall.
+        """
+        sketch = self._read().sketch
+        if not sketch.weights.rows:
+            return 0.0
+        if self.covariance == "sketch":
+            return effective_rank(sketch.all_values(sketch.spectrum().size), sketch)
+        entries = full.Covariance(self.scatter, sketch).entries
+        return effective_rank(torch.linalg.eigvalsh(entries.double()), sketch)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.training:
@@ -136,183 +146,204 @@ class AdaptiveRank(Stateful):
         if not is_recomputation():
             self.update(x)
 
-    @torch.no_grad()
     def update(self, x: Any) -> None:
         """Take in rows ``(..., num_features)``, dense or sparse, in either mode.
 
         A batch that raises leaves the state as it was.
         """
+        x, mean = (with_nan(x) if self.allow_nan else as_tensor(x)).detach(), self.running_mean
         shared = self.distributed and dist.is_available() and dist.is_initialized()
-        old = self._sketch()
-        # Only an exact centring tells a constant column, which matters if each is looked at.
-        exactly = self.scale or len(self.basis) == self.num_features
-        with without_autocast(self.basis.device):
-            try:
-                increment = batch_increment(
-                    as_tensor(x),
-                    self.running_mean,
-                    0.0 if exactly else old.trace,
-                    old.weights,
-                    self.half_life,
-                    self.basis.dtype,
-                    dist.group.WORLD if shared else None,
-                )
-            except InvalidBatchError:
-                if not self.skip_invalid:
-                    raise
-                return
-            if increment is not None:
-                self._absorb(old, increment, self.rank)
+        group = dist.group.WORLD if shared else None
+        if problem := batch_problem(x, self.num_features, mean.device):
+            # Infinity makes the other workers refuse their batches too.
+            x = mean.new_full((1, self.num_features), math.inf)
+        elif x.ndim != 2:
+            x = x.reshape(-1, self.num_features)
+        if not (x.shape[0] or shared):
+            return
+        try:
+            if problem and not shared:
+                raise InvalidBatchError(problem)
+            with without_autocast(mean.device):
+                (self._add if self.covariance == "full" else self._absorb)(x, group)
+        except InvalidBatchError as error:
+            if not self.skip_invalid:
+                raise InvalidBatchError(problem or str(error)) from None
+            self.valid_share.mul_(1 - _NEWEST_BATCH)
+            if self.covariance == "sketch":
+                self._look()
+            else:
+                self._count_update()
 
-    @torch.no_grad()
+    def refresh(self) -> None:
+        """Estimate the rank and the components now, if rows have come since the last time."""
+        sketch, shown, _, is_fresh = self._read()
+        if is_fresh:
+            return
+        with without_autocast(self.basis.device):
+            if self.covariance == "full":
+                sketch, rank = self._estimated(sketch, shown)
+            elif self.fixed_rank is None:
+                rank = Evidence.of_sketch(self.criterion, sketch.on_host()[0]).held_rank(shown)
+            else:
+                rank = self.fixed_rank
+            self._publish(sketch, rank, shown)
+
     def merge(self, other: "AdaptiveRank") -> None:
         """Add the rows that ``other`` has seen, as if both streams had run side by side."""
         if not isinstance(other, AdaptiveRank) or other.num_features != self.num_features:
             raise ValueError(f"Only a module of {self.num_features} features can be merged in.")
         if (other.half_life, other.scale) != (self.half_life, self.scale):
             raise ValueError("The two modules differ in half_life or scale; give them the same.")
-        if other.samples_seen:
-            mine = self._sketch()
-            increment = shard_increment(mine, other._sketch())
-            with without_autocast(self.basis.device):
-                self._absorb(mine, increment, max(self.rank, other.rank))
-
-    def reset(self) -> None:
-        """Forget every row."""
-        for name, buffer in self.named_buffers():
-            if name != "format_version":
-                buffer.zero_()
-        self._warned = False
+        (mine, rank, *_), (theirs, their_rank, *_) = self._read(), other._read()
+        if not theirs.weights.rows:
+            return
+        share = theirs.weights.total / (mine.weights.total + theirs.weights.total)
+        with without_autocast(self.basis.device):
+            if self.covariance == "full":
+                is_whole = other.covariance == "full"
+                full.merge(
+                    self._sums, other.scatter if is_whole else full.scatter_of(theirs), theirs
+                )
+                self.refresh()
+            else:
+                if other.covariance == "full":
+                    effort = Effort(self.seed, other.basis.device)
+                    theirs = full.Covariance(other.scatter, theirs).leading(len(self.basis), effort)
+                increment, growth = shard_increment(mine, theirs), self._growth(rank, None)
+                self._publish(*growth.absorbed(mine, increment, max(rank, their_rank)), rank)
+        self.running_missing.lerp_(other.running_missing.to(self.running_missing), share)
 
     def estimate(self) -> RankEstimate:
-        """The present rank with its threshold, gaps and density, in variances."""
-        if not self.samples_seen:
+        """The rank with its threshold, gaps and density, in variances.
+
+        With the full covariance it is the last run's own, which ``max_rank`` doesn't cap.
+        """
+        if self._notes.last_run is not None:
+            return self._notes.last_run
+        sketch, rank, *_ = self._read()
+        if not sketch.weights.rows:
             raise ValueError("The module has seen no data yet; call update(x) first.")
-        sketch = deepcopy(self._sketch())
-        spectrum, scale = sketch.spectrum(), _variance_scale(sketch)
-        answer = Answer.of_rank(spectrum, self.rank)
-        question = "rank" if self._is_fixed else self.criterion.question
-        if not (self._is_fixed or self.criterion.share):
-            (joins, reason), (_, held) = self._choices(sketch, spectrum)
-            reason = "cap" if joins > self.max_rank else reason if joins == self.rank else held
+        if self.covariance == "full" and (self.fixed_rank is None or not len(sketch.values)):
+            with without_autocast(self.basis.device):
+                return self._run(full.Covariance(self.scatter, sketch))[1]
+        evidence = Evidence.of_sketch(self.criterion, deepcopy(sketch))
+        spectrum = evidence.spectrum
+        answer = Answer.of_rank(spectrum, rank)
+        if self.fixed_rank is None and not self.criterion.share:
+            (joins, reason), (_, held) = evidence.joins(), evidence.stays()
+            reason = "cap" if joins > self.max_rank else reason if joins == rank else held
             answer = answer._replace(reason=reason)
-        finding = Finding([answer], [spectrum], scale)
+        finding = Finding([answer], [spectrum], evidence.scale)
+        question = self.criterion.question if self.fixed_rank is None else "rank"
         return RankEstimate(finding, question, (), self.basis.dtype, whole=spectrum.is_whole)
 
     def extra_repr(self) -> str:
-        return f"{self.num_features}, max_rank={self.max_rank}, half_life={self.half_life}"
+        form = f"covariance={self.covariance!r}, every={self.every}"
+        return f"{self.num_features}, max_rank={self.max_rank}, half_life={self.half_life}, {form}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
-        if "running_var" not in self._buffers:
-            self.criterion, self.scale = vars(self).pop("_criterion"), False
-            self.add_state("running_var", (self.num_features,), torch.float64)
-            with torch.inference_mode(self.format_version.is_inference()):
-                self.running_var.copy_(self._migrated(self.state_dict())["running_var"])
-                self.format_version.fill_(self.FORMAT_VERSION)
-
-    def _migrated(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Format 1 had no column variances, so they are read off the sketch."""
-        if not {"basis", "eigenvalues", "trace"} <= state.keys():
-            return {}
-        squares, values = state["basis"].double().square(), state["eigenvalues"]
-        outside = (1 - squares.sum(0)).clamp_min(0)
-        rest = (state["trace"] - values.sum()).clamp_min(0)
-        return {"running_var": values @ squares + rest * outside / outside.sum().clamp_min(1)}
+        if "_criterion" in state:  # format 1
+            state = {"every": 1, "allow_nan": False, "criterion": state.pop("_criterion"), **state}
+        super().__setstate__(state)
 
     @property
-    def _is_fixed(self) -> bool:
-        return False
+    def _rate(self) -> float:
+        return math.log(2) / self.half_life if self.half_life else 0.0
 
-    def _sketch(self) -> Sketch:
-        width = int(self.width)
-        weights = Weights(float(self.weight), float(self.squared_weight), int(self.samples_seen))
-        basis, values = self.basis[:width], self.eigenvalues[:width]
-        trace, lost = float(self.trace), float(self.lost_variance)
-        return Sketch(
-            basis, values, trace, weights, lost, self.running_mean, self.running_var, self.scale
-        )
+    def _growth(self, rank: int, group: "dist.ProcessGroup | None") -> Growth:
+        capacity = len(self.basis)
+        return Growth(self.criterion, self.fixed_rank, capacity, rank, self.seed, self._rate, group)
 
-    def _fitting(self, width: int) -> int:
-        return len(self.basis) if self.num_features <= CHEAP_WIDTH else min(width, len(self.basis))
+    def _holes(self, x: Tensor, group: "dist.ProcessGroup | None") -> Holes | None:
+        if not self.allow_nan:
+            return None
+        return Holes.of(x, self.running_missing, self.running_mean, self.samples_seen, group)
 
-    def _absorb(self, old: Sketch, increment: Increment, expected_rank: int) -> None:
-        # Widening means absorbing the batch again, so the first sketch is generous.
-        expected = width_for(
-            expected_rank if old.weights.rows else max(expected_rank, _FIRST_GUESS)
-        )
-        least = least_width(self.criterion, increment.weights.rows)
-        width = self._fitting(max(expected, least, len(old.values)))
-        seed, start = self.seed + old.weights.rows, None
-        while True:
-            sketch = absorb(old, increment, width, seed, start)
-            rank, needed = self._rank_and_width(sketch)
-            # A sketch too narrow for the rank would lose part of this batch for good.
-            if (needed := self._fitting(max(needed, least))) <= width + 2:
-                break
-            width, start = needed, sketch.basis
-        width = needed if width > needed + 8 else width
-        if rank > self.max_rank and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"The rank has reached max_rank={self.max_rank}; raise max_rank to follow it on.",
-                MaxRankWarning,
-                stacklevel=4,
-            )
-        self.basis[:width], self.eigenvalues[:width] = sketch.basis[:width], sketch.values[:width]
-        if width < len(old.values):
-            self.basis[width:], self.eigenvalues[width:] = 0, 0
-        self.running_mean.copy_(sketch.mean)
-        self.running_var.copy_(sketch.variances)
-        self.trace.fill_(sketch.trace)
-        self.lost_variance.fill_(sketch.lost)
-        self.weight.fill_(sketch.weights.total)
-        self.squared_weight.fill_(sketch.weights.squares)
-        self.samples_seen.fill_(sketch.weights.rows)
-        self.width.fill_(width)
-        self.current_rank.fill_(min(rank, self.max_rank))
+    def _is_due(self, updates: int) -> bool:
+        # Holes are filled from the components, which are therefore needed early.
+        early = self.allow_nan and self.covariance == "full" and updates < self.every
+        return not updates % self.every or (early and updates.bit_count() == 1)
 
-    def _rank_and_width(self, sketch: Sketch) -> tuple[int, int]:
-        """The rank, and how wide the sketch should be."""
-        spectrum = sketch.spectrum()
-        rank = self._held_rank(sketch, spectrum)
-        if self.method not in ("auto", "exact") and rank:
-            values = sketch.values
-            operator = Operator(
-                values[:, None].mul, len(values), dtype=values.dtype, device=values.device
-            )
-            threshold = spectrum.threshold_after(rank)
-            rank = int(estimate_rank(operator, atol=threshold, method=self.method, seed=self.seed))
-        return rank, max(width_for(rank), width_to_judge(spectrum, self.criterion))
-
-    def _held_rank(self, sketch: Sketch, spectrum: Spectrum) -> int:
-        """The rank stays put for as long as the spectrum supports it, so it doesn't flicker."""
-        criterion, rank = self.criterion, self.rank
-        if criterion.share is not None:
-            shares = (criterion.share, 1 - _STAY_BY_THRESHOLD * (1 - criterion.share))
-            joins, stays = sketch.holding(
-                shares, 1 if criterion.energy is None else 2, spectrum.floor
-            )
+    def _absorb(self, x: Tensor, group: "dist.ProcessGroup | None") -> None:
+        """An update of the sketch."""
+        (sketch, rank, updates, _), holes = self._read(), self._holes(x, group)
+        growth, is_due, found = self._growth(rank, group), self._is_due(updates + 1), None
+        growth.shown_rank = 0 if is_due else rank
+        sketch = sketch if holes is None else holes.applied_to(sketch)
+        for piece in shared_pieces(x, _PIECE_WIDTHS * growth.capacity, group):
+            sketch, found = growth.after(sketch, piece, holes)
+        if found is None:
+            return
+        if is_due:
+            self._publish(sketch, found, rank)
         else:
-            choices = self._choices(sketch, spectrum)
-            if (joins := next(choices)[0]) == rank:
-                return rank
-            stays, reason = next(choices)
-            if reason in ("gap", "step", "zeros"):
-                # Nothing speaks for the ranks between two steps.
-                return rank if rank == stays else joins
-        return max(min(rank, stays), joins)
+            self._write(sketch, rank, rank)
+        if holes is not None:
+            self.running_missing.copy_(holes.missing)
+        self.updates_seen.add_(1)
+        self.valid_share.mul_(1 - _NEWEST_BATCH).add_(_NEWEST_BATCH)
 
-    def _choices(self, sketch: Sketch, spectrum: Spectrum) -> Iterator[tuple[int, Reason]]:
-        """The rank by the evidence that a component needs to join, and then to stay."""
-        named = self.criterion.question in NAMED_RULES
-        for margin in (1.0, _STAY_BY_RULE if named else _STAY_BY_THRESHOLD):
-            (choice,) = self.criterion.choose([spectrum], _variance_scale(sketch), margin)
-            yield spectrum.above(max(choice.threshold, spectrum.floor)), choice.reason
+    def _add(self, x: Tensor, group: "dist.ProcessGroup | None") -> None:
+        """An update of the full covariance. Only the device knows whether the batch was valid."""
+        holes = self._holes(x, group)
+        filler = self._filler_for(x, holes, group) if holes else None
+        arguments = (self._rate, self.basis.dtype, group, not self.skip_invalid)
+        valid = full.add_batch(self._sums, x, holes, filler, *arguments)
+        if holes:
+            self.running_missing.copy_(holes.missing.where(valid > 0, self.running_missing))
+        if self.skip_invalid:
+            self.valid_share.lerp_(valid, _NEWEST_BATCH)
+        self._count_update()
 
+    def _filler_for(self, x: Tensor, holes: Holes, group: "dist.ProcessGroup | None") -> Filler:
+        if self._is_due(self._notes.updates + 1):  # so the host may read
+            sketch, rank, *_ = self._read()
+            for piece in shared_pieces(x, _PIECE_WIDTHS * len(self.basis), group):
+                return self._growth(rank, group).filler(holes.applied_to(sketch), piece, holes)
+        return self._filler(holes.mean)
 
-def _variance_scale(sketch: Sketch) -> Scale:
-    """From the weighted mean of squares to the sample variance."""
-    total, squares, _ = sketch.weights
-    unbiasing = total**2 / (total**2 - squares) if total**2 > squares else 1.0
-    return Scale.of([unbiasing], [1.0], sketch.values.device)
+    def _count_update(self) -> None:
+        self._notes.updates += 1
+        if self._is_due(self._notes.updates) and self._is_due(self._look()):
+            self.refresh()
+
+    def _look(self) -> int:
+        """Learn from the device how many updates were valid."""
+        updates, share = torch.stack([self.updates_seen, self.valid_share]).tolist()
+        if share < _LEAST_VALID:
+            remedy = "pass allow_nan=True if NaN means missing, or skip_invalid=False to see why"
+            self._warn_once(f"The module keeps skipping invalid batches; {remedy}.", UserWarning)
+        self._notes.updates = int(updates)
+        return self._notes.updates
+
+    def _run(self, covariance: full.Covariance) -> tuple[Finding, RankEstimate]:
+        effort = Effort(self.seed, self.basis.device)
+        finding = covariance.estimate(self.criterion, Settings(self.method), effort)
+        facts = (self.basis.dtype, effort.matvecs, finding.spectra[0].is_whole)
+        return finding, RankEstimate(finding, self.criterion.question, (), *facts)
+
+    def _estimated(self, stale: Sketch, rank: int) -> tuple[Sketch, int]:
+        """The rank of the full covariance, and a randomized PCA of as many components."""
+        covariance, growth = full.Covariance(self.scatter, stale), self._growth(rank, None)
+        effort = Effort(self.seed + stale.weights.rows, self.basis.device)
+        if self.fixed_rank is not None:
+            width = growth.fitting(width_for(self.fixed_rank), stale)
+            return covariance.leading(width, effort), self.fixed_rank
+        finding, self._notes.last_run = self._run(covariance)
+        wanted = max(round(finding.answers[0].amount), rank)
+        sketch = covariance.leading(growth.fitting(width_for(wanted), stale), effort)
+        return sketch, Evidence.of_run(self.criterion, sketch, finding).held_rank(rank)
+
+    def _publish(self, sketch: Sketch, rank: int, shown: int) -> None:
+        if rank > self.max_rank:
+            remedy = "raise max_rank to follow it on"
+            message = f"The rank has reached max_rank={self.max_rank}; {remedy}."
+            self._warn_once(message, MaxRankWarning)
+        self._write(sketch, min(rank, self.max_rank), shown)
+        self.rows_estimated.fill_(sketch.weights.rows)
+
+    def _warn_once(self, message: str, category: type[Warning]) -> None:
+        if category not in self._notes.warnings:
+            self._notes.warnings.add(category)
+            warnings.warn(message, category, stacklevel=5)

@@ -1,5 +1,7 @@
 """Principal components of a stream, as many as its rank."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,9 +14,11 @@ from ..operators.precision import without_autocast
 from ..operators.sparse import Sparse
 from ..rules.criterion import Criterion
 from .adaptive_rank import AdaptiveRank
-from .increment import batch_problem
-from .sketch import Sketch, column_units, inverse
-from .width import width_for
+from .batches import batch_problem, dense_pieces
+from .holes import with_nan
+from .sketch import Sketch, inverse
+
+_LEAST_PIECE = 256
 
 
 class StreamingPCA(AdaptiveRank):
@@ -28,6 +32,8 @@ class StreamingPCA(AdaptiveRank):
         num_features: the width of a row.
         rank: a fixed number of components. ``None`` follows the stream.
         whiten: scale each score to unit variance.
+        steady: turn the components within their span to lie nearest the last ones, so that each
+            score keeps its meaning from step to step. They are then no longer sorted by variance.
         max_rank: the width of ``forward``'s output; raised to ``rank`` if that is larger.
         **options: the other arguments of :class:`AdaptiveRank`.
 
@@ -39,12 +45,16 @@ class StreamingPCA(AdaptiveRank):
         True
     """
 
+    steady = False
+    rotation: Tensor  # from the basis to the steady components
+
     def __init__(
         self,
         num_features: int,
         *,
         rank: int | None = None,
         whiten: bool = False,
+        steady: bool = False,
         max_rank: int = 64,
         **options: Any,
     ) -> None:
@@ -55,7 +65,9 @@ class StreamingPCA(AdaptiveRank):
             raise ValueError(f"rank={rank} exceeds num_features; use at most {num_features}.")
         if rank is not None and self.criterion != Criterion():
             raise ValueError("A fixed rank and a threshold contradict each other; give one.")
-        self.fixed_rank, self.whiten = rank, whiten
+        self.fixed_rank, self.whiten, self.steady = rank, whiten, steady
+        if steady:
+            self.add_state("rotation", (len(self.basis),) * 2, torch.float64)
 
     @property
     def mean(self) -> Tensor:
@@ -70,16 +82,16 @@ class StreamingPCA(AdaptiveRank):
     @property
     def components(self) -> Tensor:
         """Orthonormal rows ``(rank, num_features)``, whose signs persist across updates."""
-        return self.basis[: self.rank].clone()
+        return self._turned(self.basis, self.rank).clone()
 
     @property
     def explained_variance(self) -> Tensor:
         """The sample variance ``(rank,)`` along each component."""
-        return self.leading_variances[: self.rank]
+        return (self._variances() * self._unbiasing()).to(self.basis.dtype)
 
     @property
     def leading_variances(self) -> Tensor:
-        """The same for every direction that is followed, of which the first ``rank`` are kept."""
+        """The eigenvalues of every direction that is followed; the first ``rank`` are kept."""
         return (self.eigenvalues[: int(self.width)] * self._unbiasing()).to(self.basis.dtype)
 
     @property
@@ -88,22 +100,23 @@ class StreamingPCA(AdaptiveRank):
         # The margin keeps the sum at most 1 after rounding.
         margin = 1 + 4 * torch.finfo(self.basis.dtype).eps
         total = (self.trace.maximum(self.eigenvalues.sum()) * margin).clamp_min(1e-300)
-        return (self.eigenvalues[: self.rank] / total).to(self.basis.dtype)
+        return (self._variances() / total).to(self.basis.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         x = super().forward(x)
-        if torch.compiler.is_compiling():
-            # A graph can't depend on the rank's value, so it masks where eager code slices.
-            active = torch.arange(self.max_rank, device=self.basis.device) < self.current_rank
-            return self._scores(x, self.max_rank) * active
-        return F.pad(self.transform(x), (0, self.max_rank - self.rank))
+        # Slicing would need the rank on the host, and in a compiled graph.
+        active = torch.arange(self.max_rank, device=self.basis.device) < self.current_rank
+        return self._scores(self._batch(x), self.max_rank).where(active, 0)
 
     def transform(self, x: Any, *, rank: int | None = None) -> Tensor:
         """Scores ``(..., rank)`` of ``(..., num_features)``, without an update.
 
         ``rank`` takes another number of the leading directions than the present rank.
         """
-        return self._scores(as_tensor(x), self._checked(rank))
+        x, count = self._batch(x), self._checked(rank)
+        if x.layout != torch.strided:
+            return self._scores(x, count)
+        return _by_pieces(partial(self._scores, count=count), x)
 
     def inverse_transform(self, scores: Any, *, rank: int | None = None) -> Tensor:
         """Rows ``(..., num_features)`` from scores ``(..., rank)`` or ``(..., max_rank)``."""
@@ -117,11 +130,37 @@ class StreamingPCA(AdaptiveRank):
 
     def reconstruct(self, x: Any) -> Tensor:
         """The projection of ``(..., num_features)`` on the mean and the components."""
-        x = as_tensor(x)
+        x = self._batch(x)
         return _like(self.inverse_transform(self.transform(x.to(self._precision(x)))), x)
+
+    def impute(self, x: Any) -> Tensor:
+        """``(..., num_features)`` with NaN and masked entries replaced by their expected values."""
+        x = self._batch(with_nan(x)).to_dense()
+        return _by_pieces(self._imputed, x) if x.is_floating_point() else x
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"
+
+    def _batch(self, x: Any) -> Tensor:
+        batch = with_nan(x) if self.allow_nan else as_tensor(x)
+        if problem := batch_problem(batch, self.num_features, self.basis.device):
+            raise ValueError(problem)
+        return batch
+
+    def _imputed(self, x: Tensor) -> Tensor:
+        with without_autocast(x.device):
+            filler = self._filler(self.running_mean)
+            return filler.filled(x.reshape(-1, self.num_features)).view(x.shape).to(x.dtype)
+
+    def _turned(self, rows: Tensor, count: int) -> Tensor:
+        """From a row for each direction of the basis, those of the first ``count`` components."""
+        if not self.steady:
+            return rows[:count]
+        return self.rotation[:count].to(rows.dtype, copy=True) @ rows
+
+    def _variances(self) -> Tensor:
+        rank, values = self.rank, self.eigenvalues
+        return self.rotation[:rank].square() @ values if self.steady else values[:rank]
 
     def _checked(self, rank: int | None) -> int:
         check_count("rank", rank, 0)
@@ -136,49 +175,77 @@ class StreamingPCA(AdaptiveRank):
         freedom = self.weight.square() - self.squared_weight
         return torch.where(freedom > 0, self.weight.square() / freedom, 1.0)
 
-    def _units(self) -> Tensor:
-        return column_units(self.running_var, self.running_mean, self.basis.dtype, self.scale)
-
     def _precision(self, x: Tensor) -> torch.dtype:
         return torch.float64 if x.dtype == torch.float64 else self.basis.dtype
 
-    def _deviations(self, count: int) -> Tensor:
-        """What the scores are divided by. A direction without variance is left as it is."""
-        variances = self.eigenvalues[:count] * self._unbiasing()
-        if not self.whiten:
-            return torch.ones_like(variances)
-        meaningful = variances > torch.finfo(self.basis.dtype).eps * variances[:1]
-        return torch.where(meaningful, variances.sqrt(), 1.0)
+    def _directions(self, count: int, power: int, dtype: torch.dtype) -> Tensor:
+        """A copy of the components, each times its deviation to ``power`` if scores are whitened.
+
+        The copy keeps a later update out of the backward pass.
+        """
+        known = len(self.basis) if self.steady else count
+        basis, values = self.basis[:known], self.eigenvalues[:known]
+        if self.whiten:
+            # A direction without variance is left as it is.
+            meaningful = values > torch.finfo(basis.dtype).eps * values[:1]
+            deviations = torch.where(meaningful, values * self._unbiasing(), 1.0).sqrt_()
+            basis = basis.to(dtype) * deviations.pow_(power).to(dtype)[:, None]
+        return self._turned(basis.to(dtype, copy=not self.whiten), count)
 
     def _scores(self, x: Tensor, count: int) -> Tensor:
-        if problem := batch_problem(x, self.num_features, self.basis.device):
-            raise ValueError(problem)
         dtype = self._precision(x)
         with without_autocast(x.device):
-            # The division also copies, so a later update can't disturb the backward pass.
-            weights = (self.basis[:count].to(dtype) / self._deviations(count).to(dtype)[:, None]).T
+            weights = self._directions(count, -1, dtype).T
             if self.scale:
                 weights = weights * inverse(self._units()).to(dtype)[:, None]
             mean = self.running_mean.to(dtype)
             if x.layout != torch.strided:
                 return _like(Sparse(x.to(dtype)).matmul(weights[None])[0] - mean @ weights, x)
-            return _like((x.to(dtype) - mean) @ weights, x)
+            rows = self._imputed(x.to(dtype)) if self.allow_nan else x.to(dtype)
+            return _like((rows - mean) @ weights, x)
 
     def _rows(self, scores: Tensor) -> Tensor:
-        dtype, count = self._precision(scores), scores.shape[-1]
+        dtype = self._precision(scores)
         with without_autocast(scores.device):
-            weights = self.basis[:count].to(dtype) * self._deviations(count).to(dtype)[:, None]
+            weights = self._directions(scores.shape[-1], 1, dtype)
             weights = weights * self._units().to(dtype) if self.scale else weights
             return _like(scores.to(dtype) @ weights + self.running_mean.to(dtype), scores)
 
-    @property
-    def _is_fixed(self) -> bool:
-        return self.fixed_rank is not None
+    def _write(self, sketch: Sketch, rank: int, shown: int) -> None:
+        if not self.steady:
+            return super()._write(sketch, rank, shown)
+        earlier = self._turned(self.basis, min(shown, rank))
+        super()._write(sketch, rank, shown)
+        overlap = F.pad((self.basis[:rank] @ earlier.T).double(), (0, rank - len(earlier)))
+        self.rotation.copy_(_identity_like(self.rotation))[:rank, :rank] = _nearest_turn(overlap)
 
-    def _rank_and_width(self, sketch: Sketch) -> tuple[int, int]:
-        if self.fixed_rank is None:
-            return super()._rank_and_width(sketch)
-        return self.fixed_rank, width_for(self.fixed_rank)
+    def _migrated(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        turn = {"rotation": _identity_like(self.rotation)} if self.steady else {}
+        return super()._migrated(state) | turn
+
+
+def _identity_like(square: Tensor) -> Tensor:
+    return torch.eye(len(square), dtype=square.dtype, device=square.device)
+
+
+def _nearest_turn(overlap: Tensor) -> Tensor:
+    """Orthonormal rows nearest to the columns of ``overlap``: the old components in the new span.
+
+    While they lie near that span, QR gives Procrustes' answer without the wait for an SVD. The
+    best kept go first, so that one which has vanished doesn't bend the others.
+    """
+    order = overlap.square().sum(0).argsort(descending=True, stable=True)
+    turn, triangle = torch.linalg.qr(overlap.index_select(1, order))
+    turn = turn * torch.where(triangle.diagonal() < 0, -1, 1)
+    nearest: Tensor = turn.T.index_select(0, order.argsort())
+    return nearest
+
+
+def _by_pieces(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A map of rows, for which a large ``x`` is not cast at once."""
+    parts = [function(piece) for piece in dense_pieces(x.reshape(-1, x.shape[-1]), _LEAST_PIECE)]
+    result = parts[0] if len(parts) == 1 else torch.cat(parts)
+    return result.reshape(*x.shape[:-1], result.shape[-1])
 
 
 def _like(result: Tensor, given: Tensor) -> Tensor:

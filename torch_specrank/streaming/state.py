@@ -1,5 +1,6 @@
 """A module whose buffers are statistics: versioned, and safe from casts."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -27,13 +28,14 @@ class Stateful(nn.Module):
         shape: tuple[int, ...],
         dtype: torch.dtype,
         device: torch.device | str | None = None,
+        persistent: bool = True,
     ) -> None:
         """Register a buffer of zeros, or replace one by it."""
         if device is None and "format_version" in self._buffers:
             device = self.format_version.device
         # A tensor made in inference mode could not be updated outside it.
         with torch.inference_mode(False):
-            self.register_buffer(name, torch.zeros(shape, dtype=dtype, device=device))
+            self.register_buffer(name, torch.zeros(shape, dtype=dtype, device=device), persistent)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def without_narrowing(tensor: Tensor) -> Tensor:
@@ -71,5 +73,15 @@ class Stateful(nn.Module):
 
 
 def is_recomputation() -> bool:
-    """Whether this forward runs inside a backward pass, as activation checkpointing makes it."""
-    return bool(torch._C._current_graph_task_id() != -1)
+    """Whether activation checkpointing is running this forward again, inside a backward pass.
+
+    A hook on a gradient runs there too, but the engine calls it directly.
+    """
+    frame = inspect.currentframe() if torch._C._current_graph_task_id() != -1 else None
+    while frame is not None and frame.f_globals.get("__name__") != "torch.autograd.graph":
+        # Other libraries' checkpoints turn gradients on in a custom function's backward.
+        is_custom = frame.f_code.co_name == "backward" and torch.is_grad_enabled()
+        if is_custom or frame.f_globals.get("__name__") == "torch.utils.checkpoint":
+            return True
+        frame = frame.f_back
+    return False

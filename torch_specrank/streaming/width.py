@@ -39,7 +39,7 @@ def width_to_judge(spectrum: Spectrum, criterion: Criterion) -> int:
         return min(width_for(signals), max(2 * spectrum.size // 3, CHEAP_WIDTH), spectrum.size)
     if signals <= last:
         return width_for(signals)
-    # Widening means absorbing the batch again, so it goes in long strides.
+    # Widening means absorbing the batch again, which is done once, so it goes all the way.
     plateau = values[last] > _PLATEAU * values[last // 2] and spectrum.over_noise(last) > 2
     may_end = plateau or values[last] > _SHARE_OF_REST * spectrum.rests[last]
-    return 2 * len(values) if may_end else CHEAP_WIDTH
+    return spectrum.size if may_end else CHEAP_WIDTH

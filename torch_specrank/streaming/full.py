@@ -1,0 +1,250 @@
+"""The whole covariance: one product a batch, whatever the rank, and nothing read by the host."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..operators.dense import Dense
+from ..operators.gram import summed
+from ..operators.working import Effort
+from ..rank.finding import Finding
+from ..rank.strategy import Settings, solve
+from ..rules.criterion import Criterion
+from .batches import NOT_FINITE, InvalidBatchError, dense_pieces, gathered
+from .holes import Filler, Holes
+from .sketch import Sketch, inverse
+from .subspace import WHOLE_SHARE, conditioned, unmixed
+
+#: ``covariance="auto"`` holds the whole of it up to here, which takes 128 MiB in float64.
+MOST_FEATURES = 4096
+_LEAST_PIECE = 512  # rows; the product of fewer costs as much to add as to make
+_PANEL = 256  # columns whose product is still in the cache when it is added
+_FEW_ROWS = 8  # are multiplied in float64, straight into the sums
+_MOST_STEPS = 8
+_TOLERANCE = 1e-3  # subspace steps stop once they gain less than this share of a typical value
+
+
+class Sums(NamedTuple):
+    """A module's buffers, which are updated in place."""
+
+    #: The weighted sum of the centred rows' outer products. Only its lower half is kept up.
+    scatter: Tensor
+    mean: Tensor
+    weight: Tensor
+    squared_weight: Tensor
+    rows: Tensor
+    updates: Tensor
+
+
+def add_batch(
+    sums: Sums,
+    x: Tensor,
+    holes: Holes | None,
+    filler: Filler | None,
+    rate: float,
+    dtype: torch.dtype,
+    group: "dist.ProcessGroup | None",
+    must_be_valid: bool,
+) -> Tensor:
+    """Add the rows ``x``, and return 1. If they are invalid, add exactly nothing, and return 0.
+
+    A row weighs ``exp(-rate * newer rows)``.
+    """
+    if x.shape[0] == 1 and holes is None and group is None:
+        return _add_row(sums, x.to_dense()[0], rate, dtype, must_be_valid)
+    rows, origin = x.shape[0], holes.mean if holes else sums.mean.clone()
+
+    def deviations() -> Iterator[Tensor]:
+        for piece in dense_pieces(x, _LEAST_PIECE):
+            yield (filler.filled(piece, holes.gains) if holes and filler else piece) - origin
+
+    count: Tensor | int = rows
+    newer: Tensor | int = 0
+    if group is not None:
+        (counts,) = gathered((rows,), origin.device, group)
+        count, newer = counts.sum(), counts[dist.get_rank(group) + 1 :].sum()
+    offset, length, only = _first_pass(_weighed(deviations(), rows + newer, rate))
+    valid = _is_valid(summed(length, group), dtype, must_be_valid)
+    count = valid * count
+    sums.rows.add_(count)
+    sums.updates.add_(valid)
+    if holes:
+        _fade(sums, holes.fading.where(valid, 1))
+    added = _age(sums, count, rate)
+    earlier = sums.weight.clamp_min(1e-300)
+    sums.weight.add_(added)
+    shift = (summed(offset, group) / sums.weight).nan_to_num_(0.0, 0.0, 0.0).mul_(valid)
+    torch.where(valid, origin + shift, sums.mean, out=sums.mean)
+    # Rows centred this far from the old mean to the batch's also carry the shift between the two.
+    center = shift.div_(earlier.div_(sums.weight).sqrt_().add_(1))
+    scatter = sums.scatter if group is None else torch.zeros_like(sums.scatter)
+    for piece, weights in only or _weighed(deviations(), rows + newer, rate):
+        piece = piece.sub_(center) if weights is None else piece.sub_(center).mul_(weights.sqrt_())
+        _add_products(scatter, piece.masked_fill_(~valid, 0), dtype)
+    if group is not None:
+        sums.scatter.add_(summed(scatter, group))
+    return valid.double()
+
+
+def _add_row(sums: Sums, x: Tensor, rate: float, dtype: torch.dtype, must_be_valid: bool) -> Tensor:
+    """Welford's update, in half the operations, which are all that one row costs."""
+    deviation = x - sums.mean
+    valid = _is_valid(torch.linalg.vector_norm(deviation), dtype, must_be_valid)
+    count, weight = valid.long(), valid.double()
+    if not must_be_valid:
+        deviation.nan_to_num_(0.0, 0.0, 0.0).mul_(weight)
+    if rate:
+        _fade(sums, weight.mul(-rate).exp_())
+    sums.rows.add_(count)
+    sums.updates.add_(count)
+    sums.squared_weight.add_(weight)
+    shift = deviation / sums.weight.add_(weight).clamp_min(1)
+    sums.mean.add_(shift)
+    sums.scatter.addr_(deviation, deviation - shift)
+    return weight
+
+
+def _is_valid(length: Tensor, dtype: torch.dtype, must_be_valid: bool) -> Tensor:
+    valid: Tensor = length < torch.finfo(dtype).max ** 0.5
+    if must_be_valid and not valid:
+        raise InvalidBatchError(NOT_FINITE)
+    return valid
+
+
+Weighed = tuple[Tensor, Tensor | None]
+
+
+def _weighed(pieces: Iterable[Tensor], remaining: Tensor | int, rate: float) -> Iterator[Weighed]:
+    """Each piece, with its rows' weights ``(rows, 1)`` unless they are all 1."""
+    for piece in pieces:
+        rows, weights = piece.shape[0], None
+        remaining = remaining - rows
+        if rate:
+            ages = torch.arange(rows - 1, -1, -1, dtype=piece.dtype, device=piece.device)
+            weights = ages.add_(remaining).mul_(-rate).exp_()[:, None]
+        yield piece, weights
+
+
+def _first_pass(pieces: Iterator[Weighed]) -> tuple[Tensor, Tensor, list[Weighed]]:
+    """The weighted sum of the rows, a bound on their norm, and the piece if there is only one."""
+
+    def measured(piece: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        total = piece.sum(0) if weights is None else weights[:, 0] @ piece
+        return total, torch.linalg.vector_norm(piece)
+
+    only = [next(pieces)]
+    offset, length = measured(*only[0])
+    for piece in pieces:
+        only, (more, longer) = [], measured(*piece)
+        offset, length = offset + more, length.hypot(longer)
+    return offset, length, only
+
+
+def _age(sums: Sums, count: Tensor, rate: float) -> Tensor:
+    """Let the past fade by ``count`` rows, take in their squared weights, and return their sum."""
+    if not rate:
+        sums.squared_weight.add_(count)
+        return count
+    faded = count.double().mul_(-rate).expm1_()
+    added, decay = faded / math.expm1(-rate), faded + 1
+    _fade(sums, decay)
+    sums.squared_weight.addcmul_(added, faded.add_(2), value=1 / (1 + math.exp(-rate)))
+    return added
+
+
+def _fade(sums: Sums, share: Tensor) -> None:
+    sums.scatter.mul_(share)
+    sums.weight.mul_(share)
+    sums.squared_weight.mul_(share * share)
+
+
+def _add_products(scatter: Tensor, rows: Tensor, dtype: torch.dtype) -> None:
+    if rows.shape[0] <= _FEW_ROWS:
+        scatter.addmm_(rows.T, rows)
+        return
+    rows = rows.to(dtype)
+    for start in range(0, rows.shape[1], _PANEL):
+        end = start + _PANEL
+        scatter[start:end, :end].add_(rows[:, start:end].T @ rows[:, :end])
+
+
+def merge(sums: Sums, scatter: Tensor, theirs: Sketch) -> None:
+    """Add another stream, whose ``scatter`` goes with the mean and the weights of ``theirs``."""
+    total, squares, rows = theirs.weights
+    offset, share = theirs.mean.to(sums.mean) - sums.mean, total / (sums.weight + total)
+    sums.scatter.add_(scatter.to(sums.scatter)).addr_(offset, offset * sums.weight * share)
+    sums.mean.add_(offset * share)
+    sums.weight.add_(total)
+    sums.squared_weight.add_(squares)
+    sums.rows.add_(rows)
+
+
+def scatter_of(sketch: Sketch) -> Tensor:
+    """The sums that a sketch stands for."""
+    rows, units = sketch.basis.double() * sketch.units, sketch.units
+    covariance = (rows.T * (sketch.values - sketch.level).clamp_min(0)) @ rows
+    covariance.diagonal().add_(sketch.level * units.square())
+    return covariance.mul_(sketch.weights.total)
+
+
+class Covariance:
+    """The sums as a matrix. ``stale`` has their mean and weights, and an earlier basis."""
+
+    def __init__(self, scatter: Tensor, stale: Sketch) -> None:
+        variances = scatter.diagonal() / stale.weights.total
+        self.stale = stale = replace(stale, variances=variances)
+        if stale.scaled:
+            factors = inverse(stale.units)
+            scatter = (scatter * factors).mul_(factors[:, None])
+        lower = (scatter * (stale.weights.unbiasing / stale.weights.total)).to(stale.basis).tril_()
+        #: The sample covariance, or the correlation matrix.
+        self.entries = lower.tril(-1).T.contiguous().add_(lower)
+
+    def estimate(self, criterion: Criterion, method: Settings, effort: Effort) -> Finding:
+        matrix, (total, squares, rows) = Dense(self.entries), self.stale.weights
+        matrix.hermitian = matrix.psd = True
+        matrix.resolution, matrix.rounding = self.stale.resolution, self.stale.offset_floor[None]
+        criterion = replace(criterion, n_samples=rows, stream_weights=(total, squares))
+        return solve(matrix, criterion, method, effort)
+
+    def leading(self, width: int, effort: Effort) -> Sketch:
+        """Randomized PCA: subspace steps from the earlier basis, filled up with random rows."""
+        stale, features = self.stale, len(self.entries)
+        if width >= WHOLE_SHARE * features:
+            values, vectors = torch.linalg.eigh(self.entries.double())
+            values, basis = values.flip(0)[:width], vectors.T.flip(0)[:width].to(stale.basis)
+        else:
+            values, basis = self._iterate(width, effort)
+        values, trace = values.clamp_min(0) / stale.weights.unbiasing, stale.diagonal.sum()
+        return replace(stale, basis=basis, values=values, trace=trace, lost=torch.zeros_like(trace))
+
+    def _iterate(self, width: int, effort: Effort) -> tuple[Tensor, Tensor]:
+        watched = 2 * width // 3 + 1  # the spare directions are mostly noise, and never converge
+        known = self.stale.basis[: max(watched, width - 8)]
+        random = effort.normal((width - len(known), len(self.entries)), known.dtype)
+        image, before = torch.cat([known, random]) @ self.entries, None
+        for _ in range(_MOST_STEPS):
+            basis = _orthonormal(image)
+            image = basis @ self.entries
+            values, mixes = torch.linalg.eigh((image @ basis.T).double())
+            values, mixes = values.flip(0), mixes.T.flip(0).to(basis)
+            leading = values[:watched]
+            if before is not None and (leading - before).mean() <= _TOLERANCE * leading.median():
+                break
+            image, before = mixes @ image, leading
+        return values, mixes @ basis
+
+
+def _orthonormal(rows: Tensor) -> Tensor:
+    """Two rounds of Cholesky are quicker than QR, which only dependent rows need."""
+    rough = conditioned(rows)
+    gram = rough @ rough.T
+    if gram.diagonal().min() > 0.5:
+        return unmixed(gram, rough)
+    basis: Tensor = torch.linalg.qr(rows.T).Q.T
+    return basis

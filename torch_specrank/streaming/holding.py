@@ -1,0 +1,85 @@
+"""The rank of a stream stays put for as long as the spectrum supports it, so it doesn't flicker."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from operator import neg
+
+from ..operators.working import Scale
+from ..rank.finding import Answer, Finding
+from ..rules.criterion import NAMED_RULES, Criterion
+from ..rules.spectrum import Choice, Reason, Spectrum
+from .sketch import Sketch
+
+# A component stays while it has this share of the evidence that it needed to join: by a named
+# rule, and by a threshold.
+_STAY_BY_RULE, _STAY_BY_THRESHOLD = 0.93, 0.99
+
+
+@dataclass
+class Evidence:
+    """A ``spectrum`` that gives thresholds, and the ``values`` that are counted above them."""
+
+    criterion: Criterion
+    sketch: Sketch
+    spectrum: Spectrum
+    scale: Scale
+    values: list[float]
+    answer: Answer | None = None
+
+    @staticmethod
+    def of_sketch(criterion: Criterion, sketch: Sketch) -> "Evidence":
+        spectrum = sketch.spectrum()
+        return Evidence(criterion, sketch, spectrum, sketch.scale, spectrum.values)
+
+    @staticmethod
+    def of_run(criterion: Criterion, sketch: Sketch, finding: Finding) -> "Evidence":
+        """A sampled count errs by one or two, so there the PCA's own variances are counted.
+
+        They may also show a gap that is too fine for the polynomial.
+        """
+        (answer,), (spectrum,) = finding.answers, finding.spectra
+        values = spectrum.values
+        if len(values) <= max(answer.high, 1) and not spectrum.is_whole:
+            if criterion.seeks_gap and answer.reason != "gap":
+                own = Evidence.of_sketch(criterion, sketch)
+                if own.joins()[1] == "gap":
+                    return own
+            values = (sketch.values * sketch.weights.unbiasing / float(finding.scale.unit)).tolist()
+        return Evidence(criterion, sketch, spectrum, finding.scale, values, answer)
+
+    def joins(self) -> tuple[int, Reason]:
+        """The rank by the evidence that a component needs to join."""
+        if self.answer is None:
+            return self._counted(*self.criterion.choose([self.spectrum], self.scale))
+        return self._counted(Choice(self.answer.threshold, self.answer.reason))
+
+    def stays(self) -> tuple[int, Reason]:
+        margin = _STAY_BY_RULE if self.criterion.question in NAMED_RULES else _STAY_BY_THRESHOLD
+        return self._counted(*self.criterion.choose([self.spectrum], self.scale, margin))
+
+    def held_rank(self, rank: int) -> int:
+        """The rank that follows ``rank``."""
+        if self.criterion.share is not None:
+            joins, stays = self._by_share(self.criterion.share)
+        else:
+            if (joins := self.joins()[0]) == rank:
+                return rank
+            stays, reason = self.stays()
+            if reason in ("gap", "step", "zeros"):
+                # Nothing speaks for the ranks between two steps.
+                return rank if rank == stays else joins
+        return max(min(rank, stays), joins)
+
+    def _by_share(self, share: float) -> tuple[int, int]:
+        sketch, power = self.sketch, 1 if self.criterion.energy is None else 2
+        floor = max(sketch.resolution * float(sketch.values[0]), float(sketch.offset_floor))
+        joins, stays = sketch.holding((share, 1 - _STAY_BY_THRESHOLD * (1 - share)), power, floor)
+        if self.answer and self.answer.low == self.answer.high:
+            return self.answer.low, self.answer.low + stays - joins
+        return joins, stays
+
+    def _counted(self, choice: Choice) -> tuple[int, Reason]:
+        if choice.reason == "nothing":
+            return 0, choice.reason
+        threshold = max(choice.threshold, self.spectrum.floor)
+        return bisect_left(self.values, -threshold, key=neg), choice.reason

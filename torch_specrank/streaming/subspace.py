@@ -1,0 +1,207 @@
+"""Absorbing an increment into a sketch, with one eigendecomposition and no other wait."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..operators.gram import summed
+from .increment import Increment, Rows
+from .sketch import Sketch, inverse
+
+#: A basis with this share of the features is quicker to take from the whole covariance.
+WHOLE_SHARE = 0.4
+_EXACT_ROWS = 64  # up to here, the Gram matrix of sketch and batch is the cheaper update
+_EXTRA_DIRECTIONS = 6
+_COLD_STEPS = 3
+# Directions weaker than this share of the top lose their orthogonality to rounding. Subspace
+# steps sort the rows by size first, and so suffer less.
+_EXACT_RATIO, _STEP_RATIO = 1e-3, 1e-4
+_RIDGE_EPSILONS = 1000  # more than rounding can take from a Gram matrix
+_LOST_EPSILONS = 100  # of the top; a direction weaker still is mostly rounding error
+# Subspace steps have settled if they gain less than this share: of the typical value from a cold
+# start, and of the sum from a warm one, where later batches mend what is left.
+_TOLERANCE = 3e-3
+_WARM_TOLERANCE = 5e-3
+
+
+class Trial(NamedTuple):
+    """A sketch whose basis is not yet tidied, and what the host needs to know about it."""
+
+    sketch: Sketch
+    #: The same, but for the basis, on the CPU.
+    on_host: Sketch
+    #: The values without the level, which say how far rounding has bent each direction.
+    strengths: list[float]
+    safe_ratio: float
+    is_settled: bool
+
+    def finished(self, width: int) -> Sketch:
+        """Its first ``width`` directions, made orthonormal."""
+        basis, top, weakest = (
+            self.sketch.basis[:width],
+            self.strengths[0],
+            self.strengths[width - 1],
+        )
+        if weakest <= _LOST_EPSILONS * torch.finfo(basis.dtype).eps * top and self.safe_ratio:
+            basis = torch.linalg.qr(F.pad(basis, (0, 0, 0, width - len(basis))).T).Q.T.contiguous()
+        elif weakest < self.safe_ratio * top:
+            basis = unmixed(basis @ basis.T, basis)
+        return replace(self.sketch, basis=basis, values=self.sketch.values[:width])
+
+
+def absorb(
+    old: Sketch, increment: Increment, width: int, seed: int, start: Tensor | None = None
+) -> Trial:
+    """The sketch of ``width`` directions after ``increment``; ``start`` is a guess at its basis."""
+    variances = increment.variances.add(old.variances, alpha=increment.kept)
+    new = replace(old, weights=increment.weights, mean=increment.mean, variances=variances)
+    basis, (scales, level) = old.basis, old.excess(increment.kept)
+    if old.scaled:
+        factors = inverse(new.units)
+        basis, increment = basis * (old.units * factors).to(basis), increment.scaled(factors)
+        held = basis.square().sum(1).double() @ scales.double().square()
+        level = (increment.kept * old.variances @ factors.square() - held).clamp_min(0)
+        level = level / len(factors) * (len(basis) < len(factors))
+    few_rows, features = increment.all_rows <= max(_EXACT_ROWS, 1.5 * width), basis.shape[1]
+    safe_ratio, unsettled = _EXACT_RATIO if few_rows else _STEP_RATIO, torch.zeros_like(level)
+    if width == features or (WHOLE_SHARE * features <= width and not few_rows):
+        (values, new.basis), safe_ratio = _whole_covariance(basis * scales[:, None], increment), 0
+    elif few_rows and increment.group is None and increment.rows.is_dense:
+        values, new.basis = _exact_update(basis, scales, increment.rows, width)
+    else:
+        is_warm = increment.kept > 0.4 and width <= len(basis) + 2
+        steps = 1 if is_warm or few_rows else _COLD_STEPS
+        start = basis if start is None and old.scaled else start
+        of_past, of_rows = _first_images(basis, scales, increment, width, seed, start, few_rows)
+        values, new.basis, held = _iterate(basis, scales, increment, of_past, of_rows, steps, width)
+        if not few_rows:
+            unsettled = _gain_to_come(values, held, is_warm)
+    values, new.basis = values[:width].clamp_min(0), new.basis[:width]
+    values = F.pad(values, (0, width - len(values)))
+    new.values, new.trace = values + (level + increment.level), new.diagonal.sum()
+    new.lost = increment.kept * old.lost
+    if 0 < len(basis) < width:
+        new.lost = new.lost.maximum(scales[-1].square())
+    on_host, (gain, *strengths) = new.on_host(unsettled[None], values)
+    return Trial(new, on_host, strengths, safe_ratio, gain <= 0)
+
+
+def conditioned(rows: Tensor) -> Tensor:
+    """The same span in rows that are nearly orthonormal, in a fifth of the time of QR."""
+    gram = (rows @ rows.T).double()
+    gram.diagonal().mul_(1 + _RIDGE_EPSILONS * torch.finfo(rows.dtype).eps).add_(1e-60)
+    return unmixed(gram, rows)
+
+
+def unmixed(gram: Tensor, rows: Tensor) -> Tensor:
+    """Orthonormal rows, from these and their Gram matrix."""
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    factor = torch.linalg.cholesky_ex(gram).L
+    inverse_factor: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return inverse_factor.to(rows.dtype) @ rows
+
+
+def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Descending, as rows. An invalid batch shows in the variances, and must not raise here."""
+    values, vectors = torch.linalg.eigh(gram.double().nan_to_num(0.0, 0.0, 0.0))
+    return values.flip(0), vectors.T.flip(0)
+
+
+def _whole_covariance(past: Tensor, increment: Increment) -> tuple[Tensor, Tensor]:
+    rows = increment.rows
+    if rows.is_dense:
+        formed = rows.unscaled().mul_(rows.scales)
+        added = formed.T @ formed
+    else:
+        identity = torch.eye(past.shape[1], dtype=past.dtype, device=past.device)
+        added = torch.cat([rows.combine(rows.project(part)) for part in identity.split(16)])
+    wide = past.double()
+    values, vectors = _eigenpairs(summed(added.double(), increment.group).addmm_(wide.T, wide))
+    return values, vectors.to(past.dtype)
+
+
+def _leading(gram: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """The leading eigenvalues of ``R^T R`` from ``R R^T``, and how its eigenvectors mix rows."""
+    values, vectors = (side[:width] for side in _eigenpairs(gram))
+    inverse_lengths = torch.where(values > 1e-14 * values[0], values.rsqrt(), 0.0)
+    return values, (vectors * inverse_lengths[:, None]).to(gram.dtype)
+
+
+def _exact_update(basis: Tensor, scales: Tensor, rows: Rows, width: int) -> tuple[Tensor, Tensor]:
+    """Eigenpairs of the basis stacked on the rows. Both are scaled only in their Gram matrix."""
+    stack = basis.new_empty(len(basis) + len(rows.scales), basis.shape[1])
+    stack[: len(basis)] = basis
+    rows.unscaled(out=stack[len(basis) :])
+    scales = torch.cat([scales, rows.scales[:, 0]])
+    values, mixes = _leading((stack @ stack.T).mul_(scales).mul_(scales[:, None]), width)
+    return values, mixes.mul_(scales) @ stack
+
+
+def _first_images(
+    basis: Tensor,
+    scales: Tensor,
+    increment: Increment,
+    width: int,
+    seed: int,
+    start: Tensor | None,
+    few_rows: bool,
+) -> tuple[Tensor, Tensor]:
+    """The scaled basis and the batch, times the basis or ``start``, and random mixes of rows."""
+    directions, span = basis if start is None else start, increment.span
+    extra = increment.all_rows if few_rows else _EXTRA_DIRECTIONS + max(width - len(directions), 0)
+    # Every worker draws the mixes of all rows, so the result doesn't depend on the split.
+    generator = torch.Generator(basis.device).manual_seed(seed)
+    shape = (increment.all_rows, extra)
+    random = torch.randn(shape, generator=generator, dtype=basis.dtype, device=basis.device)
+    of_past = scales.diag() if start is None else basis @ start.T * scales[:, None]
+    of_rows = torch.cat([increment.rows.project(directions), random[span.start : span.stop]], 1)
+    return F.pad(of_past, (0, extra)), of_rows
+
+
+def _iterate(
+    basis: Tensor,
+    scales: Tensor,
+    increment: Increment,
+    of_past: Tensor,
+    of_rows: Tensor,
+    steps: int,
+    width: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Eigenpairs by subspace steps, and the variances along the last step's directions."""
+    rows, scales = increment.rows, scales[:, None]
+    for step in range(steps):
+        of_past, of_rows, held = _whitened(of_past, of_rows, increment)
+        compressed = summed(rows.combine(of_rows), increment.group)
+        compressed.addmm_((of_past * scales).T, basis)
+        if step < steps - 1:
+            directions = conditioned(compressed)
+            of_past, of_rows = basis @ directions.T * scales, rows.project(directions)
+    values, mixes = _leading(compressed @ compressed.T, width)
+    return values, mixes @ compressed, held
+
+
+def _gain_to_come(values: Tensor, held: Tensor, is_warm: bool) -> Tensor:
+    """What another step would gain beyond the tolerance. Gains fall as the spectrum does."""
+    leading = values[: 2 * len(values) // 3 + 1]  # the others are mostly noise, and never converge
+    total, typical = leading.sum(), leading[len(leading) // 2]
+    enough = _WARM_TOLERANCE * total if is_warm else _TOLERANCE * typical * len(leading)
+    return (total - held[: len(leading)].sum()) * values[-1] - enough * leading[len(leading) // 4]
+
+
+def _whitened(
+    of_past: Tensor, of_rows: Tensor, increment: Increment
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Cholesky QR of the two stacked, and their squared column lengths.
+
+    The ridge shrinks dependent columns away, so no fallback is needed.
+    """
+    top, bottom = of_past.double(), of_rows.double()
+    gram = summed(bottom.T @ bottom, increment.group).addmm_(top.T, top)
+    gram.diagonal().mul_(1 + 1e-11).add_(1e-200)
+    factor = torch.linalg.cholesky_ex(gram, upper=True).L
+    both = torch.linalg.solve_triangular(factor, torch.cat([top, bottom]), upper=True, left=False)
+    both = both.to(of_past.dtype)
+    return both[: len(top)], both[len(top) :], gram.diagonal()

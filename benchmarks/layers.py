@@ -83,27 +83,28 @@ def monitoring():
     images, labels = datasets.mnist()
     cases = {
         "MNIST classifier, batch 128": (datasets.MnistClassifier(), images[:128], labels[:128]),
-        "ResNet-18, 16 x 128 x 128": (
+        "ResNet-18, 64 x 32 x 32": (
             torchvision.models.resnet18(num_classes=10),
-            F.interpolate(images[:16] / 255, 128).expand(-1, 3, -1, -1),
-            labels[:16],
+            F.interpolate(images[:64] / 255, 32).expand(-1, 3, -1, -1),
+            labels[:64],
         ),
     }
 
     def train(model, x, y, every):
         optimizer = torch.optim.SGD(model.parameters(), lr=1e-4)
-        with sr.RankMonitor(model, every=every) if every else nullcontext():
-            for _ in range(30):
+        with sr.RankMonitor(model, every=every) if every else nullcontext() as monitor:
+            for _ in range(20):
                 optimizer.zero_grad()
                 F.cross_entropy(model(x), y).backward()
                 optimizer.step()
+        return monitor and monitor.ranks()
 
-    table("RankMonitor's overhead", "Model", "Step, ms", "every=1", "every=10")
+    table("RankMonitor over 20 steps and one ranks()", "Model", "Step, ms", "every=1", "every=10")
     for name, case in cases.items():
         plain, *watched = (
-            t for t, _ in race({n: partial(train, *case, n) for n in (0, 1, 10)}, 1).values()
+            t for t, _ in race({n: partial(train, *case, n) for n in (0, 1, 10)}, 3).values()
         )
-        row(name, round(1e3 * plain / 30), *(f"{t / plain - 1:+.0%}" for t in watched))
+        row(name, round(1e3 * plain / 20), *(f"{t / plain - 1:+.0%}" for t in watched))
 
 
 if __name__ == "__main__":

@@ -3,12 +3,16 @@
 import sys
 import time
 from functools import lru_cache, partial
+from itertools import product
+from multiprocessing import get_context
 
 import torch
 
 import torch_specrank as sr
 from benchmarks import datasets, planted
 from benchmarks.timing import peak_memory, race, row, run_sections, table
+
+METHODS = ("auto", "exact", "block", "lanczos", "kpm")
 
 
 @lru_cache(maxsize=1)
@@ -25,21 +29,23 @@ def captured(components, X):
     return float((X @ torch.as_tensor(components).float().T).double().square().sum() / best)
 
 
+def ours(batches, **options):
+    pca = sr.StreamingPCA(batches[0].shape[1], **options)
+    for batch in batches:
+        pca.update(batch)
+    return pca.components
+
+
+def peer(make, batches):
+    pca = make()
+    for batch in batches:
+        pca.partial_fit(batch)
+    return pca.components_
+
+
 def speed():
     from sklearn.decomposition import IncrementalPCA as ScikitPCA
     from torch_incremental_pca import IncrementalPCA
-
-    def ours(batches):
-        pca = sr.StreamingPCA(batches[0].shape[1])
-        for batch in batches:
-            pca.update(batch)
-        return pca.components
-
-    def peer(make, batches):
-        pca = make()
-        for batch in batches:
-            pca.partial_fit(batch)
-        return pca.components_
 
     table("Streaming PCA", "Features, batch, rank", "Method", "ms a batch", "Ours is", "Captured")
     for features, size, rank in [(768, 512, 20), (4096, 256, 20), (20_480, 64, 10)]:
@@ -50,7 +56,7 @@ def speed():
             "gram=True": partial(peer, partial(IncrementalPCA, rank, gram=True), batches),
             "lowrank=True": partial(peer, partial(IncrementalPCA, rank, lowrank=True), batches),
         }
-        times = race(contenders) | race(
+        times = race(contenders, 9) | race(
             {"scikit-learn": partial(peer, partial(ScikitPCA, rank), arrays)}, 1
         )
         assert len(times["ours"][1]) == rank
@@ -59,13 +65,101 @@ def speed():
             row(f"{features}, {size}, {rank}", name, 1e3 * seconds / 40, ratio, share)
 
 
+def large_ranks():
+    from torch_incremental_pca import IncrementalPCA
+
+    columns = ("Rank, features", "Method", "Seconds", "Over the peer", "Found", "Captured")
+    table("40 batches of 512, every=20", *columns)
+    for features, rank in [(768, 200), (2048, 400)]:
+        X = planted.spiked(features, 40 * 512, rank, 3).float() + 2
+        batches = X.split(512)
+        run = partial(ours, batches, max_rank=512, every=20)
+        contenders = {"peer": partial(peer, partial(IncrementalPCA, rank, gram=True), batches)}
+        contenders |= {name: partial(run, covariance="full", method=name) for name in METHODS}
+        times = race(contenders, 3) | race({"sketch": run}, 1)
+        for name, (seconds, components) in times.items():
+            ratio, share = f"{times['peer'][0] / seconds:.1f}x", f"{captured(components, X):.5f}"
+            row(f"{rank}, {features}", name, seconds, ratio, len(components), share)
+
+
+def one_row():
+    rows = torch.randn(2000, 1, 256).unbind()
+
+    def each(call):
+        for x in rows:
+            call(x)
+
+    def module(kind=sr.AdaptiveRank, **options):
+        return partial(each, kind(256, covariance="full", every=10**6, **options))
+
+    scatter = torch.zeros(256, 256, dtype=torch.float64)
+    contenders = {
+        "addr_": partial(each, lambda x: scatter.addr_(wide := x[0].double(), wide)),
+        "AdaptiveRank": module(),
+        "with skip_invalid": module(skip_invalid=True),
+        "with half_life": module(half_life=1000),
+        "StreamingPCA, with its scores": module(sr.StreamingPCA),
+    }
+    table("One row of 256 features, full covariance", "Call", "ms", "Over addr_")
+    times = race(contenders)
+    for name, (seconds, _) in times.items():
+        row(name, 1e3 * seconds / len(rows), f"{seconds / times['addr_'][0]:.1f}x")
+
+
+class OwnCount:
+    """A tracker whose rank is each run's own count, which nothing holds steady."""
+
+    def __init__(self, tracker):
+        self.tracker, self.rank = tracker, 0
+        self.half_life, self.num_features = tracker.half_life, tracker.num_features
+
+    def update(self, x):
+        self.tracker.update(x)
+        self.rank = int(self.tracker.estimate())
+
+
 def tracking():
-    table("Rank 5, 12, 3, 0, 8", "Features", "Method", "Steps right", "Flickers")
-    for features in (256, 4096):
-        for method in ("auto", "lanczos", "kpm"):
-            tracker = sr.AdaptiveRank(features, half_life=512, method=method)
-            right, changes = planted.tracking_score(tracker, 128, 6 if features == 256 else 12)
-            row(features, method, f"{right:.1%}", changes)
+    columns = ("Features", "Method", "Rank right", "Flickers", "Own count right", "Flickers")
+    table("Rank 5, 12, 3, 0, 8", *columns, "Products")
+    cases = [(256, 6, "sketch"), (4096, 12, "sketch"), *((256, 6, name) for name in METHODS)]
+    for features, deviation, name in cases:
+        options = {} if name == "sketch" else {"covariance": "full", "method": name}
+        trackers = [sr.AdaptiveRank(features, half_life=512, **options) for _ in range(2)]
+        cells = []
+        for tracker in (trackers[0], OwnCount(trackers[1])):
+            right, changes = planted.tracking_score(tracker, 128, deviation)
+            cells += [f"{right:.1%}", changes]
+        row(features, name, *cells, trackers[1].estimate().matvecs)
+
+
+def imputation_error(features, rank, share, size, **options):
+    """The rank found, and impute's squared error on new rows over that of the true model."""
+    generator = torch.Generator().manual_seed(0)
+    draw = partial(torch.randn, generator=generator)
+    mixing = torch.linalg.qr(draw(features, rank)).Q.T * torch.linspace(12, 6, rank)[:, None]
+    X = draw(4200, rank) @ mixing + draw(4200, features) + 3
+    absent = torch.rand(X.shape, generator=generator) < share
+    given = X.masked_fill(absent, torch.nan)
+    pca = sr.StreamingPCA(features, allow_nan=True, **options)
+    for batch in given[:4000].split(size):
+        pca.update(batch)
+    pca.refresh()
+    X, given, absent = X[4000:], given[4000:], absent[4000:]
+    seen = mixing * ~absent[:, None]
+    scores = torch.linalg.solve(seen @ seen.mT + torch.eye(rank), seen @ (X - 3)[..., None])
+    best = scores[..., 0] @ mixing + 3
+    errors = [(guess - X)[absent].square().mean() for guess in (pca.impute(given), best)]
+    return pca.rank, float(errors[0] / errors[1])
+
+
+def missing():
+    table("4,000 rows", "Features, rank", "Missing", "Batch", "Form", "Found", "Error over best")
+    for (features, rank), share, size, form in product(
+        [(40, 3), (200, 8), (1000, 25)], (0.1, 0.5), (16, 200), ("sketch", "full")
+    ):
+        options = {"covariance": form, "every": 10 if form == "full" else 1}
+        found, error = imputation_error(features, rank, share, size, **options)
+        row(f"{features}, {rank}", f"{share:.0%}", size, form, found, error)
 
 
 def real():
@@ -88,25 +182,29 @@ def real():
             row(name, size, pca.rank, f"{min(late)} to {max(late)}", share)
 
 
+def memory_of(form, features, batches):
+    """Milliseconds a batch, the megabytes that a fresh process adds, and the basis's error."""
+    stream = partial(planted.changing_stream, features, [10], batch=128, deviation=60)
+    ours([x for _, _, x in planted.changing_stream(200, [10], 512, 128)], covariance=form)
+    before, spent = peak_memory(reset=True), 0.0
+    pca = sr.StreamingPCA(features, covariance=form, every=1 if form == "sketch" else 20)
+    for _, _, x in stream(rows_each=128 * batches):
+        start = time.perf_counter()
+        pca.update(x)
+        spent += time.perf_counter() - start
+    error = float((pca.components @ pca.components.T - torch.eye(pca.rank)).abs().max())
+    return 1e3 * spent / batches, round(peak_memory() - before), error
+
+
 def scaling():
-    table(
-        "Batches of 128, rank 10",
-        "Features",
-        "Rows",
-        "ms a batch",
-        "Peak MB added",
-        "Orthonormal to",
-    )
-    for features, batches in [(512, 800), (512, 8000), (8192, 50), (81_920, 50)]:
-        before, spent = peak_memory(reset=True), 0.0
-        pca = sr.StreamingPCA(features)
-        for _, _, x in planted.changing_stream(features, [10], 128 * batches, 128, 60):
-            start = time.perf_counter()
-            pca.update(x)
-            spent += time.perf_counter() - start
-        error = float((pca.components @ pca.components.T - torch.eye(pca.rank)).abs().max())
-        row(features, 128 * batches, 1e3 * spent / batches, round(peak_memory() - before), error)
+    columns = ("Form", "Features", "Rows", "ms a batch", "Peak MB added", "Orthonormal to")
+    table("Batches of 128, rank 10", *columns)
+    sketches = [("sketch", 8192, 60), ("sketch", 8192, 600), ("sketch", 81_920, 60)]
+    fulls = [("full", 400, 600), ("full", 400, 6000), ("full", 4000, 600)]
+    with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for form, features, batches in sketches + fulls:
+            row(form, features, 128 * batches, *pool.apply(memory_of, (form, features, batches)))
 
 
 if __name__ == "__main__":
-    run_sections([scaling, speed, tracking, real], sys.argv[1:])
+    run_sections([speed, large_ranks, one_row, tracking, missing, real, scaling], sys.argv[1:])

@@ -87,8 +87,7 @@ def test_a_compressed_table_and_notices(tmp_path):
 @pytest.mark.parametrize(
     ("cell", "message"),
     [
-        ("", "empty"),
-        ("NaN", "finite"),
+        ("inf", "finite"),
         ("1.2.3", "finite"),
         ("oops", "finite"),
         ("#DIV/0!", "finite"),
@@ -100,6 +99,14 @@ def test_a_bad_cell_is_named_by_row_and_column(tmp_path, row, cell, message):
     lines[row - 1] = f"1.5,{cell},3.5"
     with pytest.raises(FileError, match=rf"table.csv: row {row}, column \d.*{message}"):
         read(tmp_path, "\n".join(lines))
+
+
+@pytest.mark.parametrize("row", [1, 2, 20, 700])
+@pytest.mark.parametrize("cell", ["", " ", "NA", "N/A", "NaN", "#N/A", "null"])
+def test_empty_and_na_cells_are_missing(tmp_path, row, cell):
+    lines, expected = ["1.5,2.5,3.5"] * 800, np.tile([1.5, 2.5, 3.5], (800, 1))
+    lines[row - 1], expected[row - 1, 1] = f"1.5,{cell},3.5", np.nan
+    np.testing.assert_array_equal(read(tmp_path, "\n".join(lines))[1], expected)
 
 
 @pytest.mark.parametrize("mark", [".", ","])

@@ -70,16 +70,15 @@ class Sampling:
     def _sides(self, used: int) -> tuple[float, float]:
         return max(self.samples - used, 0.5) ** 0.5, max(self.features - used, 1) ** 0.5
 
-    def _allowance(self, used: int = 0) -> float:
+    def _allowance(self, rows: float, columns: float) -> float:
         """The factor from the edge of infinite noise to one that this noise hardly passes."""
-        rows, columns = self._sides(used)
         tracy_widom: float = (1 / rows + 1 / columns) ** (1 / 3) / (rows + columns)  # Johnstone
         return self.stretch * (1 + self.caution * tracy_widom)
 
     def white_edge(self, trace: float, used: int = 0) -> float:
         """Marchenko and Pastur's edge, for the ``trace`` that ``used`` components leave."""
         rows, columns = self._sides(used)
-        return trace * (1 / rows + 1 / columns) ** 2 * self._allowance(used)
+        return trace * (1 / rows + 1 / columns) ** 2 * self._allowance(rows, columns)
 
     def independent_edge(self, trace: float) -> float:
         """The top eigenvalue if the columns kept their variances but were independent."""
@@ -99,7 +98,7 @@ class Sampling:
         u = torch.linspace(*ends, _EDGE_POINTS, device=shares.device).neg().sigmoid()
         sums = torch.addr(shares.new_ones(()), u, shares, alpha=-1).reciprocal_() @ shares
         edge = float((1 / u + sums / self.samples).min() * largest)
-        return edge / self.variances.total * self.trace * self._allowance()
+        return edge / self.variances.total * self.trace * self._allowance(*self._sides(0))
 
 
 def optimal_threshold(median: float, aspect: float) -> float:

@@ -22,7 +22,7 @@ from .batches import InvalidBatchError, batch_problem, shared_pieces
 from .growth import Growth
 from .holding import Evidence
 from .holes import Filler, Holes, with_nan
-from .running import RunningCovariance
+from .running import Reading, RunningCovariance
 from .sketch import Sketch, effective_rank, shard_increment
 from .state import is_recomputation
 from .width import width_for
@@ -177,7 +177,7 @@ class AdaptiveRank(RunningCovariance):
 
     def refresh(self) -> None:
         """Estimate the rank and the components now, if rows have come since the last time."""
-        sketch, shown, _, is_fresh = self._read()
+        sketch, shown, _, is_fresh, _ = self._read()
         if is_fresh:
             return
         with without_autocast(self.basis.device):
@@ -260,6 +260,15 @@ class AdaptiveRank(RunningCovariance):
             return None
         return Holes.of(x, self.running_missing, self.running_mean, self.samples_seen, group)
 
+    def _read_beside(self, holes: Holes | None) -> tuple[Reading, Holes | None]:
+        """The state as ``holes`` leave it, and they themselves unless nothing is missing."""
+        if holes is None:
+            return self._read(), None
+        reading = self._read(holes.fading, holes.missing.sum())
+        fading, missing = reading.others
+        sketch = holes.applied_to(reading.sketch, fading)
+        return reading._replace(sketch=sketch), holes if missing else None
+
     def _is_due(self, updates: int) -> bool:
         # Holes are filled from the components, which are therefore needed early.
         early = self.allow_nan and self.covariance == "full" and updates < self.every
@@ -267,10 +276,9 @@ class AdaptiveRank(RunningCovariance):
 
     def _absorb(self, x: Tensor, group: "dist.ProcessGroup | None") -> None:
         """An update of the sketch."""
-        (sketch, rank, updates, _), holes = self._read(), self._holes(x, group)
+        (sketch, rank, updates, *_), holes = self._read_beside(self._holes(x, group))
         growth, is_due, found = self._growth(rank, group), self._is_due(updates + 1), None
         growth.shown_rank = 0 if is_due else rank
-        sketch = sketch if holes is None else holes.applied_to(sketch)
         for piece in shared_pieces(x, _PIECE_WIDTHS * growth.capacity, group):
             sketch, found = growth.after(sketch, piece, holes)
         if found is None:
@@ -298,9 +306,10 @@ class AdaptiveRank(RunningCovariance):
 
     def _filler_for(self, x: Tensor, holes: Holes, group: "dist.ProcessGroup | None") -> Filler:
         if self._is_due(self._notes.updates + 1):  # so the host may read
-            sketch, rank, *_ = self._read()
-            for piece in shared_pieces(x, _PIECE_WIDTHS * len(self.basis), group):
-                return self._growth(rank, group).filler(holes.applied_to(sketch), piece, holes)
+            (sketch, rank, *_), any_holes = self._read_beside(holes)
+            pieces = shared_pieces(x, _PIECE_WIDTHS * len(self.basis), group)
+            if any_holes and (piece := next(pieces, None)):
+                return self._growth(rank, group).filler(sketch, piece, holes)
         return self._filler(holes.mean)
 
     def _count_update(self) -> None:

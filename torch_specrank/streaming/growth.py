@@ -8,13 +8,13 @@ import torch.distributed as dist
 from ..rules.criterion import Criterion
 from .batches import NOT_FINITE, InvalidBatchError, Piece
 from .holding import Evidence
-from .holes import Filler, Holes, is_free_to_read
+from .holes import Filler, Holes
 from .increment import Increment, batch_increment
 from .sketch import Sketch
 from .subspace import Trial, absorb
 from .width import CHEAP_WIDTH, UNSETTLED, least_width, width_for, width_to_judge
 
-_FIRST_GUESS = 22  # widening means absorbing the batch again, so the first sketch is generous
+_FIRST_GUESS = 20  # widening means absorbing the batch again, so the first sketch is generous
 _HARMLESS_OFFSET = 8.0  # squared, over the trace: too small to cost precision
 # Rows that weigh this much beside the past would spoil it if their holes were badly filled, so
 # they are filled again from what they show themselves.
@@ -38,7 +38,7 @@ class Growth:
 
     def after(self, old: Sketch, piece: Piece, holes: Holes | None) -> tuple[Sketch, int]:
         """The sketch with ``piece`` in it, and its rank."""
-        if holes is not None and (not is_free_to_read(old.mean) or holes.missing.any()):
+        if holes is not None:
             filled = self.filler(old, piece, holes).filled(piece.rows, holes.gains)
             piece = piece._replace(rows=filled)
         # Only an exact centring tells a constant column, which matters if each is looked at.
@@ -52,7 +52,7 @@ class Growth:
     def filler(self, old: Sketch, piece: Piece, holes: Holes) -> Filler:
         model, rank = old, self.rank
         is_heavy = piece.all_rows >= max(_HEAVY_SHARE * old.weights.total, _LEAST_REFILLED)
-        for _ in range(_REFILLS if is_heavy and holes.missing.any() else 0):
+        for _ in range(_REFILLS if is_heavy else 0):
             filled = Filler.of_sketch(model, rank).filled(piece.rows, holes.gains)
             model, rank = self.after(old, piece._replace(rows=filled), None)
         return Filler.of_sketch(model, rank)

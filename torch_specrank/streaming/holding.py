@@ -1,7 +1,7 @@
 """The rank of a stream stays put for as long as the spectrum supports it, so it doesn't flicker."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import neg
 
 from ..operators.working import Scale
@@ -68,7 +68,15 @@ class Evidence:
             if reason in ("gap", "step", "zeros"):
                 # Nothing speaks for the ranks between two steps.
                 return rank if rank == stays else joins
+            if reason == "edge" and joins < min(rank, stays):
+                stays = min(stays, self._over_white_noise())
         return max(min(rank, stays), joins)
+
+    def _over_white_noise(self) -> int:
+        """Noise itself comes so near the edge that it would keep a faded component's place."""
+        spectrum = self.spectrum if self.answer is None else self.sketch.spectrum()
+        assert spectrum.sampling is not None
+        return replace(spectrum, sampling=replace(spectrum.sampling, caution=0.0)).above_noise()
 
     def _by_share(self, share: float) -> tuple[int, int]:
         sketch, power = self.sketch, 1 if self.criterion.energy is None else 2

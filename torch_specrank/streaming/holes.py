@@ -34,7 +34,7 @@ def with_nan(x: Any) -> Tensor:
     return rows
 
 
-def is_free_to_read(tensor: Tensor) -> bool:
+def _is_free_to_read(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
 
 
@@ -68,7 +68,7 @@ class Filler:
         edge = level * (1 + (features / (samples + 1)) ** 0.5) ** 2
         cut = torch.cat([values * ~used, edge[None]]).max()
         ridge = torch.where(values > cut, cut / (values - cut), _MOST_RIDGE)
-        count = int((values > cut).sum()) if is_free_to_read(values) else len(values)
+        count = int((values > cut).sum()) if _is_free_to_read(values) else len(values)
         ridge = ridge[:count].clamp(_LEAST_RIDGE, _MOST_RIDGE).to(basis.dtype)
         # The copy keeps later updates out of a backward pass.
         return Filler(basis[:count].clone(), ridge, mean, units.clone())
@@ -89,7 +89,7 @@ class Filler:
         if x.layout != torch.strided:  # with_nan has filled it
             return x
         x, absent = x.double(), x.isnan()
-        if gains is None and is_free_to_read(x) and not absent.any():
+        if gains is None and _is_free_to_read(x) and not absent.any():
             return x
         deviations = (x - self.mean).masked_fill(absent, 0)
         expected = self._expected(deviations * inverse(self.units), absent) * self.units
@@ -139,9 +139,9 @@ class Holes:
             (before / after) ** (_EARLY_POWER * (missing.mean() / _MANY_HOLES).clamp_max(1)),
         )
 
-    def applied_to(self, sketch: Sketch) -> Sketch:
+    def applied_to(self, sketch: Sketch, fading: float) -> Sketch:
+        """``fading`` is this one's, as the host has read it."""
         total, squares, rows = sketch.weights
-        fading = float(self.fading) if rows < _EARLY_ROWS else 1.0
         weights = Weights(total * fading, squares * fading**2, rows)
         return replace(sketch, mean=self.mean, weights=weights)
 

@@ -13,7 +13,6 @@ from ..operators.gram import summed
 from ..operators.sparse import Sparse
 from .batches import Piece
 
-_SQUARED_ENTRIES = 2**19
 _WIDE = 4  # columns for each row, from which the transposed product is a third quicker
 
 
@@ -96,26 +95,28 @@ def batch_increment(
     A mean that ``is_near_zero`` is not subtracted first; that saves a copy, and blurs the least
     variances. A row weighs ``exp(-rate * newer rows)``, within a batch too.
     """
-    (x, span, all_rows), device = piece, mean.device
-    ages = all_rows - 1 - torch.arange(span.start, span.stop, dtype=torch.float64, device=device)
+    x, span, all_rows = piece
     added, added_squares = (_geometric_sum(power * rate, all_rows) for power in (1, 2))
     decay = math.exp(-rate * all_rows)
     total = decay * seen.total + added
     weights = Weights(total, decay**2 * seen.squares + added_squares, seen.rows + all_rows)
-    shares, kept = torch.exp(ages * -rate) / total, decay * seen.total / total
+    kept, newest = decay * seen.total / total, math.exp(-rate * (all_rows - span.stop)) / total
+    own_share, rows = newest * _geometric_sum(rate, len(span)), len(span)
 
     matrix, shift, wide = _shifted(x, mean, is_near_zero, kept > 0.5, dtype)
-    own_share, to_shift = shares.sum(), shift - mean
-    sums = wide.rmatmul(shares.to(wide.dtype)[None, :, None])[0, :, 0].double()
-    offset = summed(sums + own_share * to_shift, group) / (added / total)
+    if rate:
+        ages = torch.arange(rows - 1, -1, -1, dtype=torch.float64, device=mean.device)
+        shares = ages.mul_(-rate).exp_().mul_(newest)
+    else:
+        shares = mean.new_full((rows,), newest)
+    (sums, squares), to_mean = _moments(wide, shares), mean if shift is None else mean - shift
+    moved = summed(sums.sub(to_mean, alpha=own_share), group)
     # Rows centred this far from the old mean to the batch's also carry the shift between the two.
-    center = (1 - math.sqrt(kept)) * offset - to_shift
-    variances = summed(_squares(wide, shares) + center * (own_share * center - 2 * sums), group)
-    mean = mean + offset * (added / total)
-    rows = Rows(matrix, shares.sqrt().to(dtype)[:, None], center.to(dtype))
-    return Increment(
-        rows, span, all_rows, variances.clamp_min_(0), kept, mean, weights, group=group
-    )
+    center = to_mean.add(moved, alpha=1 / (1 + math.sqrt(kept)))
+    squares.addcmul_(center, center, value=own_share).addcmul_(center, sums, value=-2)
+    centered = Rows(matrix, shares.sqrt_().to(dtype)[:, None], center.to(dtype))
+    variances = summed(squares, group).clamp_min_(0)
+    return Increment(centered, span, all_rows, variances, kept, mean + moved, weights, group=group)
 
 
 def _geometric_sum(rate: float, terms: int) -> float:
@@ -124,7 +125,7 @@ def _geometric_sum(rate: float, terms: int) -> float:
 
 def _shifted(
     x: Tensor, mean: Tensor, is_near_zero: bool, is_settled: bool, dtype: torch.dtype
-) -> tuple[Dense | Sparse, Tensor, Dense | Sparse]:
+) -> tuple[Dense | Sparse, Tensor | None, Dense | Sparse]:
     """The batch less a shift that keeps a large offset out of every sum, and that shift.
 
     The last result is the same matrix, in the precision that its statistics need.
@@ -132,10 +133,10 @@ def _shifted(
     if x.layout != torch.strided:
         if len(x):
             wide = Sparse(x.to(torch.float64))
-            return Sparse(wide.csr.to(dtype)), torch.zeros_like(mean), wide
+            return Sparse(wide.csr.to(dtype)), None, wide
         x = mean.new_zeros(0, len(mean))
     if not len(x) or (is_settled and is_near_zero):
-        matrix, shift = Dense(x.to(dtype)), torch.zeros_like(mean)
+        matrix, shift = Dense(x.to(dtype)), None
     else:
         x = x.to(torch.float64 if x.dtype in (torch.float64, torch.int64, torch.int32) else dtype)
         shift = mean.to(x.dtype) if is_settled else x.mean(0)
@@ -143,14 +144,11 @@ def _shifted(
     return matrix, shift, matrix
 
 
-def _squares(matrix: Dense | Sparse, shares: Tensor) -> Tensor:
-    """Each column's weighted sum of squares."""
+def _moments(matrix: Dense | Sparse, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's weighted sum, and that of its squares, in float64."""
     if isinstance(matrix, Sparse):
-        squares = matrix.csr.values().square() * shares[matrix.row_indices]
-        return squares.new_zeros(matrix.cols).index_add_(0, matrix.csr.col_indices(), squares)
+        values, columns = matrix.csr.values(), matrix.csr.col_indices()
+        weighed, zeros = values * shares[matrix.row_indices], shares.new_zeros(matrix.cols)
+        return zeros.index_add(0, columns, weighed), zeros.index_add(0, columns, weighed * values)
     rows, weights = matrix.entries[0], shares.to(matrix.dtype)
-    step = max(1, _SQUARED_ENTRIES // matrix.cols)
-    total = shares.new_zeros(matrix.cols)
-    for start in range(0, len(rows), step):
-        total += weights[start : start + step] @ rows[start : start + step].square()
-    return total
+    return (weights @ rows).double(), (weights @ rows.square()).double()

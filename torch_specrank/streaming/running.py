@@ -28,6 +28,7 @@ class Reading(NamedTuple):
     updates: int
     #: Whether the last estimate has seen every row.
     is_fresh: bool
+    others: list[float]
 
 
 @dataclass
@@ -88,9 +89,8 @@ class RunningCovariance(Stateful):
         self._notes = Notes()
 
     def _add_missing_buffers(self) -> None:
-        shapes = dict.fromkeys(_COLUMNS, self.basis.shape[1:]) | {
-            "eigenvalues": self.basis.shape[:1]
-        }
+        shapes = dict.fromkeys(_COLUMNS, self.basis.shape[1:])
+        shapes["eigenvalues"] = self.basis.shape[:1]
         shapes |= dict.fromkeys((*_NUMBERS, *_COUNTS), torch.Size())
         if self.covariance == "full":
             shapes["scatter"] = torch.Size([self.num_features] * 2)
@@ -113,20 +113,18 @@ class RunningCovariance(Stateful):
         spectrum = (self.eigenvalues, self.trace, self.width, self.current_rank, samples)
         return Filler.of(self.basis, *spectrum, mean, self._units())
 
-    def _read(self) -> Reading:
-        """Every number that the host needs, in one transfer."""
+    def _read(self, *others: Tensor) -> Reading:
+        """Every number that the host needs, and any ``others``, in one transfer."""
         mean, counts = self.running_mean, torch.stack([getattr(self, name) for name in _COUNTS])
-        numbers = torch.stack([self.weight, self.squared_weight, mean @ mean / self.trace])
-        total, squares, offset_share, *others = torch.cat([numbers, counts]).tolist()
-        rows, width, rank, updates, estimated = map(int, others)
-        basis, values, weights = (
-            self.basis[:width],
-            self.eigenvalues[:width],
-            Weights(total, squares, rows),
-        )
+        numbers = [self.weight, self.squared_weight, mean @ mean / self.trace, *others]
+        packed = torch.cat([counts, torch.stack(numbers)]).tolist()
+        rows, width, rank, updates, estimated = map(int, packed[: len(_COUNTS)])
+        total, squares, offset_share, *rest = packed[len(_COUNTS) :]
+        basis, values = self.basis[:width], self.eigenvalues[:width]
+        weights = Weights(total, squares, rows)
         columns = (mean, self.running_var, self.scale, offset_share)
         sketch = Sketch(basis, values, self.trace, weights, self.lost_variance, *columns)
-        return Reading(sketch, rank, updates, rows == estimated)
+        return Reading(sketch, rank, updates, rows == estimated, rest)
 
     def _write(self, sketch: Sketch, rank: int, shown: int) -> None:
         """Of the ``rank`` components, the first ``shown`` keep their signs."""

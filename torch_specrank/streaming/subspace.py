@@ -13,7 +13,8 @@ from .sketch import Sketch, inverse
 
 #: A basis with this share of the features is quicker to take from the whole covariance.
 WHOLE_SHARE = 0.4
-_EXACT_ROWS = 64  # up to here, the Gram matrix of sketch and batch is the cheaper update
+# Up to here, the Gram matrix of sketch and batch is a cheaper update than a step from a warm start.
+_EXACT_ROWS, _EXACT_ENTRIES = 64, 2**19
 _EXTRA_DIRECTIONS = 6
 _COLD_STEPS = 3
 # Directions weaker than this share of the top lose their orthogonality to rounding. Subspace
@@ -65,34 +66,37 @@ def absorb(
         held = basis.square().sum(1).double() @ scales.double().square()
         level = (increment.kept * old.variances @ factors.square() - held).clamp_min(0)
         level = level / len(factors) * (len(basis) < len(factors))
-    few_rows, features = increment.all_rows <= max(_EXACT_ROWS, 1.5 * width), basis.shape[1]
-    safe_ratio, unsettled = _EXACT_RATIO if few_rows else _STEP_RATIO, torch.zeros_like(level)
+    rows, features = increment.all_rows, basis.shape[1]
+    is_warm = increment.kept > 0.4 and width <= len(basis) + 2
+    is_small = rows <= _EXACT_ROWS and (rows * features <= _EXACT_ENTRIES or not is_warm)
+    few_rows, held = is_small or rows <= 1.5 * width, old.values[:0]
+    safe_ratio = _EXACT_RATIO if few_rows else _STEP_RATIO
     if width == features or (WHOLE_SHARE * features <= width and not few_rows):
         (values, new.basis), safe_ratio = _whole_covariance(basis * scales[:, None], increment), 0
     elif few_rows and increment.group is None and increment.rows.is_dense:
         values, new.basis = _exact_update(basis, scales, increment.rows, width)
     else:
-        is_warm = increment.kept > 0.4 and width <= len(basis) + 2
         steps = 1 if is_warm or few_rows else _COLD_STEPS
         start = basis if start is None and old.scaled else start
         of_past, of_rows = _first_images(basis, scales, increment, width, seed, start, few_rows)
         values, new.basis, held = _iterate(basis, scales, increment, of_past, of_rows, steps, width)
-        if not few_rows:
-            unsettled = _gain_to_come(values, held, is_warm)
     values, new.basis = values[:width].clamp_min(0), new.basis[:width]
-    values = F.pad(values, (0, width - len(values)))
-    new.values, new.trace = values + (level + increment.level), new.diagonal.sum()
+    if len(values) < width:
+        values = F.pad(values, (0, width - len(values)))
+    new.values, new.trace = (values + level).add_(increment.level), new.diagonal.sum()
     new.lost = increment.kept * old.lost
     if 0 < len(basis) < width:
         new.lost = new.lost.maximum(scales[-1].square())
-    on_host, (gain, *strengths) = new.on_host(unsettled[None], values)
-    return Trial(new, on_host, strengths, safe_ratio, gain <= 0)
+    on_host, others = new.on_host(values, held)
+    strengths, earlier = others[:width], others[width:]
+    is_settled = few_rows or not earlier or _is_settled(strengths, earlier, is_warm)
+    return Trial(new, on_host, strengths, safe_ratio, is_settled)
 
 
 def conditioned(rows: Tensor) -> Tensor:
     """The same span in rows that are nearly orthonormal, in a fifth of the time of QR."""
-    gram = (rows @ rows.T).double()
-    gram.diagonal().mul_(1 + _RIDGE_EPSILONS * torch.finfo(rows.dtype).eps).add_(1e-60)
+    gram, precision = (rows @ rows.T).double(), torch.finfo(rows.dtype)
+    gram.diagonal().mul_(1 + _RIDGE_EPSILONS * precision.eps).add_(precision.tiny)
     return unmixed(gram, rows)
 
 
@@ -183,12 +187,12 @@ def _iterate(
     return values, mixes @ compressed, held
 
 
-def _gain_to_come(values: Tensor, held: Tensor, is_warm: bool) -> Tensor:
-    """What another step would gain beyond the tolerance. Gains fall as the spectrum does."""
-    leading = values[: 2 * len(values) // 3 + 1]  # the others are mostly noise, and never converge
-    total, typical = leading.sum(), leading[len(leading) // 2]
-    enough = _WARM_TOLERANCE * total if is_warm else _TOLERANCE * typical * len(leading)
-    return (total - held[: len(leading)].sum()) * values[-1] - enough * leading[len(leading) // 4]
+def _is_settled(values: list[float], earlier: list[float], is_warm: bool) -> bool:
+    """Whether another step would gain little. Gains fall as the spectrum does."""
+    watched = 2 * len(values) // 3 + 1  # the others are mostly noise, and never converge
+    total, typical = sum(values[:watched]), values[watched // 2]
+    enough = _WARM_TOLERANCE * total if is_warm else _TOLERANCE * typical * watched
+    return (total - sum(earlier[:watched])) * values[-1] <= enough * values[watched // 4]
 
 
 def _whitened(
@@ -198,10 +202,13 @@ def _whitened(
 
     The ridge shrinks dependent columns away, so no fallback is needed.
     """
-    top, bottom = of_past.double(), of_rows.double()
-    gram = summed(bottom.T @ bottom, increment.group).addmm_(top.T, top)
-    gram.diagonal().mul_(1 + 1e-11).add_(1e-200)
+    known, both = len(of_past), torch.cat([of_past, of_rows]).double()
+    if increment.group is None:
+        gram = both.T @ both
+    else:
+        top, bottom = both[:known], both[known:]
+        gram = summed(bottom.T @ bottom, increment.group).addmm_(top.T, top)
+    lengths = gram.diagonal().mul_(1 + 1e-11).add_(1e-200)
     factor = torch.linalg.cholesky_ex(gram, upper=True).L
-    both = torch.linalg.solve_triangular(factor, torch.cat([top, bottom]), upper=True, left=False)
-    both = both.to(of_past.dtype)
-    return both[: len(top)], both[len(top) :], gram.diagonal()
+    both = torch.linalg.solve_triangular(factor, both, upper=True, left=False).to(of_past.dtype)
+    return both[:known], both[known:], lengths

@@ -1,0 +1,148 @@
+"""Every module gives the CPU's answers on a second device, and streams seldom wait for it."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+import torch_specrank as sr
+from benchmarks import planted
+from tests.second_device.simulator import simulated, waits
+
+ROWS = planted.spiked(200, 1280, 5, 3).float() + 2
+EXTRAS = [{}, {"half_life": 500, "whiten": True}, {"scale": True}, {"steady": True}]
+
+
+@pytest.fixture
+def sim():
+    with simulated() as device:
+        yield device
+
+
+def waits_of(call, *arguments):
+    waits.clear()
+    call(*arguments)
+    return list(waits)
+
+
+def test_the_simulator_sees_waits_and_stray_tensors(sim):
+    x = torch.ones(3, 3, device=sim)
+    for read in (x.cpu, x.tolist, x.sum().item, lambda: x[x > 0], lambda: torch.linalg.eigh(x)):
+        assert waits_of(read)
+    assert not waits_of(lambda: x @ x + 1)
+    with pytest.raises(RuntimeError, match="mixes devices"):
+        x + torch.ones(3)
+    with pytest.raises(RuntimeError, match="CPU generator"):
+        torch.randn(3, device=sim, generator=torch.Generator())
+
+
+@pytest.mark.parametrize("size", [1, 128])
+@pytest.mark.parametrize("extras", [*EXTRAS, {"allow_nan": True}], ids=str)
+def test_the_full_covariance_waits_only_for_an_estimate(sim, extras, size):
+    pca = sr.StreamingPCA(200, covariance="full", every=4, skip_invalid=True, device=sim, **extras)
+    for batch in ROWS[:512].to(sim).split(128):
+        pca(batch)
+    good = ROWS[512 : 512 + size].to(sim)
+    for batch in (good, good * torch.inf, good):
+        assert waits_of(pca, batch) == []
+    assert waits_of(pca, good) and pca.samples_seen == 512 + 3 * size and pca.rank == 5
+
+
+@pytest.mark.parametrize("covariance", ["sketch", "full"])
+@pytest.mark.parametrize("extras", [*EXTRAS, {"allow_nan": True}], ids=str)
+def test_an_eval_forward_never_waits(sim, covariance, extras):
+    pca = sr.StreamingPCA(200, covariance=covariance, **extras)
+    pca.update(ROWS)
+    expected, rows = pca.eval()(ROWS), ROWS.to(sim)
+    assert waits_of(pca.to(sim), rows) == []
+    torch.testing.assert_close(pca(rows).cpu(), expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("features", "size"), [(200, 1), (200, 32), (200, 256), (40, 128)])
+@pytest.mark.parametrize("extras", [*EXTRAS, {"allow_nan": True}, {"variance": 0.5}], ids=str)
+def test_an_update_of_the_sketch_waits_five_times_at_most(sim, features, size, extras):
+    pca = sr.StreamingPCA(features, device=sim, **extras)
+    stream = planted.changing_stream(features, [3, 30], 4 * size, size, deviation=20)
+    for _, _, batch in stream:
+        assert len(seen := waits_of(pca, batch.to(sim))) <= 5, seen
+
+
+@pytest.mark.parametrize("method", ["auto", "kpm", "lanczos", "block"])
+def test_streams(sim, method):
+    options = {"covariance": "sketch" if method == "auto" else "full", "method": method}
+    pca, shard = (sr.StreamingPCA(200, allow_nan=True, **options).to(sim) for _ in range(2))
+    rows = ROWS.masked_fill(torch.rand(ROWS.shape) < 0.1, torch.nan).to(sim)
+    pca.update(rows[:640])
+    shard.update(rows[640:])
+    pca.merge(shard)
+    assert pca.rank == 5 and abs(int(pca.estimate()) - 5) <= 1 and 100 < pca.effective_rank < 200
+    assert (pca.impute(rows).cpu() - ROWS).square().mean() < 0.12
+    assert pca.reconstruct(rows).device == pca.explained_variance_ratio.device == sim
+
+
+@pytest.mark.parametrize("method", ["auto", "exact", "block", "lanczos", "kpm"])
+@pytest.mark.parametrize("extras", [{}, {"scale": True}, {"allow_nan": True}], ids=str)
+def test_ranks(sim, method, extras):
+    options = {"center": True, "method": method, **extras}
+    estimate = sr.estimate_rank(ROWS.to(sim), **options)
+    assert estimate.rank.device == sim and repr(estimate) == repr(sr.estimate_rank(ROWS, **options))
+
+
+def test_densities_and_the_svd(sim):
+    covariance = ROWS.T.cov()
+    for method in ("lanczos", "kpm"):
+        moved, own = (
+            sr.spectral_density(A, method=method) for A in (covariance.to(sim), covariance)
+        )
+        torch.testing.assert_close(moved.trace(torch.log).cpu(), own.trace(torch.log))
+        torch.testing.assert_close(moved.cdf(1.0).cpu(), own.cdf(1.0))
+    values = sr.randomized_svd(ROWS.to(sim), center=True)[1]
+    expected = torch.linalg.svdvals(ROWS - ROWS.mean(0))[:5]
+    torch.testing.assert_close(values.cpu(), expected, rtol=1e-4, atol=0)
+
+
+def test_faces(sim):
+    people, labels = torch.rand(5, 1, 16, 12), torch.arange(5).repeat(6)
+    images = people[labels] + 0.05 * torch.randn(30, 1, 16, 12)
+    for model in (sr.Eigenfaces().fit(images.to(sim), labels), sr.Eigenfaces().fit(images, labels)):
+        assert model.to(sim).predict(people.to(sim)).tolist() == [0, 1, 2, 3, 4]
+        assert model.rank == 4 and model.reconstruct(people).device == sim
+
+
+def test_video(sim):
+    frames = (torch.rand(3, 48, 64) / 2).repeat(24, 1, 1, 1) + 0.01 * torch.rand(24, 3, 48, 64)
+    frames[-1, :, 10:30, 20:40] = 1
+    masks = sr.BackgroundSubtractor()(frames.to(sim))
+    assert masks.device == sim and masks[-1, 20, 30]
+    assert torch.equal(masks.cpu(), sr.BackgroundSubtractor()(frames))
+
+
+def test_a_monitor_waits_only_when_it_is_read(sim):
+    model = nn.Sequential(nn.Conv2d(1, 24, 2), nn.Flatten(2), nn.Linear(81, 8)).to(sim)
+    images = torch.randn(16, 1, 10, 10).to(sim)
+    with sr.RankMonitor(model) as monitor:
+        assert waits_of(model, images) == waits_of(model, images) == []
+    assert monitor.metrics()["rank/0"] == 4
+
+
+def test_low_rank_layers(sim):
+    dense = nn.Sequential(nn.Conv2d(1, 24, 2), nn.Flatten(), nn.Linear(216, 64))
+    images = torch.randn(400, 1, 4, 4)
+    smaller = sr.compress(copy.deepcopy(dense).to(sim), images.to(sim))
+    assert isinstance(smaller[2], sr.LowRankLinear)
+    assert (smaller(images.to(sim)).cpu() - dense(images)).norm() < 0.06 * dense(images).norm()
+    layer = sr.LowRankLinear.from_dense(dense[2].to(sim), 64)
+    torch.testing.assert_close(layer.to_dense().weight.cpu(), dense[2].weight.cpu())
+
+
+def test_the_scheduler(sim):
+    layer, target = sr.LowRankLinear(32, 32, 1).to(sim), torch.eye(32)[:4].T @ torch.eye(32)[:4]
+    optimizer = torch.optim.Adam(layer.parameters(), lr=0.02, foreach=False)
+    scheduler = sr.RankScheduler(layer, optimizer, every=20)
+    for x in torch.randn(61, 64, 32):
+        optimizer.zero_grad()
+        (layer(x.to(sim)) - (x @ target).to(sim)).square().mean().backward()
+        optimizer.step()
+        scheduler.step()
+    assert layer.rank == 4

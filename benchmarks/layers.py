@@ -2,8 +2,10 @@
 
 import copy
 import sys
-from contextlib import nullcontext
+import time
+from contextlib import ExitStack
 from functools import partial
+from itertools import product
 
 import torch
 import torch.nn.functional as F
@@ -90,21 +92,30 @@ def monitoring():
         ),
     }
 
-    def train(model, x, y, every):
-        optimizer = torch.optim.SGD(model.parameters(), lr=1e-4)
-        with sr.RankMonitor(model, every=every) if every else nullcontext() as monitor:
-            for _ in range(20):
+    def overheads(model, x, y, everies=(0, 1, 10)):
+        """Seconds without a monitor and with each. Steps alternate, so drift hits all alike."""
+        twins = [copy.deepcopy(model) for _ in everies]
+        seconds = torch.zeros(len(everies))
+        with ExitStack() as stack:
+            monitors = [
+                every and stack.enter_context(sr.RankMonitor(twin, every=every))
+                for twin, every in zip(twins, everies, strict=True)
+            ]
+            for step, (turn, twin) in product(range(20), enumerate(twins)):
+                start, optimizer = time.perf_counter(), torch.optim.SGD(twin.parameters(), lr=1e-4)
                 optimizer.zero_grad()
-                F.cross_entropy(model(x), y).backward()
+                F.cross_entropy(twin(x), y).backward()
                 optimizer.step()
-        return monitor and monitor.ranks()
+                if step == 19 and monitors[turn]:
+                    monitors[turn].ranks()
+                seconds[turn] += time.perf_counter() - start
+        return seconds
 
     table("RankMonitor over 20 steps and one ranks()", "Model", "Step, ms", "every=1", "every=10")
     for name, case in cases.items():
-        plain, *watched = (
-            t for t, _ in race({n: partial(train, *case, n) for n in (0, 1, 10)}, 3).values()
-        )
-        row(name, round(1e3 * plain / 20), *(f"{t / plain - 1:+.0%}" for t in watched))
+        runs = torch.stack([overheads(*case) for _ in range(5)])
+        added = (runs[:, 1:] / runs[:, :1] - 1).median(0).values
+        row(name, round(50 * float(runs[:, 0].median())), *(f"{share:+.0%}" for share in added))
 
 
 if __name__ == "__main__":

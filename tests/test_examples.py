@@ -15,12 +15,13 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = {
     "compress_model": ("", r"LowRankLinear\(256, 512, rank=12\)"),
     "eigenfaces": ("{data}/faces/orl", r"label -1.*\n.*label 0,"),
+    "embedding_collapse": ("", r"step 400.* rank/\w+ 1[012],(.*\n)+.*step 400.* rank/\w+ [12],"),
     "hadamard": ("", r"sigma 0.004: Rank 128 "),
     "matern": ("24", r"2-D deformed: .* auto (\d+), exact \1\n"),
     "opencv_loop": ("{data}/clips/shop.avi", r"157 frames"),
     "rank_scheduler": ("", r"Last rank 10\n"),
     "sensor_array": ("", r"1000 snapshots: auto 8,.*\n750 snapshots: auto 8,"),
-    "streaming_classifier": ("", r"Rank 9, accuracy (99|100)"),
+    "streaming_classifier": ("", r"False: .* [2-8]\d\.\d%.*\n.*True: .* (99|100)\.\d%"),
     "table_1": ("{data}/matrices lpi_ceria3d", r"auto: Rank 78 "),
     "yale_faces": ("{data}/faces/yaleb", r"yaleB02: KPM .*, exactly 2,"),
 }

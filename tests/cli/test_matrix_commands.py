@@ -49,6 +49,17 @@ def test_rules_scaling_and_advice(tmp_path, capsys, command):
     assert "Rank 30 " in words("--scale", "--rule", "numerical")
 
 
+@pytest.mark.parametrize("command", ["rank", "pca"])
+def test_missing_cells(tmp_path, capsys, command):
+    cells, absent = X[:2000].round(4).astype(str), np.random.default_rng(0).random((2000, 30)) < 0.1
+    cells[absent] = np.resize(["", "NA"], absent.sum())
+    (tmp_path / "x.csv").write_text("\n".join(map(",".join, cells)))
+    rest = ["--center"] if command == "rank" else ["--out", tmp_path / "out"]
+    assert specrank(command, tmp_path / "x.csv", *rest) == 0
+    words = capsys.readouterr()
+    assert words.out.split()[1] == "4" and f"{absent.sum():,} of 60,000 entries" in words.err
+
+
 def test_pca_agrees_with_scikit_learn_and_keeps_names_as_text(tmp_path, capsys):
     names = ["=1+1", "@x", *(f"v{n}" for n in range(28))]
     np.savetxt(tmp_path / "x.csv", X, delimiter=",", header=",".join(names), comments="")

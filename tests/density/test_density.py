@@ -50,3 +50,16 @@ def test_bad_input_is_named():
         sr.spectral_density(torch.full((3, 3), torch.nan))
     with pytest.raises(ValueError, match="damping"):
         sr.spectral_density(torch.eye(3), damping="lorentz")
+
+
+@pytest.mark.parametrize("method", ["lanczos", "kpm"])
+def test_traces_of_functions(method):
+    values = torch.linspace(0.3, 3, 600).double() ** 2
+    A = torch.stack([with_spectrum(values), with_spectrum(2 * values)])
+    density = sr.spectral_density(A, method=method, degree=60, probes=300)
+    for f in (torch.log, torch.sqrt, torch.special.entr, torch.reciprocal):
+        expected = torch.stack([f(values).sum(), f(2 * values).sum()]).float()
+        torch.testing.assert_close(density.trace(f), expected, rtol=0.03, atol=0)
+    singular = sr.spectral_density(with_spectrum(values * (values > 4)), method=method, degree=100)
+    expected = float(torch.special.entr(values[values > 4]).sum())
+    assert float(singular.trace(torch.special.entr)) == pytest.approx(expected, rel=0.03)

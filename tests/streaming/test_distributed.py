@@ -15,7 +15,7 @@ import torch_specrank as sr
 from benchmarks import planted
 
 SPLITS = [(100, 30), (40, 40), (200, 0), (7, 7), (0, 0), (253, 120)]  # all rows, worker 0's
-WIDTHS = [40, 200]
+STREAMS = [(40, "sketch"), (200, "sketch"), (200, "full")]
 
 
 def rows(features):
@@ -58,15 +58,22 @@ def work(worker, folder):
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", None, timedelta(seconds=60), 2, worker, store)
     results = {}
-    for features in WIDTHS:
-        pca = sr.StreamingPCA(features, half_life=400, distributed=True)
+    for features, form in STREAMS:
+        pca = sr.StreamingPCA(features, half_life=400, covariance=form, distributed=True)
         model = nn.parallel.DistributedDataParallel(nn.Sequential(pca, nn.Linear(pca.max_rank, 1)))
         for batch in batches(features, worker):
             model(batch).sum().backward()
         for bad in (torch.full((3, features), torch.nan), torch.ones(3, features + 1)):
             with pytest.raises(ValueError, match=r"NaN|batch"):
                 pca.update(bad if worker else torch.ones(3, features))
-        results[features] = pca.state_dict()
+        results[features, form] = pca.state_dict()
+        options = {"allow_nan": True, "skip_invalid": True, "every": 2, "distributed": True}
+        pca = sr.StreamingPCA(features, covariance=form, **options)
+        for batch in batches(features, worker):
+            pca.update(batch.masked_fill(torch.rand(batch.shape) < 0.2 * worker, torch.nan))
+            pca.update(torch.full((3, features), torch.inf if worker else 1.0))
+        pca.refresh()
+        results[features, form, "holes"] = pca.rank, pca.samples_seen, pca.components
     for cut in (170, 0):
         operator = sr.gram(
             rows(200).tensor_split([cut])[worker], center=True, group=dist.group.WORLD
@@ -99,12 +106,13 @@ def results(tmp_path_factory):
     return first
 
 
-@pytest.mark.parametrize("features", WIDTHS)
-def test_workers_hold_the_state_of_one_process(results, features):
-    alone, shared = (sr.StreamingPCA(features, half_life=400) for _ in range(2))
+@pytest.mark.parametrize(("features", "form"), STREAMS)
+def test_workers_hold_the_state_of_one_process(results, features, form):
+    assert results[features, form, "holes"][:2] == (5, 600)
+    alone, shared = (sr.StreamingPCA(features, half_life=400, covariance=form) for _ in range(2))
     for batch in batches(features):
         alone.update(batch)
-    shared.load_state_dict(results[features])
+    shared.load_state_dict(results[features, form])
     assert shared.rank == alone.rank == 5 and shared.samples_seen == 600
     torch.testing.assert_close(shared.mean, alone.mean)
     torch.testing.assert_close(shared.components, alone.components, atol=1e-3, rtol=0)

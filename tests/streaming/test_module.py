@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 import torch_specrank as sr
 from benchmarks import planted
 
+SAVED = Path(__file__).parents[1] / "saved"
 FEATURES = 120
 BATCHES = planted.spiked(FEATURES, 800, 4, 3).float().split(100)
 
@@ -50,14 +51,16 @@ def test_eval_freezes_and_reset_forgets():
 
 
 @pytest.mark.parametrize("skip", [False, True])
-@pytest.mark.parametrize("fault", [torch.nan, torch.inf, "width"])
-def test_a_bad_batch_changes_nothing(fault, skip):
-    tracker, batch = trained(sr.AdaptiveRank, skip_invalid=skip), BATCHES[3].clone()
+@pytest.mark.parametrize("fault", [torch.nan, torch.inf, 1e30, "width"])
+@pytest.mark.parametrize(("covariance", "rows"), [("sketch", 100), ("full", 100), ("full", 1)])
+def test_a_bad_batch_changes_nothing(fault, skip, covariance, rows):
+    tracker = trained(sr.AdaptiveRank, skip_invalid=skip, covariance=covariance, every=2)
+    batch = BATCHES[3][:rows].clone()
     state = copy.deepcopy(tracker.state_dict())
     if fault == "width":
         batch = batch[:, 1:]
     else:
-        batch[5, 7] = fault
+        batch[0, 7] = fault
     if skip:
         tracker(batch)
     else:
@@ -68,7 +71,10 @@ def test_a_bad_batch_changes_nothing(fault, skip):
 
 @pytest.mark.parametrize(
     "options",
-    [{"half_life": 0}, {"max_rank": 0}, {"method": "svd"}, {"rank": 11}, {"rank": 2, "atol": 1}],
+    [
+        *({"half_life": 0}, {"max_rank": 0}, {"every": 0}, {"rank": 11}, {"rank": 2, "atol": 1}),
+        *({"method": "svd"}, {"covariance": "dense"}),
+    ],
 )
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):
@@ -78,7 +84,8 @@ def test_bad_arguments(options):
 def through_state_dict(pca):
     file = io.BytesIO()
     torch.save(dict(pca.state_dict()), file)
-    fresh = sr.StreamingPCA(FEATURES, max_rank=8, half_life=300)
+    fresh = copy.deepcopy(pca)
+    fresh.reset()
     fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     return fresh
 
@@ -93,22 +100,74 @@ def through_state_dict(pca):
         lambda pca: nn.Sequential(copy.deepcopy(pca)).to(torch.bfloat16).float()[0],
     ],
 )
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_copy_goes_on_bit_for_bit(clone, dtype):
-    pca = trained(dtype=dtype)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"dtype": torch.float64},
+        {"every": 2, "steady": True, "scale": True},
+        {"method": "lanczos", "every": 2, "steady": True},
+        {"covariance": "full", "every": 5, "allow_nan": True},
+    ],
+    ids=str,
+)
+def test_a_copy_goes_on_bit_for_bit(clone, options):
+    pca = trained(**options)
     twin = clone(pca)
     for batch in BATCHES[3:]:
+        batch = batch.masked_fill(pca.allow_nan * (torch.rand(batch.shape) < 0.1), torch.nan)
         assert torch.equal(pca(batch), twin(batch))
     assert_same_state(twin, pca.state_dict())
 
 
-def test_format_1_still_loads_and_a_later_one_is_refused():
-    saved = torch.load(Path(__file__).parents[1] / "saved/streaming_pca_1.pt", weights_only=True)
-    pca = sr.StreamingPCA(FEATURES, max_rank=8, half_life=300).eval()
+def test_a_float64_state_widens_the_module():
+    pca = sr.StreamingPCA(FEATURES, max_rank=8, half_life=300)
+    pca.load_state_dict(state := trained(dtype=torch.float64).state_dict())
+    assert_same_state(pca, state)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "block"}, {"method": "kpm", "steady": True}])
+def test_format_1_still_loads_and_a_later_one_is_refused(options):
+    saved = torch.load(SAVED / "streaming_pca_1.pt", weights_only=True)
+    pca = sr.StreamingPCA(FEATURES, max_rank=8, half_life=300, **options).eval()
     pca.load_state_dict(saved["state"])
     torch.testing.assert_close(pca(saved["input"]), saved["output"], atol=1e-4, rtol=1e-4)
+    rank, variances = pca.rank, pca.explained_variance
+    pca.update(pca.mean)
+    assert pca.rank == rank
+    torch.testing.assert_close(pca.explained_variance, variances, rtol=0.01, atol=0)
     with pytest.raises(ValueError, match="upgrade"):
         pca.load_state_dict({**saved["state"], "format_version": torch.tensor(99)})
+
+
+@pytest.mark.parametrize("form", ["sketch", "full"])
+def test_format_2(form):
+    saved = torch.load(SAVED / "streaming_pca_2.pt", weights_only=True)[form]
+    pca = sr.StreamingPCA(**saved["options"]).eval()
+    pca.load_state_dict(saved["state"])
+    torch.testing.assert_close(pca(saved["input"]), saved["output"], atol=1e-4, rtol=1e-4)
+    pca.update(saved["input"])
+    assert pca.rank == 4
+
+
+def test_a_tracker_in_a_backward_hook_observes():
+    tracker, y = sr.AdaptiveRank(50), nn.Linear(3, 50)(torch.randn(100, 3))
+    y.register_hook(tracker)
+    y.square().sum().backward()
+    assert tracker.samples_seen == 100 and tracker.rank == 3
+
+
+@pytest.mark.parametrize("covariance", ["sketch", "full"])
+def test_a_large_batch_is_cast_in_pieces(covariance):
+    rows = planted.spiked(FEATURES, 1000, 4, 3).half().repeat(40, 1)
+    pca = sr.StreamingPCA(FEATURES, rank=4, covariance=covariance)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        pca.update(rows)
+        pca.transform(rows)
+    largest = max(event.self_cpu_memory_usage for event in profile.events())
+    assert 0 < largest < rows.nbytes / 2
+    expected = torch.linalg.eigvalsh(rows.float().T.cov()).flip(0)[:4]
+    torch.testing.assert_close(pca.explained_variance, expected, rtol=2e-3, atol=0)
 
 
 def test_precision(device):

@@ -41,5 +41,5 @@ def as_rows(
     if kept is None:
         return activations.reshape(-1, activations.shape[-1])
     # Indexing in place spares a copy of all the activations.
-    indices = [kept // places[axis + 1 :].numel() % extent for axis, extent in enumerate(places)]
-    return activations[tuple(indices)]
+    within = places[1:].numel()
+    return activations.reshape(places[0], within, -1)[kept // within, kept % within]

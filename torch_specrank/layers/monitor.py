@@ -1,5 +1,6 @@
 """The rank of every layer's activations, as a model runs."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import partial
@@ -12,6 +13,7 @@ from ..arguments import check_count
 from ..streaming.adaptive_rank import AdaptiveRank
 from ..streaming.state import is_recomputation
 from .activations import as_rows, has_weight_matrix
+from .backlog import Backlog
 from .padding import Tokens
 
 _WIDEST_FULL = 1024  # features, whose covariance takes 8 MiB; wider layers get a sketch
@@ -75,6 +77,7 @@ class RankMonitor:
         self._tokens: Tokens | None = None
         self._block: ExitStack | None = None
         self._trackers: dict[str, AdaptiveRank] = {}
+        self._backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
 
     def __enter__(self) -> "RankMonitor":
         if self._block is not None:
@@ -97,7 +100,8 @@ class RankMonitor:
     @property
     def trackers(self) -> dict[str, AdaptiveRank]:
         """The :class:`AdaptiveRank` of each layer that has run, by name, brought up to date."""
-        for tracker in self._trackers.values():
+        for name, tracker in self._trackers.items():
+            self._backlogs[name].flush(tracker)
             tracker.refresh()
         return self._trackers
 
@@ -126,6 +130,7 @@ class RankMonitor:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "trackers" in state:  # format 1, which didn't keep the model
             state |= {"_trackers": state.pop("trackers"), "_model": None}
+            state["_backlogs"] = defaultdict(Backlog)
         vars(self).update({"_block": None, "_tokens": None, **state})
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -147,7 +152,7 @@ class RankMonitor:
         rows = as_rows(layer, output.detach(), self._max_rows, call, self._tokens)
         if name not in self._trackers:
             self._trackers[name] = self._new_tracker(rows)
-        self._trackers[name].update(rows)
+        self._backlogs[name].add(rows, self._trackers[name])
 
     def _new_tracker(self, rows: Tensor) -> AdaptiveRank:
         form = "full" if rows.shape[1] <= _WIDEST_FULL else "auto"

@@ -19,13 +19,14 @@ from ..rank.strategy import Method, Settings
 from ..rules.criterion import Capped, Criterion, Rule
 from . import full
 from .batches import InvalidBatchError, batch_problem, shared_pieces
+from .full_pca import Covariance
 from .growth import Growth
 from .holding import Evidence
 from .holes import Filler, Holes, with_nan
 from .running import Reading, RunningCovariance
 from .sketch import Sketch, effective_rank, shard_increment
 from .state import is_recomputation
-from .width import width_for
+from .width import fitting, width_for
 
 Form = Literal["auto", "sketch", "full"]
 
@@ -133,7 +134,7 @@ class AdaptiveRank(RunningCovariance):
             return 0.0
         if self.covariance == "sketch":
             return effective_rank(sketch.all_values(sketch.spectrum().size), sketch)
-        entries = full.Covariance(self.scatter, sketch).entries
+        entries = Covariance(self.scatter, sketch).entries
         return effective_rank(torch.linalg.eigvalsh(entries.double()), sketch)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -209,7 +210,8 @@ class AdaptiveRank(RunningCovariance):
             else:
                 if other.covariance == "full":
                     effort = Effort(self.seed, other.basis.device)
-                    theirs = full.Covariance(other.scatter, theirs).leading(len(self.basis), effort)
+                    whole, width = Covariance(other.scatter, theirs), len(self.basis)
+                    theirs = whole.leading(width, width, effort)
                 increment, growth = shard_increment(mine, theirs), self._growth(rank, None)
                 self._publish(*growth.absorbed(mine, increment, max(rank, their_rank)), rank)
         self.running_missing.lerp_(other.running_missing.to(self.running_missing), share)
@@ -226,7 +228,7 @@ class AdaptiveRank(RunningCovariance):
             raise ValueError("The module has seen no data yet; call update(x) first.")
         if self.covariance == "full" and (self.fixed_rank is None or not len(sketch.values)):
             with without_autocast(self.basis.device):
-                return self._run(full.Covariance(self.scatter, sketch))[1]
+                return self._run(Covariance(self.scatter, sketch))[1]
         evidence = Evidence.of_sketch(self.criterion, deepcopy(sketch))
         spectrum = evidence.spectrum
         answer = Answer.of_rank(spectrum, rank)
@@ -246,6 +248,10 @@ class AdaptiveRank(RunningCovariance):
         if "_criterion" in state:  # format 1
             state = {"every": 1, "allow_nan": False, "criterion": state.pop("_criterion"), **state}
         super().__setstate__(state)
+
+    @property
+    def _needs_components(self) -> bool:
+        return self.allow_nan or self.criterion.share is not None
 
     @property
     def _rate(self) -> float:
@@ -326,7 +332,7 @@ class AdaptiveRank(RunningCovariance):
         self._notes.updates = int(updates)
         return self._notes.updates
 
-    def _run(self, covariance: full.Covariance) -> tuple[Finding, RankEstimate]:
+    def _run(self, covariance: Covariance) -> tuple[Finding, RankEstimate]:
         effort = Effort(self.seed, self.basis.device)
         finding = covariance.estimate(self.criterion, Settings(self.method), effort)
         facts = (self.basis.dtype, effort.matvecs, finding.spectra[0].is_whole)
@@ -334,14 +340,16 @@ class AdaptiveRank(RunningCovariance):
 
     def _estimated(self, stale: Sketch, rank: int) -> tuple[Sketch, int]:
         """The rank of the full covariance, and a randomized PCA of as many components."""
-        covariance, growth = full.Covariance(self.scatter, stale), self._growth(rank, None)
+        covariance = Covariance(self.scatter, stale)
         effort = Effort(self.seed + stale.weights.rows, self.basis.device)
         if self.fixed_rank is not None:
-            width = growth.fitting(width_for(self.fixed_rank), stale)
-            return covariance.leading(width, effort), self.fixed_rank
+            width = fitting(width_for(self.fixed_rank), len(self.basis), self.num_features)
+            return covariance.leading(width, self.fixed_rank, effort), self.fixed_rank
         finding, self._notes.last_run = self._run(covariance)
-        wanted = max(round(finding.answers[0].amount), rank)
-        sketch = covariance.leading(growth.fitting(width_for(wanted), stale), effort)
+        if finding.spectra[0].is_whole and not self._needs_components:
+            sketch = covariance.leading(0, 0, effort)
+        else:
+            sketch = covariance.components(finding, rank, len(self.basis), effort)
         return sketch, Evidence.of_run(self.criterion, sketch, finding).held_rank(rank)
 
     def _publish(self, sketch: Sketch, rank: int, shown: int) -> None:

@@ -42,6 +42,11 @@ def batch_problem(x: Tensor, features: int, device: torch.device) -> str | None:
     return None
 
 
+def exact_dtype(x: Tensor, dtype: torch.dtype) -> torch.dtype:
+    """``dtype``, unless that would round the entries of ``x``."""
+    return torch.float64 if x.dtype in (torch.float64, torch.int64, torch.int32) else dtype
+
+
 def piece_rows(features: int, least: int) -> int:
     return max(_PIECE_ENTRIES // features, least)
 

@@ -2,31 +2,23 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..operators.dense import Dense
 from ..operators.gram import summed
 from ..operators.working import Effort
-from ..rank.finding import Finding
-from ..rank.strategy import Settings, solve
-from ..rules.criterion import Criterion
-from .batches import NOT_FINITE, InvalidBatchError, dense_pieces, gathered
+from .batches import NOT_FINITE, InvalidBatchError, dense_pieces, exact_dtype, gathered
 from .holes import Filler, Holes
-from .sketch import Sketch, inverse
-from .subspace import WHOLE_SHARE, conditioned, unmixed
+from .sketch import Sketch
 
 #: ``covariance="auto"`` holds the whole of it up to here, which takes 128 MiB in float64.
 MOST_FEATURES = 4096
 _LEAST_PIECE = 512  # rows; the product of fewer costs as much to add as to make
 _PANEL = 256  # columns whose product is still in the cache when it is added
 _FEW_ROWS = 8  # are multiplied in float64, straight into the sums
-_MOST_STEPS = 8
-_TOLERANCE = 1e-3  # subspace steps stop once they gain less than this share of a typical value
 
 
 class Sums(NamedTuple):
@@ -58,10 +50,16 @@ def add_batch(
     if x.shape[0] == 1 and holes is None and group is None:
         return _add_row(sums, x.to_dense()[0], rate, dtype, must_be_valid)
     rows, origin = x.shape[0], holes.mean if holes else sums.mean.clone()
+    if holes is None and group is None and x.layout == torch.strided:
+        # From so near an origin, the deviations lose nothing in the rows' own precision.
+        origin = origin.where(sums.weight > 0, x[0])
+        base = origin.to(exact_dtype(x, dtype))
+    else:
+        base = origin
 
     def deviations() -> Iterator[Tensor]:
         for piece in dense_pieces(x, _LEAST_PIECE):
-            yield (filler.filled(piece, holes.gains) if holes and filler else piece) - origin
+            yield (filler.filled(piece, holes.gains) if holes and filler else piece) - base
 
     count: Tensor | int = rows
     newer: Tensor | int = 0
@@ -78,14 +76,15 @@ def add_batch(
     added = _age(sums, count, rate)
     earlier = sums.weight.clamp_min(1e-300)
     sums.weight.add_(added)
-    shift = (summed(offset, group) / sums.weight).nan_to_num_(0.0, 0.0, 0.0).mul_(valid)
+    shift = (summed(offset.double(), group) / sums.weight).nan_to_num_(0.0, 0.0, 0.0).mul_(valid)
     torch.where(valid, origin + shift, sums.mean, out=sums.mean)
     # Rows centred this far from the old mean to the batch's also carry the shift between the two.
-    center = shift.div_(earlier.div_(sums.weight).sqrt_().add_(1))
+    center = shift.div_(earlier.div_(sums.weight).sqrt_().add_(1)).to(base.dtype)
     scatter = sums.scatter if group is None else torch.zeros_like(sums.scatter)
     for piece, weights in only or _weighed(deviations(), rows + newer, rate):
         piece = piece.sub_(center) if weights is None else piece.sub_(center).mul_(weights.sqrt_())
-        _add_products(scatter, piece.masked_fill_(~valid, 0), dtype)
+        piece = piece if must_be_valid else piece.nan_to_num_(0.0, 0.0, 0.0).mul_(valid)
+        _add_products(scatter, piece, dtype)
     if group is not None:
         sums.scatter.add_(summed(scatter, group))
     return valid.double()
@@ -141,7 +140,7 @@ def _first_pass(pieces: Iterator[Weighed]) -> tuple[Tensor, Tensor, list[Weighed
     offset, length = measured(*only[0])
     for piece in pieces:
         only, (more, longer) = [], measured(*piece)
-        offset, length = offset + more, length.hypot(longer)
+        offset, length = offset.double() + more, length.hypot(longer)
     return offset, length, only
 
 
@@ -165,6 +164,7 @@ def _fade(sums: Sums, share: Tensor) -> None:
 
 def _add_products(scatter: Tensor, rows: Tensor, dtype: torch.dtype) -> None:
     if rows.shape[0] <= _FEW_ROWS:
+        rows = rows.double()
         scatter.addmm_(rows.T, rows)
         return
     rows = rows.to(dtype)
@@ -185,66 +185,12 @@ def merge(sums: Sums, scatter: Tensor, theirs: Sketch) -> None:
 
 
 def scatter_of(sketch: Sketch) -> Tensor:
-    """The sums that a sketch stands for."""
-    rows, units = sketch.basis.double() * sketch.units, sketch.units
-    covariance = (rows.T * (sketch.values - sketch.level).clamp_min(0)) @ rows
-    covariance.diagonal().add_(sketch.level * units.square())
-    return covariance.mul_(sketch.weights.total)
-
-
-class Covariance:
-    """The sums as a matrix. ``stale`` has their mean and weights, and an earlier basis."""
-
-    def __init__(self, scatter: Tensor, stale: Sketch) -> None:
-        variances = scatter.diagonal() / stale.weights.total
-        self.stale = stale = replace(stale, variances=variances)
-        if stale.scaled:
-            factors = inverse(stale.units)
-            scatter = (scatter * factors).mul_(factors[:, None])
-        lower = (scatter * (stale.weights.unbiasing / stale.weights.total)).to(stale.basis).tril_()
-        #: The sample covariance, or the correlation matrix.
-        self.entries = lower.tril(-1).T.contiguous().add_(lower)
-
-    def estimate(self, criterion: Criterion, method: Settings, effort: Effort) -> Finding:
-        matrix, (total, squares, rows) = Dense(self.entries), self.stale.weights
-        matrix.hermitian = matrix.psd = True
-        matrix.resolution, matrix.rounding = self.stale.resolution, self.stale.offset_floor[None]
-        criterion = replace(criterion, n_samples=rows, stream_weights=(total, squares))
-        return solve(matrix, criterion, method, effort)
-
-    def leading(self, width: int, effort: Effort) -> Sketch:
-        """Randomized PCA: subspace steps from the earlier basis, filled up with random rows."""
-        stale, features = self.stale, len(self.entries)
-        if width >= WHOLE_SHARE * features:
-            values, vectors = torch.linalg.eigh(self.entries.double())
-            values, basis = values.flip(0)[:width], vectors.T.flip(0)[:width].to(stale.basis)
-        else:
-            values, basis = self._iterate(width, effort)
-        values, trace = values.clamp_min(0) / stale.weights.unbiasing, stale.diagonal.sum()
-        return replace(stale, basis=basis, values=values, trace=trace, lost=torch.zeros_like(trace))
-
-    def _iterate(self, width: int, effort: Effort) -> tuple[Tensor, Tensor]:
-        watched = 2 * width // 3 + 1  # the spare directions are mostly noise, and never converge
-        known = self.stale.basis[: max(watched, width - 8)]
-        random = effort.normal((width - len(known), len(self.entries)), known.dtype)
-        image, before = torch.cat([known, random]) @ self.entries, None
-        for _ in range(_MOST_STEPS):
-            basis = _orthonormal(image)
-            image = basis @ self.entries
-            values, mixes = torch.linalg.eigh((image @ basis.T).double())
-            values, mixes = values.flip(0), mixes.T.flip(0).to(basis)
-            leading = values[:watched]
-            if before is not None and (leading - before).mean() <= _TOLERANCE * leading.median():
-                break
-            image, before = mixes @ image, leading
-        return values, mixes @ basis
-
-
-def _orthonormal(rows: Tensor) -> Tensor:
-    """Two rounds of Cholesky are quicker than QR, which only dependent rows need."""
-    rough = conditioned(rows)
-    gram = rough @ rough.T
-    if gram.diagonal().min() > 0.5:
-        return unmixed(gram, rough)
-    basis: Tensor = torch.linalg.qr(rows.T).Q.T
-    return basis
+    """The sums that a sketch stands for. One level for the rest would make a gap above it."""
+    known, features = sketch.basis.double(), len(sketch.mean)
+    if not len(known):
+        return known.new_zeros(features, features)
+    others = Effort(0, known.device).normal((features - len(known), features), known.dtype)
+    rows = torch.linalg.qr(torch.cat([known, others]).T).Q.T * sketch.units
+    values = sketch.all_values(min(sketch.weights.rows - 1, features))
+    scatter: Tensor = (rows.T * (values * sketch.weights.total)) @ rows
+    return scatter

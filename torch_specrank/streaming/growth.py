@@ -12,7 +12,7 @@ from .holes import Filler, Holes
 from .increment import Increment, batch_increment
 from .sketch import Sketch
 from .subspace import Trial, absorb
-from .width import CHEAP_WIDTH, UNSETTLED, least_width, width_for, width_to_judge
+from .width import UNSETTLED, fitting, least_width, width_for, width_to_judge
 
 _FIRST_GUESS = 20  # widening means absorbing the batch again, so the first sketch is generous
 _HARMLESS_OFFSET = 8.0  # squared, over the trace: too small to cost precision
@@ -60,7 +60,7 @@ class Growth:
     def absorbed(self, old: Sketch, increment: Increment, expected_rank: int) -> tuple[Sketch, int]:
         guess = expected_rank if old.weights.rows else max(expected_rank, _FIRST_GUESS)
         least = max(least_width(self.criterion, increment.weights.rows), self.shown_rank)
-        width = self.fitting(max(width_for(self.fixed_rank or guess), least, len(old.values)), old)
+        width = self._fitting(max(width_for(self.fixed_rank or guess), least, len(old.values)), old)
         trial = absorb(old, increment, width, self.seed + old.weights.rows)
         rank, needed = self._judged(trial, least)
         # A sketch too narrow for the rank would lose part of this batch for good.
@@ -72,8 +72,8 @@ class Growth:
         sketch = trial.finished(needed if width > needed + 8 else width)
         return replace(sketch, offset_share=_offset_share(trial.on_host)), rank
 
-    def fitting(self, width: int, sketch: Sketch) -> int:
-        return self.capacity if len(sketch.mean) <= CHEAP_WIDTH else min(width, self.capacity)
+    def _fitting(self, width: int, sketch: Sketch) -> int:
+        return fitting(width, self.capacity, len(sketch.mean))
 
     def _judged(self, trial: Trial, least: int) -> tuple[int, int]:
         """The rank, and how wide the sketch should be."""
@@ -81,13 +81,13 @@ class Growth:
         if not sketch.variances.sum() < torch.finfo(sketch.basis.dtype).max:
             raise InvalidBatchError(NOT_FINITE)
         if self.fixed_rank is not None:
-            return self.fixed_rank, self.fitting(width_for(self.fixed_rank), sketch)
+            return self.fixed_rank, self._fitting(width_for(self.fixed_rank), sketch)
         evidence = Evidence.of_sketch(self.criterion, sketch)
         rank = evidence.held_rank(self.rank)
         needed = max(width_for(rank), width_to_judge(evidence.spectrum, self.criterion), least)
         if rank > len(sketch.values) - UNSETTLED:  # no telling how much further it goes
             needed = self.capacity
-        return rank, self.fitting(needed, sketch)
+        return rank, self._fitting(needed, sketch)
 
 
 def _offset_share(sketch: Sketch) -> float:

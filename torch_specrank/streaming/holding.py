@@ -74,7 +74,7 @@ class Evidence:
 
     def _over_white_noise(self) -> int:
         """Noise itself comes so near the edge that it would keep a faded component's place."""
-        spectrum = self.spectrum if self.answer is None else self.sketch.spectrum()
+        spectrum = self.spectrum if self.values is self.spectrum.values else self.sketch.spectrum()
         assert spectrum.sampling is not None
         return replace(spectrum, sampling=replace(spectrum.sampling, caution=0.0)).above_noise()
 

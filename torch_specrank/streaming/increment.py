@@ -11,7 +11,7 @@ from torch import Tensor
 from ..operators.dense import Dense
 from ..operators.gram import summed
 from ..operators.sparse import Sparse
-from .batches import Piece
+from .batches import Piece, exact_dtype
 
 _WIDE = 4  # columns for each row, from which the transposed product is a third quicker
 
@@ -76,6 +76,8 @@ class Increment:
     weights: Weights
     level: float = 0.0
     group: "dist.ProcessGroup | None" = None
+    #: A shard's rows stand for many, and no later batch would mend an approximation.
+    is_shard: bool = False
 
     def scaled(self, factors: Tensor) -> "Increment":
         return replace(self, rows=replace(self.rows, factors=factors.to(self.rows.center)))
@@ -138,7 +140,7 @@ def _shifted(
     if not len(x) or (is_settled and is_near_zero):
         matrix, shift = Dense(x.to(dtype)), None
     else:
-        x = x.to(torch.float64 if x.dtype in (torch.float64, torch.int64, torch.int32) else dtype)
+        x = x.to(exact_dtype(x, dtype))
         shift = mean.to(x.dtype) if is_settled else x.mean(0)
         matrix = Dense((x - shift).to(dtype))
     return matrix, shift, matrix

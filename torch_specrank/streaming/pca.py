@@ -141,6 +141,10 @@ class StreamingPCA(AdaptiveRank):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"
 
+    @property
+    def _needs_components(self) -> bool:
+        return True
+
     def _batch(self, x: Any) -> Tensor:
         batch = with_nan(x) if self.allow_nan else as_tensor(x)
         if problem := batch_problem(batch, self.num_features, self.basis.device):

@@ -128,7 +128,8 @@ class RunningCovariance(Stateful):
 
     def _write(self, sketch: Sketch, rank: int, shown: int) -> None:
         """Of the ``rank`` components, the first ``shown`` keep their signs."""
-        width, shown = len(sketch.values), min(shown, rank)
+        width = len(sketch.values)
+        shown = min(shown, rank, width)
         signs = torch.linalg.vecdot(sketch.basis[:shown], self.basis[:shown])[:, None]
         self.basis[:width], self.eigenvalues[:width] = sketch.basis, sketch.values
         self.basis[:shown].mul_(torch.ones_like(signs).copysign_(signs))
@@ -177,7 +178,7 @@ class RunningCovariance(Stateful):
         added = {"running_var": variances, "running_missing": torch.zeros_like(variances)}
         added |= {"updates_seen": torch.zeros_like(rows), "rows_estimated": rows}
         if self.covariance == "full":
-            width, weights = int(state["width"]), Weights(float(state["weight"]), 0.0, 0)
+            width, weights = int(state["width"]), Weights(float(state["weight"]), 0.0, int(rows))
             columns = (state["lost_variance"], state["running_mean"], variances, False)
             added["scatter"] = scatter_of(
                 Sketch(basis[:width], values[:width], state["trace"], weights, *columns)

@@ -160,4 +160,5 @@ def shard_increment(mine: Sketch, theirs: Sketch) -> Increment:
     rows = torch.cat([rows, shift[None].to(rows)])
     count, mean = len(rows), mine.mean + share * offset
     plain = Rows(Dense(rows), torch.ones_like(rows[:, :1]), torch.zeros_like(rows[0]))
-    return Increment(plain, range(count), count, variances, 1 - share, mean, weights, float(level))
+    added = (variances, 1 - share, mean, weights, float(level))
+    return Increment(plain, range(count), count, *added, is_shard=True)

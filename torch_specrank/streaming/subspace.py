@@ -69,7 +69,7 @@ def absorb(
     rows, features = increment.all_rows, basis.shape[1]
     is_warm = increment.kept > 0.4 and width <= len(basis) + 2
     is_small = rows <= _EXACT_ROWS and (rows * features <= _EXACT_ENTRIES or not is_warm)
-    few_rows, held = is_small or rows <= 1.5 * width, old.values[:0]
+    few_rows, held = is_small or increment.is_shard or rows <= 1.5 * width, old.values[:0]
     safe_ratio = _EXACT_RATIO if few_rows else _STEP_RATIO
     if width == features or (WHOLE_SHARE * features <= width and not few_rows):
         (values, new.basis), safe_ratio = _whole_covariance(basis * scales[:, None], increment), 0

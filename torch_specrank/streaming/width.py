@@ -7,7 +7,7 @@ from ..rules.spectrum import Spectrum
 CHEAP_WIDTH = 96
 #: The last directions of a sketch read too low.
 UNSETTLED = 4
-_LEAST_SPARE = 12
+LEAST_SPARE = 12
 _FEW_ROWS = 256
 _OVER_NOISE = 1.1  # times the white edge, for a value that is surely not white noise
 # Beyond the cheap width, a tail is followed if it looks like ending in a gap: its last value
@@ -17,7 +17,11 @@ _SHARE_OF_REST, _PLATEAU = 0.05, 0.55
 
 def width_for(rank: int) -> int:
     """Spare directions keep the last components accurate, and let new ones in."""
-    return rank + max(_LEAST_SPARE, rank // 2)
+    return rank + max(LEAST_SPARE, rank // 2)
+
+
+def fitting(width: int, capacity: int, features: int) -> int:
+    return capacity if features <= CHEAP_WIDTH else min(width, capacity)
 
 
 def least_width(criterion: Criterion, rows: int) -> int:

@@ -197,6 +197,12 @@ def test_the_estimate_and_whitening():
     torch.testing.assert_close(pca.inverse_transform(pca.eval()(X)), fitted(X, 100).reconstruct(X))
 
 
+def test_no_numerical_rank_is_claimed_beyond_the_precision():
+    X = torch.randn(500, 12) * torch.logspace(0, -4, 12)
+    assert fitted(X, 100).estimate().ranks == {}
+    assert fitted(X, 100, dtype=torch.float64).estimate().ranks["numerical"] == 12
+
+
 def test_wide_rows_need_no_square_matrix():
     X = 30 * torch.randn(96, 3) @ torch.randn(3, 81_920) / math.sqrt(1000) + torch.randn(96, 81_920)
     assert fitted(X, 32).rank == 3

@@ -17,6 +17,7 @@ from ..rank.finding import Answer, Finding
 from ..rank.result import RankEstimate
 from ..rank.strategy import Method, Settings
 from ..rules.criterion import Capped, Criterion, Rule
+from ..rules.numerical import zeros_stand_apart
 from . import full
 from .batches import InvalidBatchError, batch_problem, shared_pieces
 from .full_pca import Covariance
@@ -238,7 +239,7 @@ class AdaptiveRank(RunningCovariance):
             answer = answer._replace(reason=reason)
         finding = Finding([answer], [spectrum], evidence.scale)
         question = self.criterion.question if self.fixed_rank is None else "rank"
-        return RankEstimate(finding, question, (), self.basis.dtype, whole=spectrum.is_whole)
+        return RankEstimate(finding, question, (), self.basis.dtype, whole=zeros_stand_apart(spectrum))
 
     def extra_repr(self) -> str:
         form = f"covariance={self.covariance!r}, every={self.every}"
@@ -335,7 +336,7 @@ class AdaptiveRank(RunningCovariance):
     def _run(self, covariance: Covariance) -> tuple[Finding, RankEstimate]:
         effort = Effort(self.seed, self.basis.device)
         finding = covariance.estimate(self.criterion, Settings(self.method), effort)
-        facts = (self.basis.dtype, effort.matvecs, finding.spectra[0].is_whole)
+        facts = (self.basis.dtype, effort.matvecs, zeros_stand_apart(finding.spectra[0]))
         return finding, RankEstimate(finding, self.criterion.question, (), *facts)
 
     def _estimated(self, stale: Sketch, rank: int) -> tuple[Sketch, int]:

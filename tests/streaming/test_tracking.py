@@ -197,6 +197,14 @@ def test_the_estimate_and_whitening():
     torch.testing.assert_close(pca.inverse_transform(pca.eval()(X)), fitted(X, 100).reconstruct(X))
 
 
+@pytest.mark.parametrize(("past", "strength"), [(500, 1), (500, 2), (2000, 3)])
+def test_a_batch_that_brings_many_new_directions(past, strength):
+    X, deviations = 0.05 * torch.randn(past + 500, 1000), torch.arange(1, 301) ** -0.3
+    X[:past, :300] += torch.randn(past, 300) * deviations
+    X[past:, 300:600] += strength * torch.randn(500, 300) * deviations
+    assert captured(fitted(X, 500, rank=40).components, X) > 0.99
+
+
 def test_no_numerical_rank_is_claimed_beyond_the_precision():
     X = torch.randn(500, 12) * torch.logspace(0, -4, 12)
     assert fitted(X, 100).estimate().ranks == {}

@@ -239,7 +239,9 @@ class AdaptiveRank(RunningCovariance):
             answer = answer._replace(reason=reason)
         finding = Finding([answer], [spectrum], evidence.scale)
         question = self.criterion.question if self.fixed_rank is None else "rank"
-        return RankEstimate(finding, question, (), self.basis.dtype, whole=zeros_stand_apart(spectrum))
+        return RankEstimate(
+            finding, question, (), self.basis.dtype, whole=zeros_stand_apart(spectrum)
+        )
 
     def extra_repr(self) -> str:
         form = f"covariance={self.covariance!r}, every={self.every}"

@@ -26,6 +26,7 @@ _LOST_EPSILONS = 100  # of the top; a direction weaker still is mostly rounding 
 # start, and of the sum from a warm one, where later batches mend what is left.
 _TOLERANCE = 3e-3
 _WARM_TOLERANCE = 5e-3
+_NEWS = 1.1
 
 
 class Trial(NamedTuple):
@@ -76,9 +77,17 @@ def absorb(
     elif few_rows and increment.group is None and increment.rows.is_dense:
         values, new.basis = _exact_update(basis, scales, increment.rows, width)
     else:
-        steps = 1 if is_warm or few_rows else _COLD_STEPS
+        is_retry = start is not None
+        steps = 1 if few_rows or (is_warm and not is_retry) else _COLD_STEPS
+        # A sketch that didn't settle may have missed any number of new directions.
+        fresh = (
+            width
+            if is_retry and is_warm
+            else max(width - len(basis if start is None else start), 0)
+        )
+        mixes = rows if few_rows else _EXTRA_DIRECTIONS + fresh
         start = basis if start is None and old.scaled else start
-        of_past, of_rows = _first_images(basis, scales, increment, width, seed, start, few_rows)
+        of_past, of_rows = _first_images(basis, scales, increment, mixes, seed, start)
         values, new.basis, held = _iterate(basis, scales, increment, of_past, of_rows, steps, width)
     values, new.basis = values[:width].clamp_min(0), new.basis[:width]
     if len(values) < width:
@@ -87,9 +96,11 @@ def absorb(
     new.lost = increment.kept * old.lost
     if 0 < len(basis) < width:
         new.lost = new.lost.maximum(scales[-1].square())
-    on_host, others = new.on_host(values, held)
-    strengths, earlier = others[:width], others[width:]
+    on_host, others = new.on_host(values, held, level[None])
+    strengths, earlier = others[:width], others[width:-1]
     is_settled = few_rows or not earlier or _is_settled(strengths, earlier, is_warm)
+    if is_warm and earlier and not few_rows:
+        is_settled &= not _is_news(on_host, others[-1] / increment.kept, old.weights.total)
     return Trial(new, on_host, strengths, safe_ratio, is_settled)
 
 
@@ -145,24 +156,17 @@ def _exact_update(basis: Tensor, scales: Tensor, rows: Rows, width: int) -> tupl
 
 
 def _first_images(
-    basis: Tensor,
-    scales: Tensor,
-    increment: Increment,
-    width: int,
-    seed: int,
-    start: Tensor | None,
-    few_rows: bool,
+    basis: Tensor, scales: Tensor, increment: Increment, mixes: int, seed: int, start: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The scaled basis and the batch, times the basis or ``start``, and random mixes of rows."""
     directions, span = basis if start is None else start, increment.span
-    extra = increment.all_rows if few_rows else _EXTRA_DIRECTIONS + max(width - len(directions), 0)
     # Every worker draws the mixes of all rows, so the result doesn't depend on the split.
     generator = torch.Generator(basis.device).manual_seed(seed)
-    shape = (increment.all_rows, extra)
+    shape = (increment.all_rows, mixes)
     random = torch.randn(shape, generator=generator, dtype=basis.dtype, device=basis.device)
     of_past = scales.diag() if start is None else basis @ start.T * scales[:, None]
     of_rows = torch.cat([increment.rows.project(directions), random[span.start : span.stop]], 1)
-    return F.pad(of_past, (0, extra)), of_rows
+    return F.pad(of_past, (0, mixes)), of_rows
 
 
 def _iterate(
@@ -193,6 +197,15 @@ def _is_settled(values: list[float], earlier: list[float], is_warm: bool) -> boo
     total, typical = sum(values[:watched]), values[watched // 2]
     enough = _WARM_TOLERANCE * total if is_warm else _TOLERANCE * typical * watched
     return (total - sum(earlier[:watched])) * values[-1] <= enough * values[watched // 4]
+
+
+def _is_news(sketch: Sketch, old_level: float, old_rows: float) -> bool:
+    """Whether the variance left outside has jumped, as if a few random mixes had missed much."""
+    # A basis fitted to few rows holds some of their noise, and leaves less outside.
+    before, after = (
+        max(1 - len(sketch.values) / n, 0.01) for n in (old_rows, sketch.weights.total)
+    )
+    return float(sketch.level) * before > _NEWS * old_level * after
 
 
 def _whitened(

@@ -1,5 +1,7 @@
+import gc
 import math
 import pickle
+import weakref
 
 import pytest
 import torch
@@ -278,3 +280,17 @@ def test_an_estimate_can_be_pickled(method):
     estimate = sr.estimate_rank(planted.spiked(200, 300, 6), method=method)
     copy = pickle.loads(pickle.dumps(estimate))
     assert repr(copy) == repr(estimate) and copy.density.cdf(9.0) == estimate.density.cdf(9.0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_result_lets_go_of_its_matrix_without_the_collector(method):
+    X = planted.spiked(300, 900, 5, 4).numpy()
+    alive = weakref.ref(X)
+    gc.disable()
+    try:
+        estimate = sr.estimate_rank(X, method=method)
+        del X
+        assert alive() is None
+    finally:
+        gc.enable()
+    assert abs(estimate.density.count(float(estimate.threshold), 1e9) - 5) < 2

@@ -122,10 +122,7 @@ class Run:
         view, verdict = self.view, self.verdict
         known = torch.where(verdict.settled, verdict.rank, view.converged())
         # Further down, repeated eigenvalues may be missing from the count.
-        sure, bulk = (
-            known.clamp_min(view.width - 1)[:, 0].tolist(),
-            Bulk(partial(view.measure, known)),
-        )
+        sure, bulk = known.clamp_min(view.width - 1)[:, 0].tolist(), Bulk(view.measure(known))
         spectra = [
             replace(spectrum, assured=(spectrum.assured or [])[:count], bulk=bulk)
             for spectrum, count in zip(view.spectra, sure, strict=True)

@@ -1,8 +1,9 @@
 """When Ritz values can be trusted to give the rank."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 import torch.nn.functional as F
@@ -66,20 +67,13 @@ class RitzView:
         """The Ritz values, of which only converged ones can lie above a step."""
         assured = (self.values - self.residuals / _RESIDUAL_SHARE).cummin(-1).values.tolist()
         spectra = self._summarizer.spectra(
-            self.values.tolist(), self.floor[:, 0].tolist(), self.measure
+            self.values.tolist(), self.floor[:, 0].tolist(), self.measure(self.converged())
         )
         return [replace(each, assured=own) for each, own in zip(spectra, assured, strict=True)]
 
-    def measure(self, known: Tensor | None = None) -> GaussMeasure:
-        """The ``known`` leading eigenvalues, and each start vector's Gauss rule for the others."""
-        known = self.converged() if known is None else known
-        is_known = self.position < known
-        counts = self.probe_counts * ~is_known[:, None]
-        total = counts.sum(-1).mean(-1)[:, None, None].clamp_min(1e-300)
-        counts = counts * (self.op.size - known[..., None]) / total
-        steps = max(1, (self.columns - int(known.max())) // self.width)
-        jacobi = Jacobi.of_points(self.values[:, None], counts, steps)
-        return GaussMeasure(self.op.size, jacobi, self.values, is_known)
+    def measure(self, known: Tensor) -> Callable[[], GaussMeasure]:
+        """The density, on demand. It keeps neither this view nor the matrix alive."""
+        return partial(_measure, self.op.size, self.values, self.probe_counts, known)
 
     def converged(self, share: float = _CONVERGED) -> Tensor:
         """How many leading Ritz values are within ``share`` of an eigenvalue."""
@@ -191,3 +185,14 @@ class RitzView:
         settled = (self.converged() >= high) & self.searched(high)
         held = (self.counts * terms).cumsum(-1) < share * total
         return Verdict(rank, settled, (self.counts * held).sum(-1, keepdim=True), low, high)
+
+
+def _measure(size: int, values: Tensor, probe_counts: Tensor, known: Tensor) -> GaussMeasure:
+    """The ``known`` leading eigenvalues, and each start vector's Gauss rule for the others."""
+    width, columns = probe_counts.shape[1:]
+    is_known = torch.arange(columns, device=values.device) < known
+    counts = probe_counts * ~is_known[:, None]
+    total = counts.sum(-1).mean(-1)[:, None, None].clamp_min(1e-300)
+    counts = counts * (size - known[..., None]) / total
+    steps = max(1, (columns - int(known.max())) // width)
+    return GaussMeasure(size, Jacobi.of_points(values[:, None], counts, steps), values, is_known)

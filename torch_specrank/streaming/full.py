@@ -173,6 +173,18 @@ def _add_products(scatter: Tensor, rows: Tensor, dtype: torch.dtype) -> None:
         scatter[start:end, :end].add_(rows[:, start:end].T @ rows[:, :end])
 
 
+def symmetric(scatter: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
+    """Both halves, times ``factors`` on either side. By panels, it takes no float64 copy."""
+    whole = torch.empty_like(scatter, dtype=dtype)
+    for start in range(0, len(scatter), _PANEL):
+        end = start + _PANEL
+        panel = (scatter[start:end, :end] * factors[:end]).mul_(factors[start:end, None]).to(dtype)
+        corner = panel[:, start:]
+        corner.tril_().add_(corner.tril(-1).T)
+        whole[start:end, :end], whole[:start, start:end] = panel, panel[:, :start].T
+    return whole
+
+
 def merge(sums: Sums, scatter: Tensor, theirs: Sketch) -> None:
     """Add another stream, whose ``scatter`` goes with the mean and the weights of ``theirs``."""
     total, squares, rows = theirs.weights

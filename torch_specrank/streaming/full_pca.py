@@ -12,6 +12,7 @@ from ..rank.finding import Finding
 from ..rank.strategy import Settings, solve
 from ..rules.criterion import Criterion
 from ..rules.gaps import SPACINGS
+from .full import symmetric
 from .sketch import Sketch, inverse
 from .subspace import WHOLE_SHARE, conditioned, unmixed
 from .width import LEAST_SPARE, fitting, width_for
@@ -27,12 +28,9 @@ class Covariance:
     def __init__(self, scatter: Tensor, stale: Sketch) -> None:
         variances = scatter.diagonal() / stale.weights.total
         self.stale = stale = replace(stale, variances=variances)
-        if stale.scaled:
-            factors = inverse(stale.units)
-            scatter = (scatter * factors).mul_(factors[:, None])
-        lower = (scatter * (stale.weights.unbiasing / stale.weights.total)).to(stale.basis).tril_()
+        factors = inverse(stale.units) * math.sqrt(stale.weights.unbiasing / stale.weights.total)
         #: The sample covariance, or the correlation matrix.
-        self.entries = lower.tril(-1).T.contiguous().add_(lower)
+        self.entries = symmetric(scatter, factors, stale.basis.dtype)
 
     def estimate(self, criterion: Criterion, method: Settings, effort: Effort) -> Finding:
         matrix, (total, squares, rows) = Dense(self.entries), self.stale.weights

@@ -116,7 +116,7 @@ class Matrix(ABC):
         if not self.stored:
             return None
         tiles = self.row_tiles(self.row_slices(8, _CACHED_ELEMENTS))
-        parts = ((t.sum(-2), (t.abs() if t.is_complex() else t).square().sum(-2)) for t in tiles)
+        parts = ((tile.sum(-2), torch.linalg.vecdot(tile, tile, dim=-2).real) for tile in tiles)
         sums, squares = next(parts)
         for more, more_squares in parts:
             sums, squares = sums + more, squares + more_squares

@@ -1,6 +1,7 @@
 """The Hermitian operator that the solvers work on, and the way back to singular values."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -113,16 +114,31 @@ class _PartlySquared(Matrix):
     rmatmul = matmul
 
 
-@dataclass
 class Scale:
-    """Maps working eigenvalues to singular values: ``unit * eigenvalue ** (1 / power)``."""
+    """Maps working eigenvalues to singular values: ``unit * eigenvalue ** (1 / power)``.
 
-    unit: Tensor  # (batch, 1)
-    power: Tensor  # (batch, 1): 1 on the matrix itself, 2 on its Gram matrix
+    A member's power is 1 on the matrix itself, and 2 on its Gram matrix. The rules read the lists,
+    so the tensors ``(batch, 1)`` are made only if needed.
+    """
 
-    @staticmethod
-    def of(units: list[float], powers: list[float], device: torch.device) -> "Scale":
-        return Scale(*torch.tensor([units, powers], dtype=torch.float64, device=device)[..., None])
+    def __init__(self, units: list[float], powers: list[float], device: torch.device) -> None:
+        self.units, self.powers, self.device = units, powers, device
+
+    @cached_property
+    def unit(self) -> Tensor:
+        return torch.tensor(self.units, dtype=torch.float64, device=self.device)[:, None]
+
+    @cached_property
+    def power(self) -> Tensor:
+        return self.unit.new_tensor(self.powers)[:, None]
+
+    def __getstate__(self) -> dict[str, Tensor]:
+        return {"unit": self.unit, "power": self.power}
+
+    def __setstate__(self, state: dict[str, Tensor]) -> None:
+        # Tensors follow ``map_location``, which a saved device would not.
+        self.units, self.powers = (state[name][:, 0].tolist() for name in ("unit", "power"))
+        self.device = state["unit"].device
 
     def to_singular(self, eigenvalue: Tensor) -> Tensor:
         return self.unit * eigenvalue.sign() * eigenvalue.abs() ** (1 / self.power)
@@ -162,7 +178,7 @@ class Working:
             self.matrix = Gram(self.source.adjoint() if self.on_rows else self.source)
         else:
             self.matrix = _PartlySquared(self.source, self.squared)
-        self.scale = Scale(self.unit[:, None], 1.0 + self.squared[:, None].double())
+        self.scale = Scale(self.unit.tolist(), (1.0 + self.squared).tolist(), self.unit.device)
 
     @property
     def on_rows(self) -> bool:
@@ -181,8 +197,8 @@ class Working:
         return replace(self, source=self.source.widened(), surveyed=None)
 
     def _stored_floor(self, top: Tensor) -> Tensor:
-        members = zip(roundings(self.source), self.scale.power.tolist(), top.tolist(), strict=True)
-        return top.new_tensor([[storage_floor(self.source, r, p, t)] for r, (p,), (t,) in members])
+        members = zip(roundings(self.source), self.scale.powers, top.tolist(), strict=True)
+        return top.new_tensor([[storage_floor(self.source, r, p, t)] for r, p, (t,) in members])
 
     def floor(self, top: Tensor) -> Tensor:
         """The eigenvalue ``(batch, 1)`` under which products can't tell a value from zero."""

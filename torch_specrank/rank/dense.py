@@ -38,7 +38,7 @@ def solve_dense(matrix: Matrix, criterion: Criterion, psd: bool | None) -> Findi
     for own, unit, power, rounding in zip(singular, units, powers, roundings(matrix), strict=True):
         values.append([(value / unit) ** power for value in own])
         floors.append(max(storage_floor(matrix, rounding / unit, power, own[0] / unit), level))
-    scale = Scale.of(units, powers, matrix.device)
+    scale = Scale(units, powers, matrix.device)
     return count_whole(values, floors, Summarizer(matrix, criterion, scale))
 
 
@@ -80,7 +80,7 @@ def _singular_values(
     # A float64 Gram matrix is quicker than an SVD, and as sharp as float32 entries are.
     if not (matrix.stored and is_double(matrix.result_dtype)):
         squares = torch.linalg.eigvalsh(_finite(tall.normal_dense())).tolist()
-        singular = [[math.sqrt(max(value, 0)) for value in reversed(own)] for own in squares]
+        singular = [[value**0.5 if value > 0 else 0.0 for value in own[::-1]] for own in squares]
         formable = matrix.stored or matrix.rows * matrix.cols <= _LARGEST_FORMED
         if not (formable and any(_is_too_fine(criterion, own[0]) for own in singular)):
             computed = double_level if matrix.stored else rounding_level(tall.widened().dtype, size)

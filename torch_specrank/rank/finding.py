@@ -54,8 +54,7 @@ class Summarizer:
         self.criterion, self.scale = criterion, scale
         self._length, self._stretch = min(matrix.rows, matrix.cols), matrix.noise_stretch
         self._rows, self._features = matrix.rows, matrix.cols
-        self._units, powers = (side.tolist() for side in (scale.unit, scale.power))
-        self._is_data = [power == [2] for power in powers]
+        self._is_data = [power == 2 for power in scale.powers]
         # A covariance of no more samples than features may have lost one to centring.
         stated = criterion.n_samples
         self._stated = stated and max(stated - (stated <= self._length and not matrix.is_data), 1)
@@ -68,7 +67,7 @@ class Summarizer:
             self._is_data = [False] * matrix.batch  # such as a Hessian, which has no samples
         elif matrix.is_data:
             self._rows = matrix.samples or self._rows
-        if stated and [1] in powers and (diagonal := matrix.diagonal()) is not None:
+        if stated and 1 in scale.powers and (diagonal := matrix.diagonal()) is not None:
             self._of_covariance = Variances.of_batch(diagonal)
 
     def spectra(
@@ -81,7 +80,7 @@ class Summarizer:
         ]
 
     def _sampling(self, member: int, floor: float) -> Sampling | None:
-        is_data, (unit,) = self._is_data[member], self._units[member]
+        is_data, unit = self._is_data[member], self.scale.units[member]
         freedom = self._rows if is_data else self._stated
         if not freedom:
             return None

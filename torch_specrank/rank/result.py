@@ -1,6 +1,5 @@
 """The result of :func:`estimate_rank`."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -61,14 +60,16 @@ class RankEstimate:
     ) -> None:
         """``whole`` says that the finding holds every value as it is, so that any rule applies."""
         # The eigenvectors would keep the Krylov basis alive.
-        self._finding, self._dtype = replace(finding, vectors=None), dtype.to_real()
+        self._finding = Finding(finding.answers, finding.spectra, finding.scale)
+        self._dtype = dtype.to_real()
         self._shape, self._whole = batch_shape, whole
         self.question, self.size, self.matvecs = question, finding.spectra[0].length, matvecs
         self.rank = self._tensor([round(answer.amount) for answer in finding.answers])
 
     def _tensor(self, values: list[Any], dtype: torch.dtype | None = None) -> Tensor:
-        device = self._finding.scale.unit.device
-        return torch.tensor(values, dtype=dtype, device=device).reshape(self._shape)
+        return torch.tensor(
+            nested(values, self._shape), dtype=dtype, device=self._finding.scale.device
+        )
 
     def _field(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
         return self._tensor([getattr(answer, name) for answer in self._finding.answers], dtype)
@@ -122,9 +123,10 @@ class RankEstimate:
     def gaps(self) -> list[Any]:
         """Every gap seen, clear or not, as ``(rank, low, high)``; nested like the batch."""
         scale, members = self._finding.scale, []
-        units = torch.cat([scale.unit, 1 / scale.power], 1).tolist()
-        for spectrum, (unit, root) in zip(self._finding.spectra, units, strict=True):
-            gaps = (step for step in spectrum.steps if step.is_gap)
+        for spectrum, unit, power in zip(
+            self._finding.spectra, scale.units, scale.powers, strict=True
+        ):
+            gaps, root = (step for step in spectrum.steps if step.is_gap), 1 / power
             members.append([Gap(g.rank, unit * g.below**root, unit * g.above**root) for g in gaps])
         return list(nested(members, self._shape))
 

@@ -1,6 +1,9 @@
 """What counts as a gap, between eigenvalues and in a sampled density."""
 
 import math
+from bisect import bisect_left
+from itertools import pairwise
+from operator import neg
 from typing import NamedTuple
 
 import torch
@@ -52,17 +55,17 @@ def middle(below: float, above: float) -> float:
 
 def steps_between(values: list[float], floor: float) -> list[Step]:
     """The steps of descending eigenvalues. A gap is one far wider than the next few spacings."""
-    live, steps = sum(value > floor for value in values), []
+    live, steps = bisect_left(values, -floor, key=neg), []
     # Zeros are no part of a band, but the values of a spectrum that decays through the floor are.
     end = live if live and values[live - 1] >= RATIO_TO_ZEROS * floor else len(values)
-    for rank in range(1, min(live + 1, len(values))):
-        above, below = values[rank - 1], values[rank]
+    lowest, certain = floor / RATIO_TO_ZEROS, math.log(CERTAIN_RATIO)
+    for rank, (above, below) in enumerate(pairwise(values[: live + 1]), 1):
         if above < LEAST_RATIO * below:
             continue
         width, count = math.log(above / max(below, floor)), min(SPACINGS, end - 1 - rank)
         if count > 0 and below > floor:
-            spacing = math.log(below / max(values[rank + count], floor / RATIO_TO_ZEROS)) / count
-            needed = min((_GAP_SPACINGS + SPACINGS / count) * spacing, math.log(CERTAIN_RATIO))
+            spacing = math.log(below / max(values[rank + count], lowest)) / count
+            needed = min((_GAP_SPACINGS + SPACINGS / count) * spacing, certain)
         else:
             spacing, needed = 0.0, math.log(RATIO_TO_ZEROS if live < len(values) else CERTAIN_RATIO)
         steps.append(Step(rank, below, above, width, spacing, width >= needed))

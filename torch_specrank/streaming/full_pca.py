@@ -49,7 +49,7 @@ class Covariance:
         if not 0 < rank <= min(len(spectrum.values), width):
             # The PCA's own values will be counted, and searched for a gap.
             return self.leading(width, rank + SPACINGS, effort)
-        total = sum(spectrum.values[:rank]) * float(finding.scale.unit)
+        total = sum(spectrum.values[:rank]) * finding.scale.units[0]
         return self.leading(width, rank, effort, total)
 
     def leading(self, width: int, rank: int, effort: Effort, total: float | None = None) -> Sketch:

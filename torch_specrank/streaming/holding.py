@@ -44,7 +44,7 @@ class Evidence:
                 own = Evidence.of_sketch(criterion, sketch)
                 if own.joins()[1] == "gap":
                     return own
-            values = (sketch.values * sketch.weights.unbiasing / float(finding.scale.unit)).tolist()
+            values = (sketch.values * sketch.weights.unbiasing / finding.scale.units[0]).tolist()
         return Evidence(criterion, sketch, spectrum, finding.scale, values, answer)
 
     def joins(self) -> tuple[int, Reason]:

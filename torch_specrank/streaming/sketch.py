@@ -61,7 +61,7 @@ class Sketch:
     @property
     def scale(self) -> Scale:
         """From the values, which are weighted means of squares, to sample variances."""
-        return Scale.of([self.weights.unbiasing], [1.0], self.values.device)
+        return Scale([self.weights.unbiasing], [1.0], self.values.device)
 
     def on_host(self, *others: Tensor) -> tuple["Sketch", list[float]]:
         """All but the basis on the CPU, where the rules read it, and ``others``: in one copy."""

@@ -53,9 +53,14 @@ def middle(below: float, above: float) -> float:
     return ((math.sqrt(max(below, 0)) + math.sqrt(max(above, 0))) / 2) ** 2
 
 
+def count_above(values: list[float], threshold: float) -> int:
+    """How many of the descending ``values`` exceed ``threshold``."""
+    return bisect_left(values, -threshold, key=neg)
+
+
 def steps_between(values: list[float], floor: float) -> list[Step]:
     """The steps of descending eigenvalues. A gap is one far wider than the next few spacings."""
-    live, steps = bisect_left(values, -floor, key=neg), []
+    live, steps = count_above(values, floor), []
     # Zeros are no part of a band, but the values of a spectrum that decays through the floor are.
     end = live if live and values[live - 1] >= RATIO_TO_ZEROS * floor else len(values)
     lowest, certain = floor / RATIO_TO_ZEROS, math.log(CERTAIN_RATIO)

@@ -4,19 +4,17 @@ It holds Python floats: on a small matrix or one update of a stream, a rule's hu
 would cost ten times the eigensolver as tensor operations.
 """
 
-from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from operator import neg
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..density.measure import Measure
-from .gaps import LARGEST_RANK_SHARE, SPACINGS, Step, middle, steps_between
+from .gaps import LARGEST_RANK_SHARE, SPACINGS, Step, count_above, middle, steps_between
 from .noise import Sampling
 from .paper import paper_threshold
 
@@ -115,7 +113,7 @@ class Spectrum:
 
     def above(self, threshold: float) -> int:
         """How many of the leading values exceed ``threshold``."""
-        return bisect_left(self.values, -threshold, key=neg)
+        return count_above(self.values, threshold)
 
     def threshold_after(self, rank: int) -> float:
         """A threshold that exactly ``rank`` values exceed, ties aside."""

@@ -1,12 +1,11 @@
 """The rank of a stream stays put for as long as the spectrum supports it, so it doesn't flicker."""
 
-from bisect import bisect_left
 from dataclasses import dataclass, replace
-from operator import neg
 
 from ..operators.working import Scale
 from ..rank.finding import Answer, Finding
 from ..rules.criterion import NAMED_RULES, Criterion
+from ..rules.gaps import count_above
 from ..rules.spectrum import Choice, Reason, Spectrum
 from .sketch import Sketch
 
@@ -90,4 +89,4 @@ class Evidence:
         if choice.reason == "nothing":
             return 0, choice.reason
         threshold = max(choice.threshold, self.spectrum.floor)
-        return bisect_left(self.values, -threshold, key=neg), choice.reason
+        return count_above(self.values, threshold), choice.reason

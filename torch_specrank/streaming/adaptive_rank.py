@@ -143,7 +143,8 @@ class AdaptiveRank(RunningCovariance):
             self._observe(x)
         return x
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    # torch.compiler.disable would load the compiler on import, which takes seconds.
+    @torch._disable_dynamo  # type: ignore[attr-defined]
     def _observe(self, x: Tensor) -> None:
         if not is_recomputation():
             self.update(x)

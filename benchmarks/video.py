@@ -1,9 +1,15 @@
 """Foreground masks against OpenCV's: python -m benchmarks.video [SECTION ...]"""
 
 import statistics
+import subprocess
 import sys
+import tempfile
 from functools import partial
+from itertools import islice
+from pathlib import Path
 
+import av
+import numpy as np
 import torch
 import torch.nn.functional as F
 
@@ -15,17 +21,41 @@ from torch_specrank.io.images import read_image
 from torch_specrank.vision.scoring import Score
 
 VIDEOS = ["highway", "office", "traffic", "canoe", "illumination", "lobby", "cavignal", "caviar2"]
+COLD_STARTS = {
+    "highway": (800, 1199),
+    "office": (600, 999),
+    "traffic": (960, 1359),
+    "canoe": (900, 1189),
+}
 
 
-def load(name):
-    """Frames ``(T, H, W, 3)`` in NumPy, and the truth by frame index."""
+def _night(frames):
+    noise = 10 * np.random.default_rng(0).standard_normal(frames.shape, np.float32)
+    return (noise + frames / np.float32(5) + 12).round().clip(0, 255).astype(np.uint8)
+
+
+def _thermal(frames):
+    drift = np.linspace(7700, 8700, len(frames), dtype=np.float32)[:, None, None, None]
+    return (2 * frames.mean(-1, np.float32, keepdims=True) + drift).astype(np.uint16)
+
+
+CAMERAS = {
+    "As it is": lambda frames: frames,
+    "10 bits in uint16": lambda frames: frames.astype(np.uint16) * 4,
+    "Floats from 0.50 to 0.51": lambda frames: frames / np.float32(25_500) + np.float32(0.5),
+    "Grey counts over a pedestal that drifts from 7,700 to 8,700": _thermal,
+    "A fifth of the light, and noise of 10 levels": _night,
+}
+
+
+def load(name, first=1, last=None):
+    """Frames ``(T, H, W, 3)`` in NumPy, and the truth by their index. Numbers count from 1."""
     folder = datasets.folder() / "video" / name
-    frames = [frame.permute(1, 2, 0) for frame in FrameSource(next(folder.glob("input*")))]
-    truth = {
-        int(path.stem[2:]) - 1: read_image(path, grey=True)[0]
-        for path in (folder / "groundtruth").glob("*.png")
-    }
-    return torch.stack(frames).numpy(), truth
+    source = FrameSource(next(folder.glob("input*")))
+    frames = np.stack([frame.pixels for frame in islice(source.timed(), first - 1, last)])
+    truth = {int(path.stem[2:]) - first: path for path in (folder / "groundtruth").glob("*.png")}
+    scored = (index for index in truth if 0 <= index < len(frames))
+    return frames, {index: read_image(truth[index], grey=True)[0] for index in scored}
 
 
 def f_score(masks, truth):
@@ -35,8 +65,10 @@ def f_score(masks, truth):
     return score.f
 
 
-def ours(frames, chunk=8, **options):
+def ours(frames, chunk=8, fit=False, **options):
     model = sr.BackgroundSubtractor(**options)
+    if fit:
+        model.fit(frames)
     if chunk == 1:
         return [model(frame) for frame in frames]
     return [mask for at in range(0, len(frames), chunk) for mask in model(frames[at : at + chunk])]
@@ -59,15 +91,41 @@ def opencv_score(name, frames, truth):
     return max(f_score([mask > level for mask in masks], truth) for level in (0, 200))
 
 
-def quality():
-    peers, ranks, scores = ["MOG2", "KNN", "GSOC"], [0, 1, 4, 16], []
-    table("F", "Video", "Ours", *peers, *(f"Rank {rank}" for rank in ranks))
-    for name in VIDEOS:
-        frames, truth = load(name)
-        own = [f_score(ours(frames, rank=rank), truth) for rank in [None, *ranks]]
-        scores.append([own[0], *(opencv_score(peer, frames, truth) for peer in peers), *own[1:]])
+def _score_table(title, scorers, clips):
+    table(title, "Video", *scorers)
+    scores = []
+    for name, (frames, truth) in clips:
+        scores.append([scorer(frames, truth) for scorer in scorers.values()])
         row(name, *(f"{score:.3f}" for score in scores[-1]))
     row("Mean", *(f"{statistics.mean(column):.3f}" for column in zip(*scores, strict=True)))
+
+
+def our_score(frames, truth, **options):
+    return f_score(ours(frames, **options), truth)
+
+
+OURS = {"Ours": our_score, "After `fit`": partial(our_score, fit=True)}
+PEERS = {name: partial(opencv_score, name) for name in ("MOG2", "KNN", "GSOC")}
+
+
+def quality():
+    ranks = {f"Rank {rank}": partial(our_score, rank=rank) for rank in (0, 1, 4, 16)}
+    _score_table("F", OURS | ranks, ((name, load(name)) for name in VIDEOS))
+
+
+def peers():
+    _score_table("F of OpenCV", PEERS, ((name, load(name)) for name in VIDEOS))
+
+
+def cold_starts():
+    clips = ((f"{name} {a}-{b}", load(name, a, b)) for name, (a, b) in COLD_STARTS.items())
+    _score_table("F from a cold start", OURS | PEERS, clips)
+
+
+def cameras():
+    frames, truth = load("highway", 401, 900)
+    clips = ((name, (camera(frames), truth)) for name, camera in CAMERAS.items())
+    _score_table("F on highway 401-900, as other cameras would show it", OURS, clips)
 
 
 def speed():
@@ -90,6 +148,43 @@ def full_hd():
     row(*(round(len(large) / seconds) for seconds, _ in times.values()))
 
 
+def _command(source, *flags):
+    with tempfile.TemporaryDirectory() as out:
+        program = Path(sys.executable).with_name("specrank")
+        subprocess.run(
+            [program, "video", source, "--out", out, *flags], check=True, capture_output=True
+        )
+
+
+def command():
+    table("The command on traffic, with start-up", "Run", "Seconds", "Times the library's")
+    source, frames = datasets.folder() / "video/traffic/input.mp4", load("traffic")[0]
+    contenders = {
+        "The library, 8 frames a call, already decoded": partial(ours, frames),
+        "All outputs": partial(_command, source),
+        "`--one-pass`": partial(_command, source, "--one-pass"),
+        "`--write boxes`": partial(_command, source, "--write", "boxes"),
+    }
+    times = {name: seconds for name, (seconds, _) in race(contenders, 5).items()}
+    for name, seconds in times.items():
+        row(name, f"{seconds:.1f}", f"{seconds / next(iter(times.values())):.2f}")
+
+
+def command_full_hd():
+    table("The command on 1,000 frames of 1080p, with start-up", "Run", "Frames a second")
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder) / "input.mp4"
+        with av.open(str(source), "w") as container:
+            stream = container.add_stream("libx264", 25, options={"preset": "veryfast"})
+            stream.width, stream.height = 1920, 1080
+            for pixels in load("highway", 501, 1500)[0]:
+                container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels)))
+            container.mux(stream.encode())
+        for flags in (["--write", "boxes"], ["--write", "boxes", "--one-pass"], []):
+            seconds, _ = race({"": partial(_command, source, *flags)}, 1)[""]
+            row(f"`{' '.join(flags)}`" if flags else "All outputs", round(1000 / seconds))
+
+
 def memory():
     frames, model = load("highway")[0][:1000], sr.BackgroundSubtractor()
     table("Memory", "Frames", "Peak MB added")
@@ -101,4 +196,5 @@ def memory():
 
 
 if __name__ == "__main__":
-    run_sections([memory, quality, speed, full_hd], sys.argv[1:])
+    masks = [quality, peers, cold_starts, cameras]
+    run_sections([memory, *masks, speed, full_hd, command, command_full_hd], sys.argv[1:])

@@ -116,6 +116,9 @@ def test_video(sim):
     masks = sr.BackgroundSubtractor()(frames.to(sim))
     assert masks.device == sim and masks[-1, 20, 30]
     assert torch.equal(masks.cpu(), sr.BackgroundSubtractor()(frames))
+    faint, clock = (0.5 + frames / 100).to(sim), torch.arange(64).expand(48, 64) < 25
+    masks = sr.BackgroundSubtractor(ignore=clock).fit(faint)(faint)
+    assert masks[-1, 20, 30] and not masks[-1, 20, 22]
 
 
 def test_a_monitor_waits_only_when_it_is_read(sim):

@@ -184,7 +184,7 @@ def test_format_1_still_loads():
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("highway", 0.93), ("lobby", 0.75), ("illumination", 0.45)]
+    ("name", "least"), [("highway", 0.955), ("lobby", 0.85), ("illumination", 0.65)]
 )
 def test_real_video(name, least, data):
     frames, truth = video.load(name)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 #: Short, so that the rank is seen to fall once the lamps rest.
 HALF_LIFE = 50
-_HEIGHT, _WIDTH = 240, 320
+SIZE = _HEIGHT, _WIDTH = 240, 320
 # Each lamp's place, tint, first frame and half period. All stay off from _LAMPS_END on.
 _LAMPS = [
     ((60, 60), (1.0, 0.85, 0.6), 80, 37),

@@ -1,111 +1,73 @@
-"""From frames and their predicted backgrounds to foreground. Pixels run from 0 to 255."""
+"""From frames and their predicted backgrounds to foreground. Pixels run from 0 to 255.
+
+The constants come from ``benchmarks.video``.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .filters import box, edges, step
+from .filters import box, box_sum, step
+from .noise import noise_weights, over_channels, standard_scores
+from .shadows import Lighting, signature
 
-# Noise is never taken for less than these deviations, in grey levels and as shares of brightness.
-_LEAST_NOISE = (1.5, 1.0)
-_LEAST_RELATIVE_NOISE = (0.03, 0.015)
-_THRESHOLD = 4.5  # in deviations
-_OVER_UNREST = 12.0  # times a frame's median score; it takes over when the whole model is off
-_GAINS = (0.4, 2.5)  # what a shadow or a lamp may do to a surface
-_UNEXPLAINED_SHARE = 0.4
-_RELIT_REACH = 3.0
-_HIGH_CONTRAST = 15.0
-_SPILL = 0.5
-_NEIGHBOUR_PULL = 0.4
-_LEVEL = 0.45
-_GHOST_RATIO = 3.0
-_SOFT_OUTLINE = 0.1
-
-
-def energies(residual: Tensor) -> tuple[Tensor, Tensor]:
-    """Squared brightness and colour of ``(T, C, H, W)``, summed over channels in any order."""
-    brightness = _over_channels(residual).square_().div_(residual.shape[1])
-    return brightness, _dot_channels(residual, residual).sub_(brightness)
-
-
-def _over_channels(pictures: Tensor) -> Tensor:
-    first, *others = pictures.unbind(1)
-    return (first + others[0]).add_(others[1]) if others else first.clone()
-
-
-def _dot_channels(left: Tensor, right: Tensor) -> Tensor:
-    total = left[:, 0] * right[:, 0]
-    for channel in range(1, left.shape[1]):
-        total.addcmul_(left[:, channel], right[:, channel])
-    return total
-
-
-def noise_weights(noise: Tensor, mean: Tensor) -> Tensor:
-    """Factors ``(2, H, W)`` that turn the two energies into squared standard scores."""
-    squared = mean.mean(0).square_()
-    floors = [
-        least**2 + share**2 * squared
-        for least, share in zip(_LEAST_NOISE, _LEAST_RELATIVE_NOISE, strict=True)
-    ]
-    return torch.stack(floors).mul_(len(mean)).add_(noise).reciprocal_()
-
-
-def standard_scores(residual: Tensor, weights: Tensor) -> Tensor:
-    brightness, colour = energies(residual)
-    return brightness.mul_(weights[0]).addcmul_(colour, weights[1])
-
-
-def _relit(frames: Tensor, background: Tensor) -> Tensor:
-    """1 where a frame shows the background's own texture and colour under another light."""
-    channels = frames.shape[1]
-    grey = _over_channels(background)
-    local = box(grey, 2)
-    gain = box(_over_channels(frames), 2).div_(local + 1e-3).clamp_(*_GAINS)
-    misfit = torch.addcmul(frames, gain[:, None], background, value=-1)
-    # What an object would have to copy. Without any, a shadow and a grey thing look alike.
-    colour = _dot_channels(background, background).addcmul_(grey, grey, value=-1 / channels)
-    texture = grey.sub_(local)
-    signature = colour.addcmul_(texture, texture, value=2 / channels).mul_(gain.square_())
-    margin = signature.mul_(_UNEXPLAINED_SHARE / 2).sub_(_dot_channels(misfit, misfit))
-    return box(margin, 2).sign_().clamp_min_(0)
+_THRESHOLD = 3.8  # in deviations
+_OVER_UNREST = 5.0  # times a frame's median score; it takes over when the whole model is off
+_POOLED_CLIP = 0.7  # in deviations, so that a strong pixel doesn't spill over its neighbours
+_POOLED_WEIGHT = 0.52
+_POOLED_FLOOR = 0.42  # of the share of a pixel's tolerance that is not noise, and won't average out
+_RELIT_REACH = 4.8
+_SPILL = 0.043
+_OWN_SHARE = 0.24
+_CROWD_LEVEL = 0.27
+_NEIGHBOUR_PULL = 0.5
+_LEVEL = 0.72
 
 
 class Detection(NamedTuple):
     score: Tensor  # (T, H, W), positive on foreground
+    mass: Tensor  # (T, H, W), from 0 to 1: the evidence around each pixel, deep shadows included
     unrest: Tensor  # (T,): the median squared standard score, high when the model is off
 
 
-def detect(frames: Tensor, background: Tensor, weights: Tensor, sensitivity: float) -> Detection:
-    scores = standard_scores(frames - background, weights)
-    unrest = scores[:, ::7, ::7].flatten(1).median(1).values
-    level = (unrest * _OVER_UNREST).clamp_min_((_THRESHOLD / sensitivity) ** 2)[:, None, None]
-    # The test for light fails at a shadow's edge, so what it explains is taken off nearby too.
-    explained = box(_relit(frames, background).mul_(scores), 3)
-    scores.sub_(explained, alpha=_RELIT_REACH).clamp_min_(0)
-    # Beside a very high contrast, a pixel that is barely covered scores high too.
-    scores.sub_(box(scores, 1).sub_(_HIGH_CONTRAST * level).clamp_min_(0), alpha=_SPILL).clamp_min_(
-        0
-    )
-    # Saturating lets many fair pixels outvote one extreme one.
-    evidence = box(scores.div_(scores + level), 1)
-    # Hysteresis: it takes less inside a crowd of foreground, and more when alone.
-    crowd = box(step(evidence, 0.5), 4)
-    score = evidence.add_(crowd, alpha=_NEIGHBOUR_PULL).sub_(_LEVEL + _NEIGHBOUR_PULL / 2)
-    closed = box(step(box(step(score), 3), 0.15), 3).sub_(0.97)
-    return Detection(score.clamp_min_(closed), unrest)
+class Detector:
+    """For a scene's mean ``(C, H, W)`` and noise. ``spots`` are the pixels that medians read."""
 
+    def __init__(self, mean: Tensor, noise: Tensor, spots: Tensor) -> None:
+        self.weights, self.signature = noise_weights(noise, mean), signature(mean, noise)
+        self.spots, self.inverse_deviation = spots, (self.weights[0] / len(mean)).sqrt_()
+        self.pooled_floor = (1.001 - noise[0] * self.weights[0]).mul_(_POOLED_FLOOR)
 
-def false_foreground(frame: Tensor, background: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-    """Where ``mask`` is a ghost, and where it is a change of light, going by its outline.
+    def __call__(self, frames: Tensor, background: Tensor, sensitivity: float) -> Detection:
+        residual = frames - background
+        scores = standard_scores(residual, self.weights)
+        unrest = self._median(scores)
+        level = (unrest * _OVER_UNREST).clamp_min_(_THRESHOLD**2).div_(sensitivity**2)
+        self._add_pooled(scores, residual)
+        lighting = Lighting.of(frames, background, self.signature)
+        # The test for light fails at a shadow's edge, so what it explains is taken off nearby too.
+        explained = box_sum(lighting.relit.mul_(scores), 2)
+        scores.sub_(explained, alpha=_RELIT_REACH / 5**2).clamp_min_(0)
+        # Beside a very high contrast, a pixel that is barely covered scores high too.
+        level = torch.add(level, box_sum(scores, 1), alpha=_SPILL / 3**2)
+        # Saturating lets many fair pixels outvote one extreme one.
+        evidence = scores.div_(level.add_(scores))
+        lighting.remove_soft_shadows(evidence)
+        mass = box(evidence, 3)
+        lighting.remove_deep_shadows(evidence, mass)
+        vote = box(evidence, 1)
+        # Hysteresis: it takes less inside a crowd of foreground, and more when alone.
+        crowd = box(step(vote, _CROWD_LEVEL), 3)
+        score = vote.lerp_(evidence, _OWN_SHARE).add_(crowd, alpha=_NEIGHBOUR_PULL).sub_(_LEVEL)
+        return Detection(score, mass, unrest.flatten())
 
-    An object brings an outline that the background lacks. A ghost's outline is in the background
-    only, and light has none.
-    """
-    inside = box(mask, 1)
-    change = edges(frame) - edges(background)
-    gained = change.clamp_min(0)
-    lost, contrast = gained - change, (frame - background).abs_().sum(0)
-    balance = torch.stack([lost / _GHOST_RATIO, contrast * _SOFT_OUTLINE]).sub_(gained)
-    ghost, light = step(box(box(balance.mul_(inside * (1 - inside)), 10), 10), 1e-4)
-    return ghost, light * (1 - ghost)
+    def _add_pooled(self, scores: Tensor, residual: Tensor) -> None:
+        """In heavy noise no single pixel shows a faint object, but their mean does."""
+        brightness = over_channels(residual).mul_(self.inverse_deviation)
+        pooled = box(brightness.clamp_(-_POOLED_CLIP, _POOLED_CLIP), 2).square_()
+        scores.addcdiv_(pooled, self._median(pooled) + self.pooled_floor, value=_POOLED_WEIGHT)
+
+    def _median(self, planes: Tensor) -> Tensor:
+        sampled = planes.flatten(1).gather(1, self.spots.expand(len(planes), -1))
+        return torch.median(sampled, 1).values[:, None, None]

@@ -9,6 +9,8 @@ from torch import Tensor
 
 _MODEL_PIXELS = 160 * 120
 _LARGE_FACTOR = 6
+_SMALL_RADIUS = 4
+_REGION_ROUNDS = 3
 
 
 def model_size(height: int, width: int) -> tuple[int, int]:
@@ -18,7 +20,7 @@ def model_size(height: int, width: int) -> tuple[int, int]:
 
 
 def shrink(frames: Tensor, size: tuple[int, ...]) -> Tensor:
-    """uint8 frames ``(T, C, H, W)`` as contiguous floats of ``size``, still from 0 to 255."""
+    """uint8 or float32 frames ``(T, C, H, W)`` as contiguous floats of ``size``."""
     if frames.shape[-2:] != size:
         # On the CPU, bytes resize several times as fast as floats.
         frames = frames if frames.device.type == "cpu" else frames.float()
@@ -42,7 +44,7 @@ def enlarged_masks(score: Tensor, size: tuple[int, ...]) -> Tensor:
     """Where ``score`` ``(T, h, w)``, enlarged to ``size``, is positive."""
     height, width = size
     if width < _LARGE_FACTOR * score.shape[-1] or height % 2 or width % 2:
-        return enlarge(score, size) > 0
+        return enlarge(score.clone(), size).clamp_min_(0).bool()
     # Steps of two pixels don't show at such a factor. Both bytes of 257 are true.
     pairs = (enlarge(score, (height // 2, width // 2)) > 0).to(torch.int16).mul_(257)
     return torch.stack([pairs, pairs], 2).view(torch.bool).view(-1, height, width)
@@ -56,19 +58,81 @@ def _window(length: int, radius: int, device: torch.device) -> Tensor:
 
 
 def box(pictures: Tensor, radius: int) -> Tensor:
-    """The mean over a square window. Two matrix products beat pooling and convolution here."""
+    """The mean over a square window. Both ways beat pooling and convolution on the CPU."""
     height, width = pictures.shape[-2:]
+    if radius <= _SMALL_RADIUS:
+        return box_sum(pictures, radius).mul_(_inverse_area(height, width, radius, pictures.device))
     rows = pictures @ _window(width, radius, pictures.device).T
     return _window(height, radius, pictures.device) @ rows
 
 
-def step(values: Tensor, level: float = 0.0) -> Tensor:
+def box_sum(pictures: Tensor, radius: int) -> Tensor:
+    """The sum over a square window, with zeros beyond the edge."""
+    padded, side = F.pad(pictures, (radius,) * 4).contiguous(), 2 * radius + 1
+    *stack, height, width = pictures.shape
+    line = padded.shape[-1]
+    # Whole padded rows are added as one flat run, and a single call makes all the shifted views.
+    columns = _sum(
+        padded.as_strided((side, *stack, height * line), (line, *padded.stride()[:-2], 1))
+    )
+    shifts = (1, *columns.stride()[:-1], line, 1)
+    return _sum(columns.as_strided((side, *stack, height, width), shifts))
+
+
+def _sum(terms: Tensor) -> Tensor:
+    first, second, *others = terms.unbind()
+    total = first + second
+    for term in others:
+        total.add_(term)
+    return total
+
+
+@lru_cache(maxsize=64)
+def _inverse_area(height: int, width: int, radius: int, device: torch.device) -> Tensor:
+    return 1 / box_sum(torch.ones(height, width, dtype=torch.float32, device=device), radius)
+
+
+def region_means(listed: list[Tensor], region: Tensor) -> Tensor:
+    """Planes ``(H, W)`` averaged over each connected part of ``region``, and zero outside it.
+
+    Means along runs of rows and of columns, in turn, converge to that. A few rounds leave parts
+    that only a thin neck joins mostly apart.
+    """
+    planes, inside = torch.stack(listed), region.bool()
+    places = inside.flatten().nonzero()[:, 0]
+    runs = []
+    for dim in (0, 1):
+        lines = inside.T if dim else inside
+        starts = lines & ~F.pad(lines, (1, 0))[:, :-1]
+        numbers = starts.flatten().cumsum(0).view(lines.shape) - 1
+        runs.append((numbers.T if dim else numbers).flatten()[places])
+    values = F.pad(planes.flatten(1)[:, places], (0, 0, 0, 1), value=1)
+    for run in runs * _REGION_ROUNDS:
+        sums = torch.zeros_like(values).index_add_(1, run, values).index_select(1, run)
+        values = sums / sums[-1]
+    return torch.zeros_like(planes).flatten(1).index_copy_(1, places, values[:-1]).view_as(planes)
+
+
+def step(values: Tensor, level: float | Tensor = 0.0) -> Tensor:
     """1.0 where ``values`` exceed ``level``, else 0.0; floats are quicker than bools."""
-    return (values - level).sign_().clamp_min_(0)
+    return torch.gt(values, level, out=torch.empty_like(values))
 
 
-def edges(picture: Tensor) -> Tensor:
-    """The gradient's magnitude ``(H, W)``, summed over the channels of ``(C, H, W)``."""
-    padded = F.pad(picture[None], (1, 1, 1, 1), mode="replicate")[0]
-    across = (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]).abs_()
-    return across.add_((padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]).abs_()).sum(0)
+def grown(masks: Tensor) -> Tensor:
+    """Masks of 0 and 1 with two more pixels all round."""
+    return box_sum(masks, 2).clamp_max_(1)
+
+
+def edges(pictures: Tensor) -> Tensor:
+    """The gradient's magnitude ``(T, H, W)``, summed over the channels of ``(T, C, H, W)``."""
+    padded = F.pad(pictures, (1, 1, 1, 1), mode="replicate")
+    across = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]).abs_()
+    return across.add_((padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]).abs_()).sum(1)
+
+
+@lru_cache(maxsize=16)
+def spots(size: int, most: int, device: torch.device) -> Tensor:
+    """Flat indices that cover a picture of ``size`` pixels evenly, whatever its width."""
+    count = min(size, most)
+    order = torch.arange(count, dtype=torch.float64, device=device)
+    return ((order + order * 0.6180339887 % 1) * size / count).long()

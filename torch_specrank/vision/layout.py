@@ -1,5 +1,6 @@
 """Frames in the layouts that users hold them in."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ _CHANNELS = (1, 3, 4)
 
 
 def as_frames(given: Any) -> tuple[Tensor, bool]:
-    """uint8 frames ``(T, C, H, W)`` without alpha, and whether ``given`` was a single frame."""
+    """Frames ``(T, C, H, W)`` without alpha, and whether ``given`` was a single frame."""
     if not isinstance(given, Tensor | np.ndarray):
         raise TypeError(f"Expected a tensor or a NumPy array of pixels, but got {type(given)}.")
     frames, in_numpy = as_tensor(given).detach(), isinstance(given, np.ndarray)
@@ -27,14 +28,16 @@ def as_frames(given: Any) -> tuple[Tensor, bool]:
         raise ValueError(
             f"Frames must have shape {layouts} with C = 1, 3 or 4, but got {tuple(given.shape)}."
         )
-    return _as_bytes(frames[:, :3]), single
+    return _checked(frames[:, :3]), single
 
 
-def _as_bytes(frames: Tensor) -> Tensor:
-    if frames.dtype == torch.uint8:
+def _checked(frames: Tensor) -> Tensor:
+    if frames.dtype in (torch.uint8, torch.uint16):
         return frames
     if not frames.is_floating_point():
-        raise ValueError(f"Frames must be uint8, or floats in [0, 1], but are {frames.dtype}.")
+        raise ValueError(
+            f"Frames must be uint8, uint16, or floats in [0, 1], but are {frames.dtype}."
+        )
     if frames.numel():
         low, high = float(frames.amin()), float(frames.amax())
         if not np.isfinite(low + high):
@@ -43,9 +46,37 @@ def _as_bytes(frames: Tensor) -> Tensor:
         if low < -0.5 or high > 1.5:
             raise ValueError(
                 f"Float frames must lie in [0, 1], but span [{low:.3g}, {high:.3g}]; "
-                "divide by 255, or pass uint8."
+                "divide by 255, or pass uint8 or uint16."
             )
-    return (frames.float() * 255).round_().clamp_(0, 255).to(torch.uint8)
+    return frames
+
+
+def each_frame(recording: Any) -> Iterator[Any]:
+    """The single frames in an array, or in an iterable of frames or of stacks of them."""
+    if isinstance(recording, Tensor | np.ndarray):
+        channels = 0 if isinstance(recording, Tensor) else -1
+        if recording.ndim < 3 or (recording.ndim == 3 and recording.shape[channels] in _CHANNELS):
+            yield recording
+        else:
+            yield from recording
+    elif isinstance(recording, Iterable) and not isinstance(recording, str | bytes):
+        for item in recording:
+            yield from each_frame(item) if getattr(item, "ndim", 0) == 4 else [item]
+    else:
+        raise TypeError(
+            f"Expected an array of frames or an iterable of them, but got {type(recording)}."
+        )
+
+
+def as_region(given: Any) -> Tensor:
+    """A private copy of a boolean ``(H, W)`` region."""
+    region = as_tensor(given)
+    if region.dtype != torch.bool or region.ndim != 2:
+        raise ValueError(
+            f"ignore must be a boolean (H, W) region, but is {region.dtype} of shape "
+            f"{tuple(region.shape)}; for a grey picture, pass picture > 0."
+        )
+    return region.clone()
 
 
 def as_images(given: Any) -> Tensor:

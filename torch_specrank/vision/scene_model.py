@@ -1,7 +1,9 @@
 """What is known about one scene, at the model's resolution, and how frames change it."""
 
+import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,22 +11,37 @@ from torch import Tensor
 from ..rules.criterion import Capped, Criterion
 from ..streaming.pca import StreamingPCA
 from ..streaming.state import Stateful
-from .detection import Detection, energies, false_foreground, noise_weights, standard_scores
-from .filters import box, step
+from .detection import Detection, Detector
+from .filters import box, box_sum, grown, spots, step
 from .fit import BackgroundFit
+from .ghosts import Stillness
+from .levels import Levels
+from .noise import energies
 
 #: The model changes only every this many frames, so masks don't depend on the size of a call.
 PERIOD = 8
-_STRIDE = 4  # neighbouring frames are much alike, so one in this many is learnt from
-_YOUNG_FRAMES = 32  # until then, twice as many are
+# The PCA gets one frame of each period, and more at the start and while the light changes.
+_YOUNG_FRAMES = 32
+_UNSETTLED = 1.3  # times the usual unrest
+_UPSET_LEVEL, _UPSET_PERIODS = 0.7, 2
 _ROWS_AN_UPDATE = 8
 _MAX_RANK = 16
-_VISIBLE = 2.0  # the variance for each pixel under which a component changes no mask
-_FIRST_NOISE = (64.0, 16.0)
-_NOISE_HALF_LIFE = 50
+_VISIBLE = 0.3  # the variance for each pixel under which a component changes no mask
+_FIRST_NOISE, _FIRST_WEIGHT = (128.0, 32.0), 1.0
+_NOISE_HALF_LIFE = 40
 _NOISE_CLIP = 9.0
-_STILL = 9.0
-_UPSET_PERIODS = 2
+_COVER, _SOLID = 0.44, 0.6  # the mass that hides a pixel from the PCA, and from the noise
+_LASTING = 0.7  # and the share of a period as foreground that hides it from the noise too
+_QUIET = 3.0  # pixels of foreground among 81, under which a background gains support
+_MOST_SUPPORT = 1600.0  # frames
+_LEAST_DOUBT = -3.0
+# A verdict is costly, so it is due every fourth period. It comes at once if a few pixels have stood
+# for a fifth as long as their background was seen, or 20 frames, and were not lately found real.
+_VERDICT_PERIODS, _URGENT_PIXELS, _URGENT_SHARE, _URGENT_FRAMES = 4, 3, 0.2, 20
+_FIDGETING, _FIDGETING_AGE = 0.02, 0.25  # beside this much motion, foreground ages this fast
+_FIT_SAMPLES, _MEDIAN_SAMPLES = 1600, 400
+_DERIVED = ("_mean", "levels", "detect", "predict", "weights")  # the last is of format 1
+_PLANES = ("noise_weight", "age", "mask_sum", "support", "doubt")
 _ScenePCA = StreamingPCA  # the name in format 1 pickles
 
 
@@ -33,25 +50,41 @@ def _rule(features: int) -> Capped:
     return Capped("signal", _MAX_RANK, _VISIBLE * features)
 
 
+class Period(NamedTuple):
+    """A few frames ``(T, C, H, W)`` that stand for one period."""
+
+    frames: Tensor
+    background: Tensor
+    mass: Tensor  # (T, H, W), as the detector found it
+    share: Tensor  # (H, W): of the period's frames in which each pixel was foreground
+
+
 class SceneModel(Stateful):
+    FORMAT_VERSION = 2
+
+    stretch: Tensor  # the fields of `levels`
     noise: Tensor  # each pixel's residual energy, in brightness and in colour
     noise_weight: Tensor
     age: Tensor  # for how many frames each pixel has been foreground
+    support: Tensor  # for how many its background has been seen
+    doubt: Tensor  # the evidence so far that it is a ghost
     latest: Tensor  # the last predicted background
     recent: Tensor  # every other frame of this period, and its prediction
-    recent_masks: Tensor
+    recent_masks: Tensor  # the detector's mass for each
     mask_sum: Tensor
     rows: Tensor  # cleaned frames that wait for the PCA
     waiting: Tensor
     unrest: Tensor  # this period's highest, and the usual
     upset: Tensor  # periods left in which a change of light is being learnt
     frames_seen: Tensor
+    ignored: Tensor | None  # 1 on the pixels to leave out; an argument, so it is not saved
 
     def __init__(
         self,
         shape: tuple[int, int, int],
         rank: int | None,
         half_life: float | None,
+        ignored: Tensor | None,
         device: torch.device,
     ) -> None:
         super().__init__(device)
@@ -61,18 +94,16 @@ class SceneModel(Stateful):
             rank=None if rank is None else min(rank, features),
             rule=_rule(features) if rank is None else "auto",
             max_rank=_MAX_RANK if rank is None else 1,
-            half_life=None if half_life is None else half_life / _STRIDE,
+            half_life=None if half_life is None else half_life / PERIOD,
             device=device,
             dtype=torch.float32,
         )
         shapes = {
+            **dict.fromkeys(_PLANES, size),
             "noise": (2, *size),
-            "noise_weight": size,
-            "age": size,
             "latest": shape,
             "recent": (2, PERIOD // 2, *shape),
             "recent_masks": (PERIOD // 2, *size),
-            "mask_sum": size,
             "rows": (_ROWS_AN_UPDATE, features),
             "unrest": (2,),
         }
@@ -80,19 +111,41 @@ class SceneModel(Stateful):
             self.add_state(name, extent, torch.float32)
         for name in ("waiting", "upset", "frames_seen"):
             self.add_state(name, (), torch.int64)
+        self.add_state("stretch", (2,), torch.float64)
+        self.register_buffer("ignored", ignored, persistent=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {name: value for name, value in state.items() if name not in _DERIVED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         if self.pca.fixed_rank is None:  # format 1 kept the rule in a subclass
             self.pca.criterion = Criterion(rule=_rule(self.pca.num_features))
+        if "stretch" not in self._buffers:  # format 1
+            for name, value in self._migrated(self.state_dict()).items():
+                self.register_buffer(name, value)
+            self.register_buffer("ignored", None, persistent=False)
+            if self.pca.half_life:  # its PCA got twice the rows
+                self.pca.half_life /= 2
+            self.format_version = torch.full_like(self.format_version, self.FORMAT_VERSION)
+        self._forget_derived()
+
+    def _migrated(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Format 1 knew only 8 bits, and not for how long each pixel's background had been seen."""
+        if not {"age", "frames_seen"} <= state.keys():
+            return {}
+        support = (state["frames_seen"] - state["age"]).clamp_(0, _MOST_SUPPORT)
+        stretch = support.new_tensor(Levels(), dtype=torch.float64)
+        return {"support": support, "doubt": torch.zeros_like(support), "stretch": stretch}
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         self._forget_derived()
-        # Eight-bit pixels gain nothing from another precision, so only the device is taken over.
+        # Grey levels gain nothing from another precision, so only the device is taken over.
         return super()._apply(lambda tensor: tensor.to(fn(tensor.new_zeros(0)).device), recurse)
 
     def _forget_derived(self) -> None:
-        for name in ("_mean", "weights", "predict"):
+        for name in _DERIVED:
             vars(self).pop(name, None)
 
     @cached_property
@@ -100,89 +153,157 @@ class SceneModel(Stateful):
         return self.pca.mean.view(self.shape)
 
     @cached_property
-    def weights(self) -> Tensor:
-        return noise_weights(self.noise, self._mean)
+    def levels(self) -> Levels:
+        return Levels(*self.stretch.tolist())
+
+    @cached_property
+    def detect(self) -> Detector:
+        return Detector(self._mean, self.noise, self._spots(self.age.shape, _MEDIAN_SAMPLES))
 
     @cached_property
     def predict(self) -> BackgroundFit:
-        trust = (1 - 0.98 * step(self.age)) * self.weights[0].sqrt()
-        return BackgroundFit(self._mean, self.pca.basis[: self.pca.rank], trust)
+        trust = (1 - 0.98 * step(self.age)) * self.detect.inverse_deviation
+        sampled, components = self._spots(self.shape, _FIT_SAMPLES), self.pca.basis[: self.pca.rank]
+        return BackgroundFit(self._mean, components, trust, sampled, self.levels.bounds)
 
-    def start(self, frame: Tensor) -> None:
+    def _spots(self, shape: tuple[int, ...], count: int) -> Tensor:
+        """Flat indices, spread evenly over the pixels that are not ignored."""
+        if self.ignored is None or self.ignored.all():
+            return spots(math.prod(shape), count, self.age.device)
+        watched = (1 - self.ignored).expand(shape).flatten().nonzero()[:, 0]
+        return watched[spots(len(watched), count, watched.device)]
+
+    def start(self, frame: Tensor, levels: Levels) -> None:
+        self.stretch.copy_(self.stretch.new_tensor(levels))
         self.pca.update(frame.flatten())
+        self.latest.copy_(frame)
         for plane, variance in zip(self.noise, _FIRST_NOISE, strict=True):
             plane.fill_(variance * len(frame))
-        self.noise_weight.fill_(2)
+        self.noise_weight.fill_(_FIRST_WEIGHT)
+
+    def examine(self, frames: Tensor, sensitivity: float) -> tuple[Tensor, Tensor, Detection]:
+        """The frames, showing the background where they are ignored; that; and what was found."""
+        background = self.predict(frames)
+        if self.ignored is not None:
+            frames = frames.lerp(background, self.ignored)
+        return frames, background, self.detect(frames, background, sensitivity)
 
     def observe(
         self, frames: Tensor, background: Tensor, found: Detection, persistence: float
     ) -> None:
-        """Take in frames that don't reach past the end of the period."""
+        """Take in frames up to the end of the period at most."""
         seen, masks = int(self.frames_seen), step(found.score)
         at = seen % PERIOD
         slots, odd = slice(at // 2, (at + len(frames)) // 2), slice(1 - at % 2, None, 2)
         if slots.stop > slots.start:
             self.recent[0, slots], self.recent[1, slots] = frames[odd], background[odd]
-            self.recent_masks[slots] = masks[odd]
+            self.recent_masks[slots] = found.mass[odd]
         self.latest.copy_(background[-1])
-        self.mask_sum += masks.sum(0)
+        for mask in masks:
+            self.mask_sum.add_(mask)
         self.unrest[0].clamp_min_(found.unrest.max())
-        self.frames_seen += len(frames)
-        if at + len(frames) == PERIOD:
-            self._learn(seen < _YOUNG_FRAMES, persistence)
-            self.mask_sum.zero_()
-            self._forget_derived()
+        self.frames_seen.add_(len(frames))
+        if at + len(frames) < PERIOD:
+            return
+        unsettled = bool(self.unrest[0] > _UNSETTLED * self.unrest[1])
+        young, upset = seen < _YOUNG_FRAMES, self._is_upset()
+        chosen = slice(None) if young else slice(1, None, 2)
+        (frames, background), mass = self.recent[:, chosen], self.recent_masks[chosen]
+        if (levels := self.levels.following(frames[-1])) != self.levels:
+            self.latest.add_(levels.bounds[0] - self.levels.bounds[0])
+            self.stretch.copy_(self.stretch.new_tensor(levels))
+        period = Period(frames, background, mass, self.mask_sum / PERIOD)
+        rows = len(frames) if young or upset or unsettled else 1
+        self.learn(period, rows, persistence)
+        self.mask_sum.zero_()
+        if young or upset or (unsettled and self.waiting >= _ROWS_AN_UPDATE // 2):
+            self.flush()
+
+    def is_outgrown_by(self, frames: Tensor) -> bool:
+        """Whether the next frames, at their own depth, end a period and call for a new start."""
+        ends_period = not (int(self.frames_seen) + len(frames)) % PERIOD
+        return ends_period and self.levels.is_outgrown(self._mean, frames[-1])
 
     def _is_upset(self) -> bool:
         """Whether most of the scene has lately departed from the model."""
         unrest, usual = self.unrest.tolist()
         usual = unrest if self.frames_seen == PERIOD else usual
-        jumped = unrest > max(0.7, 2.5 * usual)
+        jumped = unrest > max(_UPSET_LEVEL, 2.5 * usual)
         self.upset.fill_(_UPSET_PERIODS if jumped else max(int(self.upset) - 1, 0))
         self.unrest[0], self.unrest[1] = 0, usual + 0.1 * (min(unrest, 2 * usual + 0.2) - usual)
         return bool(self.upset)
 
-    def _learn(self, young: bool, persistence: float) -> None:
-        chosen = slice(None) if young else slice(1, None, 2)
-        (frames, background), masks = self.recent[:, chosen], self.recent_masks[chosen]
-        residual, covered = frames - background, step(box(masks, 2), 0.01)
-        upset, absorbed = self._is_upset(), None
-        self.age.add_(PERIOD).mul_(step(self.mask_sum, PERIOD / 2))
-        if self.mask_sum.max() == PERIOD:
-            motion = standard_scores(residual[-1:] - residual[:1], self.weights)[0]
-            still = step(-box(motion, 1), -_STILL)
-            if upset:
-                # What appeared with the change and doesn't move is part of it. The middle of a
-                # plain object looks still, so nothing near motion counts.
-                still = step(-box(1 - still, 10), -0.04)
-                covered *= 1 - still * step(-self.age, -PERIOD * (_UPSET_PERIODS + 1) - 1)
-            else:
-                still *= step(box(step(self.mask_sum, PERIOD - 0.5), 2), 0.01)
-                ghost, light = false_foreground(frames[-1], background[-1], masks[-1])
-                covered *= 1 - still * light
-                absorbed = ghost * still
-        if self.age.max() >= persistence:
-            expired = step(box(step(self.age, persistence - 0.5), 2), 0.01)
-            absorbed = expired if absorbed is None else absorbed.maximum(expired)
-        if not upset:
-            self._learn_noise(residual, 1 - covered)
+    def learn(self, period: Period, rows: int, persistence: float = math.inf) -> None:
+        """Update the noise and the ghosts, and queue the last ``rows`` frames for the PCA."""
+        frames, background, mass, share = period
+        covered, absorbed = grown(step(mass[-rows:], _COVER)), None
+        inside, lasting = step(share, 0.5), grown(step(share, _LASTING))
+        self.support.add_(step(-box_sum(share, 4), -_QUIET), alpha=PERIOD).clamp_max_(_MOST_SUPPORT)
+        self.age.mul_(inside)
+        self.doubt.mul_(inside)
+        if inside.any():
+            still = Stillness(frames, background, share, self.detect.weights)
+            fidgeting = step(still.bustle, _FIDGETING).mul_(1 - _FIDGETING_AGE)
+            self.age.addcmul_(inside, 1 - fidgeting, value=PERIOD)
+            light, absorbed = self._false_foreground(still)
+            covered *= 1 - light
+            if self.age.max() >= persistence:
+                absorbed = absorbed.maximum(grown(step(self.age, persistence - 0.5)))
+        if not self.upset:
+            # Thin, fleeting foreground is learnt as noise, or false alarms would never end.
+            hidden = grown(step(mass, _SOLID)).clamp_min_(lasting)
+            self._learn_noise(frames - background, 1 - hidden)
+        if self.waiting + rows > _ROWS_AN_UPDATE:
+            self.flush()
         # Foreground is replaced by the prediction, so that it can't become a component.
-        cleaned, waiting = frames.lerp(background, covered[:, None]).flatten(1), int(self.waiting)
-        self.rows[waiting : waiting + len(cleaned)] = cleaned
-        waiting += len(cleaned)
+        cleaned = frames[-rows:].lerp(background[-rows:], covered[:, None])
+        self.rows.narrow(0, int(self.waiting), rows).copy_(cleaned.flatten(1))
+        self.waiting += rows
         if absorbed is not None and absorbed.any():
-            # As if the scene had always looked so; through the PCA it would stay as a component.
-            patch = ((frames[-1] - cleaned[-1].view(self.shape)) * absorbed).flatten()
-            self.pca.running_mean += patch
-            self.rows[:waiting] += patch
-            self.age *= 1 - absorbed
-        if young or upset or waiting >= _ROWS_AN_UPDATE:
-            self.pca.update(self.rows[:waiting])
-            waiting = 0
-        self.waiting.fill_(waiting)
+            self._absorb((frames - background).mean(0).mul_(covered.mean(0)), absorbed)
+        if self.waiting == _ROWS_AN_UPDATE:
+            self.flush()
+        self._forget_derived()
+
+    def flush(self) -> None:
+        """Pass the rows that wait to the PCA."""
+        self.pca.update(self.rows[: int(self.waiting)])
+        self.waiting.zero_()
+        self._forget_derived()
+
+    def _false_foreground(self, still: Stillness) -> tuple[Tensor, Tensor]:
+        """Where it is a change of light, and where a ghost."""
+        nowhere = torch.zeros_like(self.age)
+        if self.upset:
+            # What appeared with the change and doesn't move is part of it. The middle of a
+            # plain object looks still, so nothing near motion counts.
+            is_new = step(-self.age, -PERIOD * (_UPSET_PERIODS + 1) - 1)
+            return step(-box(still.moving, 10), -0.04) * is_new, nowhere
+        stayed = step(self.age, (self.support * _URGENT_SHARE).clamp_max_(_URGENT_FRAMES))
+        urgent = stayed.mul_(step(self.doubt, _LEAST_DOUBT)).mul_(still.standing).sum()
+        is_due = not self.frames_seen % (_VERDICT_PERIODS * PERIOD) and still.standing.any()
+        if not (is_due or urgent > _URGENT_PIXELS):
+            return nowhere, nowhere
+        evidence, proof, light = still.verdict(self.support)
+        ghost = step(self.doubt.add_(evidence).clamp_min_(_LEAST_DOUBT), proof) * still.standing
+        light, ghost = grown(torch.stack([light * (1 - ghost), ghost]))
+        return light * still.steady, ghost * still.steady.maximum(1 - still.inside)
+
+    def _absorb(self, change: Tensor, where: Tensor) -> None:
+        """As if the scene had always looked so; through the PCA it would stay as a component."""
+        patch, kept = (change * where).flatten(), 1 - where
+        self.pca.running_mean += patch
+        self.rows[: int(self.waiting)] += patch
+        for plane in (self.age, self.support, self.doubt):
+            plane.mul_(kept)
+        # The noise there was the object's, so that of the surroundings takes its place.
+        known = box(kept.mul_(self.noise_weight), 10)
+        around = box(self.noise * kept, 10).div_(known + 1e-6)
+        self.noise.lerp_(around, step(known, 0.01).mul_(where))
+        self.noise_weight.copy_(kept.add_(where, alpha=_FIRST_WEIGHT))
 
     def _learn_noise(self, residual: Tensor, visible: Tensor) -> None:
-        clipped = torch.stack(energies(residual), 1).clamp_max_(_NOISE_CLIP / self.weights)
+        clipped = torch.stack(energies(residual), 1).clamp_max_(_NOISE_CLIP / self.detect.weights)
         self.noise_weight.mul_(0.5 ** (PERIOD / _NOISE_HALF_LIFE)).add_(visible.sum(0))
         change = clipped.sub_(self.noise).mul_(visible[:, None]).sum(0)
         self.noise.addcdiv_(change, self.noise_weight.clamp_min(4))

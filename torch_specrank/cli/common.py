@@ -1,4 +1,4 @@
-"""What the subcommands share: guarding earlier results, notices and opening a matrix."""
+"""What the subcommands share: notices, and opening a matrix."""
 
 import sys
 from argparse import Namespace
@@ -7,21 +7,8 @@ from pathlib import Path
 
 import torch
 
-from ..io.errors import FileError
 from ..io.matrices import MatrixFile
 from ..io.tables import TableOptions
-
-
-def check_outputs(
-    paths: Iterable[Path], overwrite: bool, inputs: Iterable[Path | None] = ()
-) -> None:
-    """Refuse, before any work, to replace what is there."""
-    sources = [source.resolve() for source in inputs if source is not None]
-    for path in paths:
-        if any(source.is_relative_to(path.resolve()) for source in sources):
-            raise FileError(path, "writing here would destroy the input; choose another place.")
-        if path.exists() and not overwrite:
-            raise FileError(path, "exists already; pass --overwrite, or choose another place.")
 
 
 def print_notices(path: Path, notices: Iterable[str]) -> None:

@@ -1,21 +1,28 @@
 """specrank demo"""
 
 from argparse import Namespace
+from collections import deque
 from collections.abc import Iterator
+from contextlib import closing
 from itertools import groupby
 from pathlib import Path
 
 from torch import Tensor
 
 from ..arguments import check_count
-from ..io.frames import DEFAULT_RATE
+from ..io.decoding import DEFAULT_RATE
+from ..io.frames import Frame
+from ..io.pixel_formats import Converter, Pixels, frame_of
 from ..plot import offscreen_axes, plot_rank_history
 from ..vision import demo_scene
 from ..vision.background import BackgroundSubtractor
 from ..vision.scoring import Score
-from .common import check_outputs
-from .video import describe, process
-from .video_output import OUTPUTS, VideoOutput, side_by_side
+from .footage import describe
+from .outputs import check_outputs, output_paths
+from .panels import Panels
+from .scan import a_core_for_each_helper, scan
+from .threads import Ahead
+from .video_output import Results, VideoOutput
 
 _SHOWN_FRAME = 460
 
@@ -23,35 +30,39 @@ _SHOWN_FRAME = 460
 def run(arguments: Namespace) -> None:
     out, length = arguments.out, arguments.frames
     check_count("--frames", length)
-    check_outputs([out / name for name in (*OUTPUTS, "demo.png")], arguments.overwrite)
-    score, truths, shown = Score(), list[Tensor](), list[Tensor]()
+    check_outputs([*output_paths(out), out / "demo.png"], arguments.overwrite)
+    score, truths, shown, ranks = Score(), deque[Tensor](), list[Pixels](), list[int]()
 
-    def frames() -> Iterator[Tensor]:
-        for frame, truth in demo_scene.render(length):
+    def frames() -> Iterator[Frame]:
+        for index, (frame, truth) in enumerate(demo_scene.render(length)):
             truths.append(truth)
-            yield frame
+            yield Frame(frame.permute(1, 2, 0).numpy(), float(index / DEFAULT_RATE))
 
-    def watch(number: int, frame: Tensor, background: Tensor, mask: Tensor) -> None:
-        score.add(mask, truths.pop())
-        if number == min(_SHOWN_FRAME, length):
-            shown.append(side_by_side(frame, background, mask))
+    def watch(results: Results) -> None:
+        for mask in results.found.masks:
+            score.add(mask, truths.popleft())
+            ranks.append(results.rank)
+        if (number := min(_SHOWN_FRAME, length)) in results.numbers:
+            pictures = list(Panels(demo_scene.SIZE).of(results.frames, results.found))
+            shown.append(Converter().rgb(frame_of(pictures[results.numbers.index(number)])))
 
     print("Three lamps start to switch, one after another, and then all go out.", flush=True)
     model = BackgroundSubtractor(half_life=demo_scene.HALF_LIFE)
-    ranks = process(frames(), length, model, VideoOutput(out, DEFAULT_RATE), watch)
+    with a_core_for_each_helper(), closing(Ahead(frames())) as rendered:
+        scan(rendered, length, model, VideoOutput(out, demo_scene.SIZE, DEFAULT_RATE), watch)
     for rank, run_of_frames in groupby(enumerate(ranks, 1), lambda pair: pair[1]):
         print(f"  from frame {next(run_of_frames)[0]:4}: rank {rank}")
     _draw_summary(out / "demo.png", shown[0], ranks)
     print(f"{describe(score)}\nWrote {out}: see demo.png and video.mp4.")
 
 
-def _draw_summary(path: Path, panels: Tensor, ranks: list[int]) -> None:
+def _draw_summary(path: Path, panels: Pixels, ranks: list[int]) -> None:
     figure, _ = offscreen_axes()
     figure.clear()
     picture, history = figure.subplots(2, height_ratios=[3, 2])
-    picture.imshow(panels.permute(1, 2, 0))
+    picture.imshow(panels)
     picture.set_xticks(
-        [panels.shape[2] * part / 6 for part in (1, 3, 5)], ["frame", "background", "foreground"]
+        [panels.shape[1] * part / 6 for part in (1, 3, 5)], ["frame", "background", "foreground"]
     )
     picture.tick_params(length=0, labelleft=False, labeltop=True, labelbottom=False)
     plot_rank_history(ranks, history, unit="frame")

@@ -11,7 +11,8 @@ from ..extras import needs_extra
 from ..io.images import write_image
 from ..io.people import read_people
 from ..vision.eigenfaces import Eigenfaces
-from .common import check_outputs, print_notices
+from .common import print_notices
+from .outputs import check_outputs
 
 with needs_extra("vision"):
     from torchvision.utils import make_grid

@@ -1,15 +1,26 @@
 """Arguments and errors. Subcommands, and with them torch, load only once they are chosen."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import NoReturn
 
 from .. import __version__
+from ..io.addresses import without_secrets
+from .outputs import VIDEO_OUTPUTS
 
 INTERRUPTED = 130
+_ALLOCATIONS_A_COLLECTION = 50_000
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(without_secrets(message))  # it may quote a misplaced address
 
 
 def _add_out(parser: argparse.ArgumentParser) -> None:
@@ -30,6 +41,13 @@ def _delimiter(text: str) -> str:
     if len(text) != 1:
         raise argparse.ArgumentTypeError("give one character, 'tab' or 'space'")
     return text
+
+
+def _outputs(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if not set(names) <= VIDEO_OUTPUTS.keys():
+        raise argparse.ArgumentTypeError(f"choose among {','.join(VIDEO_OUTPUTS)}")
+    return names
 
 
 def _add_file(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +88,7 @@ def _add_rule(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="specrank", description="Find a rank, and use it.")
+    parser = _Parser(prog="specrank", description="Find a rank, and use it.")
     parser.add_argument("--version", action="version", version=f"specrank {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -83,9 +101,29 @@ def build_parser() -> argparse.ArgumentParser:
 
     video = command("video", "find the foreground in a video from a fixed camera")
     video.add_argument(
-        "input", type=Path, metavar="INPUT", help="a video file or a folder of frames"
+        "input",
+        metavar="INPUT",
+        help="a video file, a TIFF stack or a folder of frames; or a stream: rtsp://..., "
+        "http://..., a camera (0, /dev/video0), or - for a pipe",
     )
     _add_out(video)
+    video.add_argument(
+        "--write",
+        type=_outputs,
+        default=list(VIDEO_OUTPUTS),
+        metavar="NAMES",
+        help=f"only some of {','.join(VIDEO_OUTPUTS)}",
+    )
+    video.add_argument(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="REGION",
+        help="leave out LEFT,TOP,RIGHT,BOTTOM, or what is white in a picture; may be repeated",
+    )
+    video.add_argument(
+        "--one-pass", action="store_true", help="don't look through a file for its background first"
+    )
     video.add_argument(
         "--truth", type=Path, metavar="DIR", help="score against masks numbered from 1"
     )
@@ -98,7 +136,9 @@ def build_parser() -> argparse.ArgumentParser:
     video.add_argument(
         "--persistence", type=float, metavar="FRAMES", help="how long a stopped object stays (1000)"
     )
-    video.add_argument("--fps", type=float, help="frame rate of the result (the source's, or 25)")
+    video.add_argument(
+        "--fps", type=float, help="frames a second, in place of the source's times (pictures: 25)"
+    )
     video.add_argument("--device", default="cpu", help="such as cuda")
 
     rank = command("rank", "print the rank of a matrix")
@@ -142,6 +182,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    if argv is None:
+        # Searching torch's objects for garbage costs a second, as they load and again at exit.
+        gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(

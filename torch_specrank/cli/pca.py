@@ -17,7 +17,8 @@ from ..plot import offscreen_axes, plot_scree
 from ..rank import wording
 from ..streaming.batches import InvalidBatchError
 from ..streaming.pca import StreamingPCA
-from .common import check_outputs, count_missing, open_matrix, print_missing
+from .common import count_missing, open_matrix, print_missing
+from .outputs import check_outputs
 
 _OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")
 _OPTIONS = ("rank", "variance", "rule", "scale", "max_rank", "whiten")

@@ -9,7 +9,8 @@ from ..io.errors import FileError
 from ..rank import wording
 from ..rank.estimate import estimate_rank
 from ..rank.result import RankEstimate
-from .common import check_outputs, count_missing, open_matrix, print_missing
+from .common import count_missing, open_matrix, print_missing
+from .outputs import check_outputs
 
 _OPTIONS = (
     *("atol", "rtol", "energy", "variance", "rule"),

@@ -6,7 +6,7 @@ from pathlib import Path
 class FileError(ValueError):
     """A file that can't be read. The message is one line, and starts with its name."""
 
-    def __init__(self, path: Path, reason: object) -> None:
+    def __init__(self, path: Path | str, reason: object) -> None:
         super().__init__(f"{path}: {' '.join(str(reason).split())}")
 
 

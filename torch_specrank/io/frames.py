@@ -1,114 +1,124 @@
-"""Video files and folders of frames, read and written as streams."""
+"""Recordings: video files, TIFF stacks and folders of frames, read as streams."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from fractions import Fraction
+from itertools import islice
 from pathlib import Path
-
-import torch
-import torch.nn.functional as F
-from torch import Tensor
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..extras import needs_extra
+from .decoding import DEFAULT_RATE, Decoder, Still, open_container
 from .errors import FileError, require_file
-from .images import list_images, read_image
+from .pages import Pages
+from .picture_files import list_images
+from .pixel_formats import Pixels
+from .truncation import TRUNCATED, is_cut, is_tiff
 
 with needs_extra("vision"):
     import av
 
-DEFAULT_RATE = Fraction(25)
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
-def _open(path: Path) -> "av.container.InputContainer":
-    # A playlist must not make us fetch anything.
-    return av.open(str(path.absolute()), options={"protocol_whitelist": "file"})
+class Frame(NamedTuple):
+    pixels: Pixels
+    time: float  # in seconds from the first frame
 
 
-class FrameSource:
-    """Upright uint8 frames ``(3, H, W)``. Damage raises :class:`FileError` where it is met.
+class Source(ABC):
+    """Upright frames of one size. What can't be read raises :class:`FileError` where it is met.
 
     Attributes:
-        rate: frames a second.
-        length: the number of frames that the source announces, if it does.
+        rate: frames a second, on average.
+        length: about how many frames there are, if that is known.
+        aspect: a pixel's width over its height, once a frame has come.
+        damaged: how many packets could not be decoded, or only with errors.
     """
+
+    rate, aspect, damaged = DEFAULT_RATE, Fraction(1), 0
+    length: int | None = None
+
+    def __iter__(self) -> Iterator["Tensor"]:
+        """Tensors ``(3, H, W)`` in uint8, uint16 or float32."""
+        import torch  # the command starts to decode before torch has loaded
+
+        return (torch.from_numpy(frame.pixels).permute(2, 0, 1) for frame in self.timed())
+
+    def timed(self) -> Iterator[Frame]:
+        return _of_one_size(self._stills())
+
+    def close(self) -> None:  # noqa: B027
+        """Give up waiting for more, from any thread."""
+
+    @abstractmethod
+    def _stills(self) -> Iterator[Still]: ...
+
+
+def _of_one_size(stills: Iterable[Still]) -> Iterator[Frame]:
+    size = None
+    for still in stills:
+        pixels = still.pixels()
+        size = size or pixels.shape
+        if pixels.shape != size:
+            sizes = [f"{shape[1]} x {shape[0]}" for shape in (pixels.shape, size)]
+            raise FileError(still.origin, "a frame of {} follows frames of {}.".format(*sizes))
+        yield Frame(pixels, still.time)
+
+
+class FrameSource(Source):
+    """A recording on disk, which can be read any number of times."""
 
     def __init__(self, path: Path) -> None:
         require_file(path)
-        self.path, self.rate = path, DEFAULT_RATE
-        self.length: int | None
-        if path.is_dir():
-            self._files = list_images(path)
-            self.length = len(self._files)
-            if not self._files:
+        self.path, self._pictures = path, None
+        if path.is_dir() or is_tiff(path):
+            files = list_images(path) if path.is_dir() else [path]
+            if not files:
                 raise FileError(path, "the folder holds no pictures (PNG, JPEG, BMP, PGM, TIFF).")
+            self._pictures = Pages(files)
+            self.length = self._pictures.estimated_length()
             return
+        self._is_cut = is_cut(path)
+        with self._decoder() as decoder:
+            self.rate, self.length = decoder.rate, decoder.length
+
+    def glance(self, count: int, reach: int) -> Iterator[Pixels]:
+        """About ``count`` frames spread over the first ``reach``. A later fault just ends them."""
+        stride = -(-min(self.length or 1, reach) // count)
+        frames = _of_one_size(islice(self._stills(), 0, reach, stride))
+        yield next(frames).pixels
+        with suppress(FileError):
+            yield from (frame.pixels for frame in frames)
+
+    @contextmanager
+    def _decoder(self) -> Iterator[Decoder]:
+        """A cut file fails in many ways, and each is reported as the cut."""
+        fault = "not a readable video"
         try:
-            with _open(path) as container:
-                # FFmpeg would render a text file as a video of a terminal.
-                if not container.streams.video or container.format.name == "tty":
-                    raise FileError(path, "the file holds no video.")
-                stream = container.streams.video[0]
-                self.rate = stream.average_rate or stream.guessed_rate or DEFAULT_RATE
-                self.length = stream.frames or None
-                self._seconds = None
-                if len(container.streams) == 1 and container.duration:
-                    self._seconds = container.duration / av.time_base
-        except av.FFmpegError as error:
-            raise FileError(path, f"not a readable video ({error.strerror}).") from error
+            with open_container(str(self.path.absolute()), "file") as container:
+                decoder, fault = Decoder(container, self.path), "the video is damaged"
+                yield decoder
+        except (av.FFmpegError, FileError) as error:
+            if self._is_cut:
+                raise FileError(self.path, TRUNCATED) from error
+            if isinstance(error, FileError):
+                raise
+            raise FileError(self.path, f"{fault} ({error.strerror}).") from error
 
-    def __iter__(self) -> Iterator[Tensor]:
-        size = None
-        for name, frame in self._from_folder() if self.path.is_dir() else self._from_video():
-            size = size or frame.shape
-            if frame.shape != size:
-                sizes = [f"{shape[2]} x {shape[1]}" for shape in (frame.shape, size)]
-                raise FileError(name, "a frame of {} follows frames of {}.".format(*sizes))
-            yield frame
-
-    def _from_folder(self) -> Iterator[tuple[Path, Tensor]]:
-        return ((path, read_image(path)) for path in self._files)
-
-    def _from_video(self) -> Iterator[tuple[Path, Tensor]]:
-        packets, first, last = 0, None, 0.0
-        try:
-            with _open(self.path) as container:
-                for packet in container.demux(container.streams.video[0]):
-                    packets += packet.size > 0
-                    for frame in packet.decode():
-                        last = max(last, frame.time or 0.0)
-                        first = last if first is None else first
-                        pixels = torch.from_numpy(frame.to_ndarray(format="rgb24"))
-                        turns = round(frame.rotation / 90) % 4
-                        yield self.path, (pixels.rot90(turns) if turns else pixels).permute(2, 0, 1)
-        except av.FFmpegError as error:
-            raise FileError(self.path, f"the video is damaged ({error.strerror}).") from error
-        if first is None:
-            raise FileError(self.path, "the video holds no frames.")
-        # A cut file often just ends. Dropped frames lower the count too, but not the duration.
-        if self.length:
-            cut = max(packets, (last - first) * self.rate + 1) < self.length - 1.5
-        else:
-            cut = self._seconds is not None and last - first + 1 / self.rate < self._seconds - 0.5
-        if cut:
-            raise FileError(self.path, "the file is truncated: it ends before its header says.")
-
-
-class VideoWriter:
-    """H.264 in MP4 with 4:2:0 chroma, which ordinary players open. Close it to finish the file."""
-
-    def __init__(self, path: Path, rate: Fraction, height: int, width: int) -> None:
-        self._container = av.open(str(path.absolute()), "w", options={"movflags": "+faststart"})
-        options = {"crf": "21", "preset": "veryfast"}
-        rate = rate.limit_denominator(1001)
-        self._stream = self._container.add_stream("libx264", rate, options=options)
-        self._padding = (0, width % 2, 0, height % 2)  # 4:2:0 needs even sides
-        self._stream.width, self._stream.height = width + width % 2, height + height % 2
-        self._stream.pix_fmt = "yuv420p"
-        self._stream.thread_count = 1  # more would compete with the detector for the cores
-
-    def write(self, frame: Tensor) -> None:
-        pixels = F.pad(frame, self._padding).permute(1, 2, 0).contiguous().cpu().numpy()
-        self._container.mux(self._stream.encode(av.VideoFrame.from_ndarray(pixels, format="rgb24")))
-
-    def close(self) -> None:
-        self._container.mux(self._stream.encode())
-        self._container.close()
+    def _stills(self) -> Iterator[Still]:
+        if self._pictures is not None:
+            yield from self._pictures.stills(self.rate)
+            return
+        still = None
+        with self._decoder() as decoder:
+            for still in decoder:
+                self.aspect, self.damaged = decoder.aspect, decoder.damaged
+                yield still
+            self.damaged = decoder.damaged
+        if decoder.ended_early if self._is_cut is None else self._is_cut:
+            raise FileError(self.path, TRUNCATED)
+        if still is None:
+            raise FileError(self.path, "the video holds no frames that can be decoded.")

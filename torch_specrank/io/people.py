@@ -10,7 +10,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .errors import FileError, require_file
-from .images import list_images, read_image
+from .images import read_image
+from .picture_files import list_images
 
 _LONGEST_SIDE = 256  # a phone's pictures would take gigabytes, and tell no more about who it is
 

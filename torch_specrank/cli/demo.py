@@ -20,7 +20,7 @@ from ..vision.scoring import Score
 from .footage import describe
 from .outputs import check_outputs, output_paths
 from .panels import Panels
-from .scan import a_core_for_each_helper, scan
+from .scan import scan
 from .threads import Ahead
 from .video_output import Results, VideoOutput
 
@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
 
     print("Three lamps start to switch, one after another, and then all go out.", flush=True)
     model = BackgroundSubtractor(half_life=demo_scene.HALF_LIFE)
-    with a_core_for_each_helper(), closing(Ahead(frames())) as rendered:
+    with closing(Ahead(frames())) as rendered:
         scan(rendered, length, model, VideoOutput(out, demo_scene.SIZE, DEFAULT_RATE), watch)
     for rank, run_of_frames in groupby(enumerate(ranks, 1), lambda pair: pair[1]):
         print(f"  from frame {next(run_of_frames)[0]:4}: rank {rank}")

@@ -16,7 +16,7 @@ from ..io.picture_files import list_images
 from ..io.pixel_formats import Pixels
 from ..vision.background import BackgroundSubtractor
 from ..vision.scoring import Score
-from .scan import a_core_for_each_helper, scan
+from .scan import scan
 from .threads import Ahead
 from .video_output import Results, VideoOutput
 
@@ -40,10 +40,9 @@ def process(
     model = _model(arguments, _ignored(arguments.ignore, size))
     live, rate = not isinstance(source, FrameSource), Fraction(arguments.fps or source.rate)
     output = VideoOutput(arguments.out, size, rate, arguments.write, source.aspect, endless=live)
-    with a_core_for_each_helper():
-        if glance is not None:
-            model.fit(glance)
-        scan(frames, source.length, model, output, compare, live)
+    if glance is not None:
+        model.fit(glance)
+    scan(frames, source.length, model, output, compare, live)
     history = output.history
     ranks = f"rank {min(history.seen)} to {max(history.seen)}, last {history.last}"
     print(f"{history.frames} frames; {ranks}.")

@@ -34,10 +34,11 @@ def scan(
     batch_size = PERIOD if math.prod(output.size) <= LARGE_FRAME else 1
     try:
         with ExitStack() as stack:
+            stack.enter_context(_a_core_for_each_helper())
             stop = stack.enter_context(stop_requests())
             stack.callback(lambda: output.save(model.state_dict()))
             stack.enter_context(output)
-            writer = stack.enter_context(closing(Behind(depth=2)))
+            writer = stack.enter_context(closing(Behind(depth=4)))
             progress = tqdm(total=length, unit="frame", disable=None, leave=False)
             stack.enter_context(progress)
             for batch in frames.batches(batch_size, stop, promptly=live):
@@ -64,16 +65,14 @@ def _detected(batch: list[Frame], done: int, model: BackgroundSubtractor) -> Ite
     for found in model.segments(frames):
         stop = start + len(found.masks)
         found = found._replace(masks=found.masks.cpu(), backgrounds=found.backgrounds.cpu())
-        times, numbers = (
-            [f.time for f in batch[start:stop]],
-            range(done + start + 1, done + stop + 1),
-        )
+        numbers = range(done + start + 1, done + stop + 1)
+        times = [frame.time for frame in batch[start:stop]]
         yield Results(numbers, times, frames[start:stop], found, model.rank)
         start = stop
 
 
 @contextmanager
-def a_core_for_each_helper() -> Iterator[None]:
+def _a_core_for_each_helper() -> Iterator[None]:
     """Torch's idle threads spin, and would take the cores that read and write."""
     threads = torch.get_num_threads()
     torch.set_num_threads(max(threads - 2, 1))

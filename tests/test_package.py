@@ -14,6 +14,7 @@ ORDER = [
     "sklearn",
     "io",
     "plot",
+    "figures",
     "vision",
     "layers",
     "streaming",

@@ -1,16 +1,16 @@
 """Plots. Each draws into ``ax``, or into a new figure, and returns the axes."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .extras import needs_extra
+from .figures import axes_or_new, plot_rank_history
+from .figures import offscreen_axes as offscreen_axes
 
 with needs_extra("plot"):
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
 if TYPE_CHECKING:
@@ -20,22 +20,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_density", "plot_estimate", "plot_probes", "plot_rank_history", "plot_scree"]
 
 _BINS = 80
-_SIZE = (7, 4)
 _LEAST_SHOWN = 0.03  # of an eigenvalue in one bin
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=_SIZE, layout="constrained")[1]
-    return ax
-
-
-def offscreen_axes() -> tuple[Figure, Axes]:
-    """A figure to save, which needs no display and which pyplot doesn't keep."""
-    figure = Figure(_SIZE, dpi=130, layout="constrained")
-    return figure, figure.subplots()
 
 
 def _member(values: Tensor, index: int) -> float:
@@ -56,7 +41,7 @@ def plot_density(density: "SpectralDensity", ax: Axes | None = None, *, index: i
         >>> plot_density(sr.spectral_density(torch.diag(torch.rand(100)))).get_xlabel()
         'eigenvalue'
     """
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     low, high = (_member(end, index) for end in density.bounds)
     reach = max(abs(low), abs(high)) or 1.0
     # The scale is logarithmic down to the size of the smallest tenth of the values, zeros aside.
@@ -119,7 +104,7 @@ def plot_probes(estimate: "RankEstimate", ax: Axes | None = None, *, index: int 
         >>> sr.estimate_rank(A, method="kpm").plot_probes().get_xlabel()
         'probe'
     """
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     counts = estimate.density.probe_counts(_member(estimate.threshold, index))
     counts = counts.reshape(-1, counts.shape[-1])[index].cpu()
     number = torch.arange(1, len(counts) + 1, device="cpu")
@@ -133,23 +118,6 @@ def plot_probes(estimate: "RankEstimate", ax: Axes | None = None, *, index: int 
     return ax
 
 
-def plot_rank_history(
-    ranks: Sequence[int], ax: Axes | None = None, *, unit: str = "update"
-) -> Axes:
-    """The rank over time, from one value ``(T,)`` for each ``unit``.
-
-    Example:
-        >>> from torch_specrank.plot import plot_rank_history
-        >>> plot_rank_history([0, 2, 2, 5], unit="frame").get_xlabel()
-        'frame'
-    """
-    ax = _axes(ax)
-    ax.step(range(1, len(ranks) + 1), ranks, where="post")
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel=unit, ylabel="rank", ylim=(-0.3, max(ranks, default=0) + 1))
-    return ax
-
-
 def plot_scree(variances: Tensor, rank: int, ax: Axes | None = None) -> Axes:
     """Descending variances ``(k,)``, of which the first ``rank`` are kept.
 
@@ -158,7 +126,7 @@ def plot_scree(variances: Tensor, rank: int, ax: Axes | None = None) -> Axes:
         >>> plot_scree(torch.tensor([9.0, 5, 0.1, 0.1]), 2).get_title()
         'Rank 2'
     """
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     values, number = variances.cpu(), range(1, len(variances) + 1)
     ax.plot(number[:rank], values[:rank], "o-", label="kept")
     ax.plot(

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import signal
 import socketserver
 import struct
 import subprocess
@@ -20,6 +19,7 @@ from PIL import Image
 from tests.cli.test_matrix_commands import specrank
 from tests.cli.test_video import assert_complete, lines_in
 from tests.footage import SQUARE, clip, noise, write_video
+from tests.io.test_video_files import read
 from torch_specrank.io import live
 from torch_specrank.io.addresses import without_secrets
 
@@ -201,7 +201,8 @@ def test_a_missing_camera_is_named(tmp_path, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="no SIGTERM")
-def test_a_pipe_gives_results_as_it_goes_and_stops_cleanly_while_silent(tmp_path):
+@pytest.mark.parametrize("end", ["terminate", "kill"])
+def test_a_pipe_gives_results_as_it_goes_and_stops_cleanly_while_silent(tmp_path, end):
     program = "import sys; from torch_specrank.cli.main import main; sys.exit(main())"
     command = [sys.executable, "-c", program, "video", "-", "--out", tmp_path]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -211,7 +212,10 @@ def test_a_pipe_gives_results_as_it_goes_and_stops_cleanly_while_silent(tmp_path
         while not (boxes.exists() and boxes.read_text().count("\n") >= 30):
             assert process.poll() is None and time.monotonic() < deadline
             time.sleep(0.05)
-        process.send_signal(signal.SIGTERM)
-        assert process.wait(60) == 130
-        count = int(re.search(rb"after frame (\d+)", process.stderr.read())[1])
-    assert_complete(tmp_path, count)
+        getattr(process, end)()
+        status, printed = process.wait(60), process.stderr.read()  # that waits for the writer too
+    if end == "kill":
+        assert len(read(tmp_path / "video.mp4")[0]) == len(lines_in(tmp_path)) and not printed
+    else:
+        assert status == 130
+        assert_complete(tmp_path, int(re.search(rb"after frame (\d+)", printed)[1]))

@@ -151,11 +151,12 @@ def test_a_damaged_packet_is_reported(tmp_path, out, capsys):
 
 
 def test_ctrl_c_leaves_playable_results(tmp_path, out, capsys, monkeypatch):
-    def interrupting(mask):
+    def interrupting(model, frames):
         signal.raise_signal(signal.SIGINT)
-        return []
+        return segments(model, frames)
 
-    monkeypatch.setattr(video_output, "bounding_boxes", interrupting)
+    segments = sr.BackgroundSubtractor.segments
+    monkeypatch.setattr(sr.BackgroundSubtractor, "segments", interrupting)
     assert specrank("video", write_stack(tmp_path / "a.tif", clip(200)), "--out", out) == 130
     count = int(re.search(r"after frame (\d+)", capsys.readouterr().err)[1])
     assert count < 200
@@ -180,6 +181,16 @@ def test_the_model_is_saved_on_the_way_and_a_failed_save_spares_the_old_one(
     assert specrank("video", source, "--out", out, "--write", "model") == 1
     assert saved == [8, 16] and torch.load(out / "model.pt")["scene.frames_seen"] == 16
     assert [path.name for path in out.iterdir()] == ["model.pt"]
+
+
+@pytest.mark.parametrize("name", ["boxes.jsonl", "video.mp4"])
+@pytest.mark.parametrize("count", [5, 400])
+def test_a_failure_to_write_is_one_line(tmp_path, out, capfd, name, count):
+    (out / name).mkdir(parents=True)
+    source = write_video(tmp_path / "a.mp4", clip(count))
+    assert specrank("video", source, "--out", out, "--overwrite", "--write", "boxes,video") == 1
+    (line,) = capfd.readouterr().err.splitlines()
+    assert "directory" in line
 
 
 def test_a_long_rank_history_is_thinned(monkeypatch):

@@ -7,22 +7,23 @@ from contextlib import closing
 from itertools import groupby
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from ..arguments import check_count
+from ..figures import offscreen_axes, plot_rank_history
 from ..io.decoding import DEFAULT_RATE
 from ..io.frames import Frame
 from ..io.pixel_formats import Converter, Pixels, frame_of
-from ..plot import offscreen_axes, plot_rank_history
 from ..vision import demo_scene
 from ..vision.background import BackgroundSubtractor
 from ..vision.scoring import Score
 from .footage import describe
 from .outputs import check_outputs, output_paths
 from .panels import Panels
-from .scan import scan
+from .scan import a_core_for_each_helper, scan
 from .threads import Ahead
-from .video_output import Results, VideoOutput
+from .writer import Destination, Results, Writer
 
 _SHOWN_FRAME = 460
 
@@ -39,17 +40,18 @@ def run(arguments: Namespace) -> None:
             yield Frame(frame.permute(1, 2, 0).numpy(), float(index / DEFAULT_RATE))
 
     def watch(results: Results) -> None:
-        for mask in results.found.masks:
+        for mask in torch.from_numpy(results.masks):
             score.add(mask, truths.popleft())
             ranks.append(results.rank)
-        if (number := min(_SHOWN_FRAME, length)) in results.numbers:
-            pictures = list(Panels(demo_scene.SIZE).of(results.frames, results.found))
+        if results.pictures and (number := min(_SHOWN_FRAME, length)) in results.numbers:
+            pictures = list(Panels(demo_scene.SIZE).of(*results.pictures, results.masks))
             shown.append(Converter().rgb(frame_of(pictures[results.numbers.index(number)])))
 
     print("Three lamps start to switch, one after another, and then all go out.", flush=True)
     model = BackgroundSubtractor(half_life=demo_scene.HALF_LIFE)
-    with closing(Ahead(frames())) as rendered:
-        scan(rendered, length, model, VideoOutput(out, demo_scene.SIZE, DEFAULT_RATE), watch)
+    writer = Writer(Destination(out, demo_scene.SIZE, DEFAULT_RATE))
+    with a_core_for_each_helper(), closing(Ahead(frames())) as rendered:
+        scan(rendered, length, model, writer, watch)
     for rank, run_of_frames in groupby(enumerate(ranks, 1), lambda pair: pair[1]):
         print(f"  from frame {next(run_of_frames)[0]:4}: rank {rank}")
     _draw_summary(out / "demo.png", shown[0], ranks)

@@ -3,51 +3,49 @@
 import re
 from argparse import Namespace
 from collections.abc import Iterable
-from fractions import Fraction
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from ..io.errors import FileError
-from ..io.frames import Frame, FrameSource, Source
+from ..io.frames import Frame
 from ..io.images import read_image
 from ..io.picture_files import list_images
 from ..io.pixel_formats import Pixels
 from ..vision.background import BackgroundSubtractor
 from ..vision.scoring import Score
-from .scan import scan
+from .scan import a_core_for_each_helper, scan
 from .threads import Ahead
-from .video_output import Results, VideoOutput
+from .writer import Results, Writer
 
 _RECTANGLE = re.compile(r"(-?\d+), *(-?\d+), *(-?\d+), *(-?\d+)")
 
 
 def process(
-    source: Source,
     frames: Ahead[Frame],
-    size: tuple[int, ...],
+    length: int | None,
+    writer: Writer,
     glance: Iterable[Pixels] | None,
     arguments: Namespace,
 ) -> None:
+    size = writer.destination.size
     truth, score = _truth_files(arguments.truth) if arguments.truth else {}, Score()
 
     def compare(results: Results) -> None:
-        for number, mask in zip(results.numbers, results.found.masks, strict=True):
+        for number, mask in zip(results.numbers, results.masks, strict=True):
             if number in truth:
-                score.add(mask, _read_mask(truth[number], size))
+                score.add(torch.from_numpy(mask), _read_mask(truth[number], size))
 
     model = _model(arguments, _ignored(arguments.ignore, size))
-    live, rate = not isinstance(source, FrameSource), Fraction(arguments.fps or source.rate)
-    output = VideoOutput(arguments.out, size, rate, arguments.write, source.aspect, endless=live)
-    if glance is not None:
-        model.fit(glance)
-    scan(frames, source.length, model, output, compare, live)
-    history = output.history
-    ranks = f"rank {min(history.seen)} to {max(history.seen)}, last {history.last}"
-    print(f"{history.frames} frames; {ranks}.")
+    with a_core_for_each_helper():
+        if glance is not None:
+            model.fit(glance)
+        scan(frames, length, model, writer, compare)
+    count, ranks, last_rank, events = writer.summary
+    print(f"{count} frames; rank {min(ranks)} to {max(ranks)}, last {last_rank}.")
     if "events" in arguments.write:
-        print(f"{output.events} event{'s' * (output.events != 1)}.")
+        print(f"{events} event{'s' * (events != 1)}.")
     print(f"Wrote {arguments.out}")
     if arguments.truth:
         print(describe(score))

@@ -3,12 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from ..io.pixel_formats import Converter, Planes
-from ..vision.background import Segment
+from ..io.pixel_formats import Converter, Pixels, Planes
 
 _WIDEST_PANEL = 1280  # three side by side stay within what players decode
 _BACKDROP = (170, 138, 110)  # Y, U and V of a tint against which dark and pale things both show
@@ -27,17 +24,14 @@ class Panels:
             for new, old in zip(self._panel, size, strict=True)
         )
 
-    def of(self, frames: Tensor, found: Segment) -> Iterator[Planes]:
-        seen = found.levels.as_bytes(frames).permute(0, 2, 3, 1).contiguous().numpy()
-        small = found.backgrounds.add(0.5).clamp_(0, 255).to(torch.uint8)
-        backgrounds = torch.stack(small.unbind(1), -1).numpy()
-        for frame, background, mask in zip(seen, backgrounds, found.masks.numpy(), strict=True):
+    def of(self, frames: Pixels, backgrounds: Pixels, masks: NDArray[np.bool_]) -> Iterator[Planes]:
+        for frame, background, mask in zip(frames, backgrounds, masks, strict=True):
             if mask.shape != self._panel:
                 mask = mask[self._rows].take(self._columns, 1)
             first = self._frames.yuv(frame, self._panel)
             second = self._backgrounds.yuv(background, self._panel)
-            masks = (mask, *[mask[::2, ::2].copy()] * 2)
-            third = map(_cut_out, first, masks, _BACKDROP)
+            cuts = (mask, *[mask[::2, ::2].copy()] * 2)
+            third = map(_cut_out, first, cuts, _BACKDROP)
             yield [np.concatenate(parts, 1) for parts in zip(first, second, third, strict=True)]
 
 

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from fractions import Fraction
 from pathlib import Path
 
 from tqdm import tqdm
@@ -13,6 +14,7 @@ from ..io.frames import Frame, FrameSource
 from ..io.live import open_source
 from .outputs import check_outputs, output_paths
 from .threads import Ahead, quick_turns
+from .writer import Destination, Writer
 
 _GLANCES = 64
 _GLANCE_BYTES = 2**27
@@ -34,9 +36,13 @@ def run(arguments: Namespace) -> None:
             reach = min(max(_LEAST_LOOK, _LOOK_PERSISTENCES * (arguments.persistence or 0)), 2**31)
             depth = max(_GLANCE_BYTES // first.pixels.nbytes, 1)
             glance = stack.enter_context(closing(Ahead(source.glance(_GLANCES, int(reach)), depth)))
+        rate, size = Fraction(arguments.fps or source.rate), first.pixels.shape[:2]
+        live = not isinstance(source, FrameSource)
+        destination = Destination(arguments.out, size, rate, arguments.write, source.aspect, live)
         with quick_turns():
             from .footage import process
-        process(source, frames, first.pixels.shape[:2], glance, arguments)
+        writer = stack.enter_context(closing(Writer(destination)))
+        process(frames, source.length, writer, glance, arguments)
     if source.damaged:
         _notify(f"{source.damaged} damaged packet{'s' * (source.damaged > 1)} skipped or patched.")
 

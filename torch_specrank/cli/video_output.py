@@ -1,34 +1,48 @@
 """The files that specrank video writes, kept valid wherever the stream stops."""
 
 import json
-import os
-from collections.abc import Collection, Mapping
-from contextlib import ExitStack, closing
-from fractions import Fraction
+import pickle
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, suppress
+from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple, TextIO
-
-import torch
-from torch import Tensor
+from typing import Any, TextIO
 
 from ..io.video_writer import MaskWriter, VideoWriter
-from ..vision.background import Segment
 from ..vision.events import Event, EventFinder, bounding_boxes
 from .outputs import VIDEO_OUTPUTS
 from .panels import Panels
+from .writer import Destination, Results, Summary
 
 _EVENT_COLUMNS = "start,end,first_frame,last_frame,left,top,right,bottom,box_frame"
 _MOST_PLOTTED = 20_000
 
 
-class Results(NamedTuple):
-    """Of a few consecutive frames, on the CPU."""
+def serve() -> None:
+    """The far end of a ``Writer``: it writes until its input ends, and answers once."""
+    for number in (signal.SIGINT, signal.SIGTERM):  # a service manager signals every process
+        signal.signal(number, signal.SIG_IGN)
+    outcome: Summary | Exception
+    try:
+        messages = _messages()
+        with VideoOutput(next(messages)) as output:
+            for results in messages:
+                output.write(results)
+        history = output.history
+        outcome = Summary(history.frames, history.seen, history.last, output.events)
+    except (OSError, ValueError, ModuleNotFoundError) as error:
+        # FFmpeg's own errors don't survive pickling.
+        outcome = error if type(error).__module__ == "builtins" else OSError(str(error))
+    with suppress(BrokenPipeError), open(sys.stdout.fileno(), "wb", closefd=False) as answer:
+        pickle.dump(outcome, answer)
 
-    numbers: range
-    times: list[float]
-    frames: Tensor
-    found: Segment
-    rank: int
+
+def _messages() -> Iterator[Any]:
+    with suppress(EOFError, pickle.UnpicklingError):  # a kill may cut the last one short
+        while True:
+            yield pickle.load(sys.stdin.buffer)
 
 
 class RankHistory:
@@ -47,7 +61,7 @@ class RankHistory:
         self.seen.add(rank)
 
     def plot(self, path: Path) -> None:
-        from ..plot import offscreen_axes, plot_rank_history  # slow, and often not needed
+        from ..figures import offscreen_axes, plot_rank_history  # slow, and often not needed
 
         figure, ax = offscreen_axes()
         unit = "frame" if self.stride == 1 else f"frame / {self.stride}"
@@ -58,32 +72,24 @@ class RankHistory:
 class VideoOutput(ExitStack):
     """A context manager. Nothing is written, or replaced, until the first frame arrives."""
 
-    def __init__(
-        self,
-        folder: Path,
-        size: tuple[int, ...],
-        rate: Fraction,
-        chosen: Collection[str] = VIDEO_OUTPUTS,
-        aspect: Fraction = Fraction(1),
-        endless: bool = False,
-    ) -> None:
+    def __init__(self, destination: Destination) -> None:
         super().__init__()
-        self.folder, self.chosen, self.history, self.events = folder, chosen, RankHistory(), 0
-        self.size, self._format = size, (rate, aspect, endless)
+        self._to, self.history, self.events = destination, RankHistory(), 0
+        if "rank" in destination.chosen:
+            import_module("..figures", __package__)  # now, while there is nothing else to do
         self._texts, self._finder = dict[str, TextIO](), EventFinder()
 
     def write(self, results: Results) -> None:
-        masks = results.found.masks.numpy()
         if not self.history.frames:
             self._open()
-        if "video" in self.chosen:
-            pictures = self._panels.of(results.frames, results.found)
+        if results.pictures is not None:
+            pictures = self._panels.of(*results.pictures, results.masks)
             for planes, time in zip(pictures, results.times, strict=True):
                 self._video.write(planes, time)
-        for number, time, mask in zip(results.numbers, results.times, masks, strict=True):
-            if "masks" in self.chosen:
-                self._masks.write(self.folder / "masks" / f"{number:06d}.png", mask)
-            if "boxes" in self.chosen or "events" in self.chosen:
+        for number, time, mask in zip(results.numbers, results.times, results.masks, strict=True):
+            if "masks" in self._to.chosen:
+                self._masks.write(self._to.folder / "masks" / f"{number:06d}.png", mask)
+            if "boxes" in self._to.chosen or "events" in self._to.chosen:
                 boxes = bounding_boxes(mask)
                 line = {"frame": number, "time": round(time, 6), "boxes": boxes}
                 self._print("boxes", json.dumps(line))
@@ -93,35 +99,23 @@ class VideoOutput(ExitStack):
         for text in self._texts.values():
             text.flush()  # others may be following it
 
-    def save(self, state: Mapping[str, Tensor]) -> None:
-        """Replace model.pt in one step, so that a kill leaves the old one or the new."""
-        if "model" not in self.chosen or not self.history.frames:
-            return
-        draft = self.folder / ".model.pt.partial"
-        try:
-            with draft.open("wb") as file:
-                torch.save(state, file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self.folder / "model.pt")
-        finally:
-            draft.unlink(missing_ok=True)
-
     def _open(self) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        if "masks" in self.chosen:
-            (self.folder / "masks").mkdir(exist_ok=True)
-            for stale in (self.folder / "masks").glob("[0-9]" * 6 + "*.png"):
+        self._to.folder.mkdir(parents=True, exist_ok=True)
+        if "masks" in self._to.chosen:
+            (self._to.folder / "masks").mkdir(exist_ok=True)
+            for stale in (self._to.folder / "masks").glob("[0-9]" * 6 + "*.png"):
                 stale.unlink()
-            self._masks = MaskWriter(self.size)
-        if "rank" in self.chosen:
-            self.callback(self.history.plot, self.folder / "rank.png")
-        if "video" in self.chosen:
-            self._panels = Panels(self.size)
-            video = VideoWriter(self.folder / "video.mp4", self._panels.size, *self._format)
+            self._masks = MaskWriter(self._to.size)
+        if "rank" in self._to.chosen:
+            self.callback(self.history.plot, self._to.folder / "rank.png")
+        if "video" in self._to.chosen:
+            self._panels = Panels(self._to.size)
+            layout = (self._to.rate, self._to.aspect, self._to.endless)
+            video = VideoWriter(self._to.folder / "video.mp4", self._panels.size, *layout)
             self._video = self.enter_context(closing(video))
-        for name in {"boxes", "events", "rank"}.intersection(self.chosen):
-            self._texts[name] = self.enter_context((self.folder / VIDEO_OUTPUTS[name][0]).open("w"))
+        for name in {"boxes", "events", "rank"}.intersection(self._to.chosen):
+            path = self._to.folder / VIDEO_OUTPUTS[name][0]
+            self._texts[name] = self.enter_context(path.open("w"))
         self._print("rank", "frame,rank")
         self._print("events", _EVENT_COLUMNS)
         self.callback(lambda: self._print_event(self._finder.finish()))

@@ -57,6 +57,15 @@ def test_video(saved):
     assert model.train()(frame.expand(40, -1, -1, -1))[-1, 10, 12]
 
 
+def test_deep_video_of_format_2():
+    saved = torch.load(SAVED / "background_2.pt", weights_only=False)
+    loaded = sr.BackgroundSubtractor(ignore=saved["model"].ignore).eval()
+    loaded.load_state_dict(saved["state"])
+    for model in (saved["model"], loaded):
+        torch.testing.assert_close(model.background, saved["background"])
+        assert (model(saved["input"]) ^ saved["output"]).sum() < 0.1 * saved["output"].sum()
+
+
 def test_estimates_and_densities(saved):
     for facts in saved["estimates"].values():
         estimate = facts.pop("estimate")

@@ -83,6 +83,9 @@ def test_damaged_packets_are_skipped_and_counted(tmp_path, indices):
     assert len(list(source)) == 40 - len(indices) and source.damaged == len(indices)
 
 
+@pytest.mark.skipif(
+    not hasattr(av.VideoStream, "set_display_rotation"), reason="this PyAV can't write a turn"
+)
 @pytest.mark.parametrize("mirrored", [False, True])
 @pytest.mark.parametrize("turns", range(4))
 def test_turns_mirroring_and_the_shape_of_pixels(tmp_path, turns, mirrored):

@@ -38,7 +38,7 @@ def scan(
 
     def save(state: Mapping[str, Tensor]) -> None:
         if done and "model" in to.chosen:
-            _replace(to.folder / "model.pt", state)
+            _save_atomically(to.folder / "model.pt", state)
 
     try:
         with ExitStack() as stack:
@@ -86,7 +86,7 @@ def _pictures(frames: Tensor, found: Segment) -> tuple[Pixels, Pixels]:
     return seen.numpy(), torch.stack(backgrounds.unbind(1), -1).numpy()
 
 
-def _replace(path: Path, state: Mapping[str, Tensor]) -> None:
+def _save_atomically(path: Path, state: Mapping[str, Tensor]) -> None:
     """In one step, so that a kill leaves the old file or the new."""
     draft = path.with_name(f".{path.name}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)

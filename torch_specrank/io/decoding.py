@@ -32,8 +32,9 @@ class Still(NamedTuple):
 
 def open_container(address: str, protocols: str, **options: Any) -> InputContainer:
     """A playlist may lead only to ``protocols``, so that a local one can't fetch anything."""
-    demuxer = {"protocol_whitelist": protocols, **options.pop("options", {})}
-    container = av.open(address, "r", options=demuxer, metadata_errors="ignore", **options)
+    # As plain options, these would reach each stream too, and crash PyAV 14 on an FLV file.
+    own = {"protocol_whitelist": protocols, "rtsp_flags": "prefer_tcp"}
+    container = av.open(address, "r", container_options=own, metadata_errors="ignore", **options)
     return cast(InputContainer, container)
 
 

@@ -38,10 +38,7 @@ def open_source(text: str, notify: Callable[[str], None]) -> Source:
         if scheme[1].lower() not in _SCHEMES:
             raise FileError(without_secrets(text), f"an address starts with {', '.join(_SCHEMES)}.")
         address = scheme[1].lower() + text[len(scheme[1]) :]
-        options = {"rtsp_flags": "prefer_tcp"}
-        return LiveSource(
-            address, without_secrets(text), _NETWORK, notify, options=options, timeout=_TIMEOUT
-        )
+        return LiveSource(address, without_secrets(text), _NETWORK, notify, timeout=_TIMEOUT)
     path = Path(text)
     if path.is_fifo():
         return LiveSource(str(path.absolute()), text, "file")

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import weakref
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import torch
 import torch_specrank as sr
 from benchmarks import video
 from tests.vision.test_background import RED, SPOT, add_walker, f_score, scene, share
+from torch_specrank.vision import demo_scene
 
 
 def counts(frames):
@@ -101,6 +103,13 @@ def test_fit_leaves_out_someone_who_stands_for_long(kind, stay):
     assert f_score(sr.BackgroundSubtractor().fit(frames)(frames), truth) > 0.93
 
 
+def test_the_rank_is_the_number_of_lamps_though_things_move_as_they_switch():
+    model = sr.BackgroundSubtractor(half_life=demo_scene.HALF_LIFE)
+    frames = torch.stack([frame for frame, _ in demo_scene.render(352)])
+    ranks = [model.rank for _ in model.segments(frames)]
+    assert [rank for rank, _ in groupby(ranks)] == [0, 1, 2, 3]
+
+
 def test_fit_takes_arrays_and_iterables_alike():
     frames = (255 * add_walker(scene(20), 0)[0][:, 1]).byte()
     expected = sr.BackgroundSubtractor().fit(frames[:, None]).background
@@ -142,6 +151,14 @@ def test_real_cold_starts(name, online, fitted, data):
     frames, truth = video.load(name, *video.COLD_STARTS[name])
     assert video.our_score(frames, truth) > online
     assert video.our_score(frames, truth, fit=True) > fitted
+
+
+def test_fit_keeps_no_trace_of_someone_who_is_in_the_median(data):
+    assert video.our_score(*video.load("office", 621, 1000), fit=True) > 0.9
+
+
+def test_fit_learns_real_changes_of_light(data):
+    assert video.our_score(*video.load("illumination"), fit=True) > 0.67
 
 
 @pytest.mark.parametrize("camera", list(video.CAMERAS)[3:])

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 #: Short, so that the rank is seen to fall once the lamps rest.
-HALF_LIFE = 50
+HALF_LIFE = 40
 SIZE = _HEIGHT, _WIDTH = 240, 320
 # Each lamp's place, tint, first frame and half period. All stay off from _LAMPS_END on.
 _LAMPS = [

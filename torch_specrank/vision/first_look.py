@@ -61,7 +61,11 @@ def rehearse(scene: SceneModel, samples: Tensor, sensitivity: float) -> None:
     for pair in samples.flip(0).split(2):
         frames, background, found = scene.examine(pair, sensitivity)
         period = Period(frames, background, found.mass, step(found.score).mean(0))
-        scene.learn(period, rows=1)
+        scene.unrest[0] = found.unrest.max()
+        upset = scene.weigh_unrest()
+        scene.learn(period, rows=len(pair) if upset else 1)
+        if upset:
+            scene.flush()
     scene.flush()
-    scene.age.zero_()
-    scene.doubt.zero_()
+    for passing in (scene.age, scene.doubt, scene.upset):
+        passing.zero_()

@@ -17,6 +17,7 @@ from .fit import BackgroundFit
 from .ghosts import Stillness
 from .levels import Levels
 from .noise import energies
+from .shadows import relit
 
 #: The model changes only every this many frames, so masks don't depend on the size of a call.
 PERIOD = 8
@@ -27,6 +28,8 @@ _UPSET_LEVEL, _UPSET_PERIODS = 0.7, 2
 _ROWS_AN_UPDATE = 8
 _MAX_RANK = 16
 _VISIBLE = 0.3  # the variance for each pixel under which a component changes no mask
+_LONG_MEMORY = 32  # rows
+_RELIGHT_RADIUS = 14
 _FIRST_NOISE, _FIRST_WEIGHT = (128.0, 32.0), 1.0
 _NOISE_HALF_LIFE = 40
 _NOISE_CLIP = 9.0
@@ -45,9 +48,13 @@ _PLANES = ("noise_weight", "age", "mask_sum", "support", "doubt")
 _ScenePCA = StreamingPCA  # the name in format 1 pickles
 
 
-def _rule(features: int) -> Capped:
-    """Compression noise is real structure, but too faint to be worth a component."""
-    return Capped("signal", _MAX_RANK, _VISIBLE * features)
+def _rule(features: int, half_life: float | None) -> Capped:
+    """Compression noise is real structure, but too faint to be worth a component.
+
+    ``half_life`` is in rows. In a short memory, the flaws of a single row have a large share.
+    """
+    shortness = _LONG_MEMORY / min(half_life or math.inf, _LONG_MEMORY)
+    return Capped("signal", _MAX_RANK, _VISIBLE * features * shortness)
 
 
 class Period(NamedTuple):
@@ -89,12 +96,13 @@ class SceneModel(Stateful):
     ) -> None:
         super().__init__(device)
         self.shape, size, features = shape, shape[1:], shape[0] * shape[1] * shape[2]
+        half_life = half_life and half_life / PERIOD
         self.pca = StreamingPCA(
             features,
             rank=None if rank is None else min(rank, features),
-            rule=_rule(features) if rank is None else "auto",
+            rule=_rule(features, half_life) if rank is None else "auto",
             max_rank=_MAX_RANK if rank is None else 1,
-            half_life=None if half_life is None else half_life / PERIOD,
+            half_life=half_life,
             device=device,
             dtype=torch.float32,
         )
@@ -120,14 +128,15 @@ class SceneModel(Stateful):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[no-untyped-call]
-        if self.pca.fixed_rank is None:  # format 1 kept the rule in a subclass
-            self.pca.criterion = Criterion(rule=_rule(self.pca.num_features))
         if "stretch" not in self._buffers:  # format 1
             for name, value in self._migrated(self.state_dict()).items():
                 self.register_buffer(name, value)
             self.register_buffer("ignored", None, persistent=False)
             if self.pca.half_life:  # its PCA got twice the rows
                 self.pca.half_life /= 2
+            if self.pca.fixed_rank is None:  # and kept the rule in a subclass
+                rule = _rule(self.pca.num_features, self.pca.half_life)
+                self.pca.criterion = Criterion(rule=rule)
             self.format_version = torch.full_like(self.format_version, self.FORMAT_VERSION)
         self._forget_derived()
 
@@ -206,7 +215,7 @@ class SceneModel(Stateful):
         if at + len(frames) < PERIOD:
             return
         unsettled = bool(self.unrest[0] > _UNSETTLED * self.unrest[1])
-        young, upset = seen < _YOUNG_FRAMES, self._is_upset()
+        young, upset = seen < _YOUNG_FRAMES, self.weigh_unrest()
         chosen = slice(None) if young else slice(1, None, 2)
         (frames, background), mass = self.recent[:, chosen], self.recent_masks[chosen]
         if (levels := self.levels.following(frames[-1])) != self.levels:
@@ -224,8 +233,8 @@ class SceneModel(Stateful):
         ends_period = not (int(self.frames_seen) + len(frames)) % PERIOD
         return ends_period and self.levels.is_outgrown(self._mean, frames[-1])
 
-    def _is_upset(self) -> bool:
-        """Whether most of the scene has lately departed from the model."""
+    def weigh_unrest(self) -> bool:
+        """At a period's end: whether most of the scene has lately departed from the model."""
         unrest, usual = self.unrest.tolist()
         usual = unrest if self.frames_seen == PERIOD else usual
         jumped = unrest > max(_UPSET_LEVEL, 2.5 * usual)
@@ -256,7 +265,10 @@ class SceneModel(Stateful):
         if self.waiting + rows > _ROWS_AN_UPDATE:
             self.flush()
         # Foreground is replaced by the prediction, so that it can't become a component.
-        cleaned = frames[-rows:].lerp(background[-rows:], covered[:, None])
+        behind = background[-rows:]
+        if self.upset:
+            behind = relit(behind, frames[-rows:], 1 - covered, _RELIGHT_RADIUS)
+        cleaned = frames[-rows:].lerp(behind, covered[:, None])
         self.rows.narrow(0, int(self.waiting), rows).copy_(cleaned.flatten(1))
         self.waiting += rows
         if absorbed is not None and absorbed.any():

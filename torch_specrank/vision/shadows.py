@@ -65,6 +65,12 @@ class Lighting(NamedTuple):
         evidence.addcmul_(evidence, foot.mul_(self.deep), value=-_DEEP_CUT)
 
 
+def relit(background: Tensor, frames: Tensor, visible: Tensor, radius: int) -> Tensor:
+    """``background`` in the light that ``frames`` show on the ``visible`` pixels nearby."""
+    seen, expected = box(torch.stack([frames, background]).abs_().mul_(visible[:, None]), radius)
+    return background * seen.add_(0.5).div_(expected.add_(0.5))
+
+
 def _moved(planes: Tensor, rows: int) -> Tensor:
     """Moved down, with the edge repeated."""
     return planes.index_select(1, _source_rows(planes.shape[1], rows, planes.device))

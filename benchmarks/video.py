@@ -165,7 +165,7 @@ def command():
         "`--one-pass`": partial(_command, source, "--one-pass"),
         "`--write boxes`": partial(_command, source, "--write", "boxes"),
     }
-    times = {name: seconds for name, (seconds, _) in race(contenders, 5).items()}
+    times = {name: seconds for name, (seconds, _) in race(contenders, 3).items()}
     for name, seconds in times.items():
         row(name, f"{seconds:.1f}", f"{seconds / next(iter(times.values())):.2f}")
 

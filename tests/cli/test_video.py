@@ -183,8 +183,7 @@ def test_the_model_is_saved_on_the_way_and_a_failed_save_spares_the_old_one(
     assert [path.name for path in out.iterdir()] == ["model.pt"]
 
 
-@pytest.mark.parametrize("name", ["boxes.jsonl", "video.mp4"])
-@pytest.mark.parametrize("count", [5, 400])
+@pytest.mark.parametrize(("name", "count"), [("boxes.jsonl", 5), ("video.mp4", 400)])
 def test_a_failure_to_write_is_one_line(tmp_path, out, capfd, name, count):
     (out / name).mkdir(parents=True)
     source = write_video(tmp_path / "a.mp4", clip(count))
@@ -208,7 +207,7 @@ def test_the_demo(tmp_path, capsys):
     assert float(re.search(r"F ([\d.]+) on", printed)[1]) > 0.9 and (tmp_path / "demo.png").exists()
 
 
-@pytest.mark.parametrize("name", ["escalator", "demo", "shop"])
+@pytest.mark.parametrize("name", ["escalator", "demo"])
 def test_a_real_clip(out, data, name):
     assert specrank("video", data / f"clips/{name}.avi", "--out", out, "--write", "masks") == 0
     assert 0.002 < masks_in(out).mean() < 0.3

@@ -42,7 +42,8 @@ class BackgroundSubtractor(Stateful):
         rank: a fixed number of background components. ``None`` follows the scene, up to 16.
         half_life: in frames, of the memory of past lighting. ``None`` never forgets.
         sensitivity: above 1 finds fainter objects, and more false ones.
-        persistence: for how many frames a stopped object stays foreground. ``None`` is for ever.
+        persistence: for how many frames a stopped object stays foreground, and up to four times as
+            many beside motion. ``None`` is for ever.
         ignore: a boolean ``(H, W)`` region that is never foreground, such as a clock or a tree.
         device: of the model. A model that has seen nothing moves to its first frame's device.
 

@@ -68,7 +68,7 @@ class Lighting(NamedTuple):
 def relit(background: Tensor, frames: Tensor, visible: Tensor, radius: int) -> Tensor:
     """``background`` in the light that ``frames`` show on the ``visible`` pixels nearby."""
     seen, expected = box(torch.stack([frames, background]).abs_().mul_(visible[:, None]), radius)
-    return background * seen.add_(0.5).div_(expected.add_(0.5))
+    return background.mul(seen.add_(0.5).div_(expected.add_(0.5)))
 
 
 def _moved(planes: Tensor, rows: int) -> Tensor:

@@ -180,9 +180,9 @@ def command_full_hd():
             for pixels in load("highway", 501, 1500)[0]:
                 container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels)))
             container.mux(stream.encode())
-        for flags in (["--write", "boxes"], ["--write", "boxes", "--one-pass"], []):
+        for flags in (["--write", "boxes"], ["--write", "boxes", "--one-pass"]):
             seconds, _ = race({"": partial(_command, source, *flags)}, 1)[""]
-            row(f"`{' '.join(flags)}`" if flags else "All outputs", round(1000 / seconds))
+            row(f"`{' '.join(flags)}`", round(1000 / seconds))
 
 
 def memory():

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count
+from ..figures import offscreen_axes
 from ..io.decoding import DEFAULT_RATE
 from ..io.frames import Frame
 from ..io.pixel_formats import Converter, Pixels, frame_of
-from ..plot import offscreen_axes, plot_rank_history
+from ..plot import plot_rank_history
 from ..vision import demo_scene
 from ..vision.background import BackgroundSubtractor
 from ..vision.scoring import Score

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ..figures import offscreen_axes
 from ..io.errors import FileError
 from ..io.matrices import MatrixFile
-from ..plot import offscreen_axes, plot_scree
+from ..plot import plot_scree
 from ..rank import wording
 from ..streaming.batches import InvalidBatchError
 from ..streaming.pca import StreamingPCA

@@ -20,7 +20,7 @@ _OPTIONS = (
 
 def run(arguments: Namespace) -> None:
     if arguments.plot:
-        from ..plot import offscreen_axes
+        from ..figures import offscreen_axes
 
         check_outputs([arguments.plot], arguments.overwrite, [arguments.file])
         if not arguments.plot.suffix:

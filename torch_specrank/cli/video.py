@@ -16,7 +16,7 @@ from .outputs import check_outputs, output_paths
 from .threads import Ahead, quick_turns
 from .writer import Destination, Writer
 
-_GLANCES = 64
+_GLANCES = 64  # as many as `fit` keeps; its module can't be imported before torch
 _GLANCE_BYTES = 2**27
 # What stays for longer than the persistence is background, so later frames say little of the start.
 _LOOK_PERSISTENCES, _LEAST_LOOK = 3, 3000
@@ -27,17 +27,19 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"--fps must be positive, but is {arguments.fps}.")
     with ExitStack() as stack:
         source = stack.enter_context(closing(open_source(arguments.input, _notify)))
-        inputs = [source.path if isinstance(source, FrameSource) else None, arguments.truth]
+        recording = source if isinstance(source, FrameSource) else None
+        inputs = [recording.path if recording else None, arguments.truth]
         inputs += map(Path, arguments.ignore)
         check_outputs(output_paths(arguments.out, arguments.write), arguments.overwrite, inputs)
         frames = stack.enter_context(closing(Ahead(_retimed(source.timed(), arguments.fps))))
         first, glance = frames.peek(), None
-        if isinstance(source, FrameSource) and not (arguments.one_pass or arguments.resume):
+        if recording and not (arguments.one_pass or arguments.resume):
             reach = min(max(_LEAST_LOOK, _LOOK_PERSISTENCES * (arguments.persistence or 0)), 2**31)
             depth = max(_GLANCE_BYTES // first.pixels.nbytes, 1)
-            glance = stack.enter_context(closing(Ahead(source.glance(_GLANCES, int(reach)), depth)))
+            glanced = recording.glance(_GLANCES, int(reach))
+            glance = stack.enter_context(closing(Ahead(glanced, depth)))
         rate, size = Fraction(arguments.fps or source.rate), first.pixels.shape[:2]
-        live = not isinstance(source, FrameSource)
+        live = recording is None
         destination = Destination(arguments.out, size, rate, arguments.write, source.aspect, live)
         with quick_turns():
             from .footage import process

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import torch
-from scipy.special import stdtrit
 from torch import Tensor
 
 from ..density.measure import Measure
@@ -75,6 +74,8 @@ def probe_error(samples: Tensor) -> Tensor:
     probes = samples.shape[-1]
     if probes == 1:
         return 1.96 * (2 * samples.abs().clamp_min(1)).sqrt()
+    from scipy.special import stdtrit  # slow to load, and streams never need it
+
     quantile = float(stdtrit(probes - 1, 0.975))
     return quantile * samples.std(-1, keepdim=True) / math.sqrt(probes)
 

@@ -48,12 +48,12 @@ def calm_median(samples: Tensor) -> Tensor:
     changes = box(samples.diff(dim=0).abs_().mean(1), _CALM_RADIUS)
     motion = torch.cat([changes[:1], changes[1:].minimum(changes[:-1]), changes[-1:]])
     weights = motion.add(motion.mean(0), alpha=_CALM_FLOOR).add_(1).pow_(-2)
-    medians = []
-    for channel in samples.unbind(1):
-        values, order = channel.sort(0)
-        below = weights.gather(0, order).cumsum(0)
-        medians.append(values.gather(0, (below < below[-1] / 2).sum(0, keepdim=True)))
-    return torch.cat(medians)
+    weights, medians = weights.movedim(0, -1).contiguous(), []  # sorting is quicker along rows
+    for channel in samples.movedim(0, -1):
+        values, order = channel.contiguous().sort()
+        below = weights.gather(-1, order).cumsum(-1)
+        medians.append(values.gather(-1, torch.searchsorted(below, below[..., -1:] / 2))[..., 0])
+    return torch.stack(medians)
 
 
 def rehearse(scene: SceneModel, samples: Tensor, sensitivity: float) -> None:

@@ -15,7 +15,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 bench: .venv/.dev .venv/.bench
-	for name in rank_accuracy real_ranks rank_speed streaming video faces layers; do \
+	for name in rank_accuracy real_ranks rank_speed streaming video faces layers compression lora; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -1,4 +1,4 @@
-"""Compression, rank scheduling and monitoring: python -m benchmarks.layers [SECTION ...]"""
+"""Rank scheduling and monitoring: python -m benchmarks.layers [SECTION ...]"""
 
 import copy
 import sys
@@ -9,10 +9,11 @@ from itertools import product
 
 import torch
 import torch.nn.functional as F
+from torch import nn
 
 import torch_specrank as sr
 from benchmarks import datasets
-from benchmarks.timing import race, row, run_sections, table
+from benchmarks.timing import row, run_sections, table
 
 OPTIMIZERS = {
     "Adam": partial(torch.optim.Adam, lr=5e-3),
@@ -53,21 +54,32 @@ def learn_map(rank, optimizer, scheduled=True, steps=1200, spread=3.0, noise=0.3
     return layer.rank, float(loss(4000).detach())
 
 
-def compression():
+def learn_digits(rank, seed=0, epochs=12, batch=64, lr=1e-3):
+    """Train 784-256-256-10 on 8,000 digits, dense if ``rank`` is None; test on the other 2,000."""
     images, labels = datasets.mnist()
-    model = datasets.MnistClassifier().eval()
-    smaller, report = sr.compress(model, images[:2000], report=True)
-    print(report)
-    by_weight = copy.deepcopy(model)
-    for name, layer in report.layers.items():
-        if layer.rank is not None:
-            kind = sr.LowRankLinear if name.startswith("fc") else sr.LowRankConv2d
-            setattr(by_weight, name, kind.from_dense(getattr(model, name), layer.rank))
-    models = {"original": model, "compress": smaller, "weight SVD, same ranks": by_weight}
-    runs = {name: partial(accuracy, m, images[2000:], labels[2000:]) for name, m in models.items()}
-    table("MNIST, 8,000 digits", "Model", "Parameters", "Accuracy", "Inference, s")
-    for name, (seconds, percent) in race(runs).items():
-        row(name, size(models[name]), f"{percent:.2f}%", seconds)
+    x = images.flatten(1) / 255
+    torch.manual_seed(seed)
+    kind = nn.Linear if rank is None else partial(sr.LowRankLinear, rank=rank)
+    model = nn.Sequential(kind(784, 256), nn.ReLU(), kind(256, 256), nn.ReLU(), nn.Linear(256, 10))
+    optimizer = torch.optim.Adam(model.parameters(), lr)
+    scheduler = rank and sr.RankScheduler(model, optimizer)
+    for _ in range(epochs):
+        for rows in torch.randperm(8000).split(batch):
+            optimizer.zero_grad()
+            F.cross_entropy(model(x[rows]), labels[rows]).backward()
+            optimizer.step()
+            if scheduler:
+                scheduler.step()
+    return model, accuracy(model, x[8000:], labels[8000:])
+
+
+def growth():
+    table("784-256-256-10 on 8,000 digits", "Start", "Last ranks", "Parameters", "Accuracy by seed")
+    for rank in (None, 2, 128):
+        models, percents = zip(*(learn_digits(rank, seed) for seed in range(3)), strict=True)
+        ranks = rank and "; ".join(f"{model[0].rank}, {model[2].rank}" for model in models)
+        scores = ", ".join(f"{percent:.1f}" for percent in percents)
+        row(rank or "dense", ranks or "", max(map(size, models)), scores)
 
 
 def scheduling():
@@ -119,4 +131,4 @@ def monitoring():
 
 
 if __name__ == "__main__":
-    run_sections([compression, scheduling, monitoring], sys.argv[1:])
+    run_sections([growth, scheduling, monitoring], sys.argv[1:])

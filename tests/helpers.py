@@ -21,3 +21,8 @@ def padded(values, size, rest=0.0):
 def holds(estimate, count):
     low, high = estimate.interval
     return bool(((low <= count) & (count <= high)).all())
+
+
+def relative_error(smaller, model, x):
+    with torch.no_grad():
+        return float((smaller(x) - model(x)).norm() / (model(x) - model(x).mean(0)).norm())

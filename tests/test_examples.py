@@ -28,7 +28,11 @@ EXAMPLES = {
 
 
 def test_no_example_is_left_out():
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "distributed"}
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {
+        *EXAMPLES,
+        "distributed",
+        "lora_trainer",
+    }
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

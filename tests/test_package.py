@@ -12,6 +12,7 @@ ORDER = [
     "cli",
     "spectral",
     "sklearn",
+    "hf",
     "io",
     "plot",
     "figures",

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .layers.compression import compress
     from .layers.low_rank import LowRankConv2d, LowRankLinear
     from .layers.monitor import RankMonitor
+    from .layers.replacing import to_sequential
     from .layers.saving import load_resized
     from .layers.scheduler import RankScheduler
     from .operators.gram import gram
@@ -40,6 +41,7 @@ __all__ = [
     "load_resized",
     "randomized_svd",
     "spectral_density",
+    "to_sequential",
 ]
 
 # Names load on first use, so that `specrank --help` doesn't wait for torch.
@@ -61,6 +63,7 @@ _HOMES = {
     "load_resized": "layers.saving",
     "randomized_svd": "rank.svd",
     "spectral_density": "density.spectral_density",
+    "to_sequential": "layers.replacing",
 }
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these

@@ -9,11 +9,7 @@ from torch import nn
 import torch_specrank as sr
 from benchmarks import datasets
 from benchmarks.layers import accuracy, size
-
-
-def relative_error(smaller, model, x):
-    with torch.no_grad():
-        return float((smaller(x) - model(x)).norm() / (model(x) - model(x).mean(0)).norm())
+from tests.helpers import relative_error
 
 
 @pytest.mark.parametrize("bias", [True, False])
@@ -54,7 +50,7 @@ def test_what_is_left_alone_and_reloading():
     assert reasons["first"] == reasons["second"] == "tied weights"
     assert "read directly" in reasons["read"] and "never reach" in reasons["unused"]
     assert "saves nothing" in reasons["narrow"] and smaller.first.weight is smaller.second.weight
-    assert (smaller.plain.rank, smaller.constant.rank) == (3, 0)
+    assert (smaller.plain.rank, smaller.constant.rank) == (1, 0)  # all that one output needs
     assert report.parameters_after == size(smaller) and "tied weights" in str(report)
     loaded = sr.load_resized(Awkward(), smaller.state_dict())
     assert torch.equal(loaded(x)["value"], smaller(x)["value"])

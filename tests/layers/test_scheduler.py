@@ -3,9 +3,11 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
+from torch.optim.swa_utils import AveragedModel
 
 import torch_specrank as sr
-from benchmarks.layers import OPTIMIZERS, learn_map
+from benchmarks.layers import OPTIMIZERS, learn_digits, learn_map, size
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -69,3 +71,81 @@ def test_resuming_and_limits():
     dense = torch.nn.Linear(3, 3)
     with pytest.raises(ValueError, match="no LowRankLinear"):
         sr.RankScheduler(dense, torch.optim.SGD(dense.parameters()))
+
+
+def planted_run(make_optimizer=lambda p: torch.optim.Adam(p, 0.05), call=lambda m: m, **options):
+    """Learn a map of rank 3, from ``start``."""
+    torch.manual_seed(0)
+    model = nn.Sequential(sr.LowRankLinear(64, 64, options.pop("start", 1)), nn.Identity())
+    target, optimizer = torch.randn(64, 3) @ torch.randn(3, 64), make_optimizer(model.parameters())
+    scheduler, run = sr.RankScheduler(model, optimizer, every=20, **options), call(model)
+    for x in torch.randn(60, 32, 64):
+        optimizer.zero_grad()
+        (run(x) - x @ target - torch.randn(32, 64)).square().mean().backward()
+        optimizer.step()
+        scheduler.step()
+    return model[0].rank
+
+
+@pytest.mark.filterwarnings("error:RankScheduler")
+def test_compiled_and_keyword_calls():
+    def compiled(model):
+        torch.compiler.reset()
+        return torch.compile(model, backend="aot_eager", fullgraph=True)
+
+    assert planted_run() == planted_run(call=compiled) == 3
+    assert planted_run(call=lambda model: lambda x: model[0](x=x)) == 3
+
+
+def test_a_layer_that_is_never_called_gets_one_warning():
+    with pytest.warns(UserWarning, match="no evidence") as caught:
+        assert planted_run(call=lambda model: lambda x: x @ model[0].weight.T) == 1
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "name", ["RMSprop", "Adagrad", "Adamax", "NAdam", "RAdam", "ASGD", "Rprop"]
+)
+def test_other_optimizers_follow(name):
+    assert planted_run(lambda parameters: getattr(torch.optim, name)(parameters, 0.03)) >= 3
+
+
+class Anchored(torch.optim.SGD):
+    def step(self):
+        for parameter in self.param_groups[0]["params"]:
+            self.state[parameter].setdefault("start", parameter.detach().clone())
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adafactor, torch.optim.LBFGS, Anchored])
+def test_a_state_that_cannot_follow_is_refused_at_once(kind):
+    layer = sr.LowRankLinear(8, 8, 2)
+    with pytest.raises(TypeError, match="can't follow a resize"):
+        sr.RankScheduler(layer, kind(layer.parameters()))
+
+
+def test_a_budget_from_below_and_above():
+    assert planted_run(budget=2 * 128) == planted_run(budget=2 * 128, start=9) == 2
+    with pytest.raises(ValueError, match="counts parameters"):
+        planted_run(budget=8)
+
+
+def test_weight_averaging_as_the_manual_has_it():
+    layer, target = sr.LowRankLinear(32, 32, 1), torch.randn(32, 3) @ torch.randn(3, 32) / 8
+    optimizer = torch.optim.Adam(layer.parameters(), 0.02)
+    scheduler, average = sr.RankScheduler(layer, optimizer, every=20), AveragedModel(layer)
+    for x in torch.randn(300, 64, 32):
+        optimizer.zero_grad()
+        F.mse_loss(layer(x), x @ target + 0.3 * torch.randn(64, 32)).backward()
+        optimizer.step()
+        if scheduler.step():
+            average = AveragedModel(layer)
+        average.update_parameters(layer)
+    assert (
+        average.module.rank == 3 and (average.module.weight.T - target).norm() < 0.1 * target.norm()
+    )
+
+
+@pytest.mark.parametrize("start", [2, 128])
+def test_digits_end_near_the_dense_network(start, data):
+    (dense, best), (model, percent) = learn_digits(None), learn_digits(start)
+    assert 4 * size(model) <= size(dense) and percent >= best - 2

@@ -3,17 +3,23 @@
 import torch
 from torch import Tensor, nn
 
-from .low_rank import LowRankConv2d, LowRankLinear
+from .dense import DENSE_CONVOLUTIONS, is_gpt2_linear
+from .low_rank import LowRankConv, LowRankLinear
 from .padding import Tokens
 
-CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, LowRankConv2d)
+CONVOLUTIONS = (*DENSE_CONVOLUTIONS, LowRankConv)
 LAYERS = (nn.Linear, LowRankLinear, *CONVOLUTIONS)
 _SHUFFLED = 16  # times the limit; among more places, a draw hardly ever repeats one
 
 
 def has_weight_matrix(layer: nn.Module) -> bool:
-    # GPT-2's Conv1D is a linear layer of the transformers package, which we don't import.
-    return isinstance(layer, LAYERS) or (type(layer).__name__ == "Conv1D" and hasattr(layer, "nf"))
+    return isinstance(layer, LAYERS) or is_gpt2_linear(layer)
+
+
+def features_last(layer: nn.Module, activations: Tensor) -> Tensor:
+    if isinstance(layer, CONVOLUTIONS):
+        return activations.movedim(-1 - len(layer.kernel_size), -1)
+    return activations
 
 
 def as_rows(
@@ -26,8 +32,7 @@ def as_rows(
     """One row for each sample, pixel or real token; at most ``limit`` of them, drawn at random."""
     if activations.is_nested:
         activations = torch.cat(activations.unbind())
-    if isinstance(layer, CONVOLUTIONS):
-        activations = activations.movedim(-1 - len(layer.kernel_size), -1)
+    activations = features_last(layer, activations)
     places, kept = activations.shape[:-1], tokens.among(activations) if tokens else None
     count = places.numel() if kept is None else len(kept)
     if limit is not None and count > limit:

@@ -1,20 +1,26 @@
-"""Linear and convolutional layers whose weight is a product of two thin factors."""
+"""Layers whose weight is a product of two thin factors."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.grad import conv1d_weight, conv2d_weight, conv3d_weight
 
 from ..arguments import check_count
 from ..operators.precision import compute_dtype, without_autocast
 from ..rank.estimate import estimate_rank
 from ..rank.svd import randomized_svd
+from .dense import DENSE_CONVOLUTIONS, Dense, weight_matrix
+
+_CONVOLVE: tuple[Callable[..., Tensor], ...] = (F.conv1d, F.conv2d, F.conv3d)
+_WEIGHT_GRADIENT: tuple[Callable[..., Tensor], ...] = (conv1d_weight, conv2d_weight, conv3d_weight)
 
 
 class LowRank(nn.Module):
-    """What the two layers share: ``weight = up @ down``, with ``down`` flattened."""
+    """What the layers share: ``weight = up @ down``, with ``down`` flattened."""
 
     #: ``(rank, *the dense weight's other dimensions)``
     down: nn.Parameter
@@ -72,12 +78,29 @@ class LowRank(nn.Module):
         for parameter, value in ((self.up, up), (self.down, down)):
             resize_parameter(parameter, value)
 
-    def _take(self, dense: nn.Linear | nn.Conv2d, up: Tensor, down: Tensor) -> None:
-        self.set_factors(up, down)
-        for factor in (self.up, self.down):
-            factor.requires_grad_(dense.weight.requires_grad)
-        _copy_bias(dense, self)
-        self.train(dense.training)
+    def to_sequential(self) -> nn.Sequential:
+        """Two ordinary torch layers that compute the same."""
+        raise NotImplementedError
+
+    def _nonempty_factors(self) -> tuple[Tensor, Tensor]:
+        """``up`` and ``down``, as zeros of rank 1 at rank 0, which few kernels take."""
+        if self.rank:
+            return self.up, self.down
+        return self.up.sum(1, keepdim=True), self.down.sum(0, keepdim=True)
+
+    def _as_dense(self, empty: Dense) -> Dense:
+        with without_autocast(self.up.device):
+            empty.weight = nn.Parameter(self.weight.detach(), self.up.requires_grad)
+        _copy_bias(self, empty)
+        return empty.train(self.training)
+
+    def _as_pair(self, *parts: tuple[Dense, Tensor]) -> nn.Sequential:
+        for empty, factor in parts:
+            weight = factor.detach().clone(memory_format=torch.contiguous_format)
+            empty.weight = nn.Parameter(weight.view(empty.weight.shape), self.up.requires_grad)
+        pair = nn.Sequential(*(layer for layer, _ in parts))
+        _copy_bias(self, pair[1])
+        return pair.train(self.training)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         up, down = (state_dict.get(prefix + name) for name in ("up", "down"))
@@ -99,7 +122,7 @@ def resize_parameter(parameter: nn.Parameter, value: Tensor) -> None:
 
 
 def _copy_bias(source: Any, target: Any) -> None:
-    if source.bias is not None:
+    if getattr(source, "bias", None) is not None:
         target.bias = nn.Parameter(source.bias.detach().clone(), source.bias.requires_grad)
 
 
@@ -150,28 +173,23 @@ class LowRankLinear(LowRank):
 
     def to_dense(self) -> nn.Linear:
         """An ``nn.Linear`` that computes the same."""
-        dense = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
-        _fill_dense(dense, self)
-        return dense
+        empty = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
+        return cast(nn.Linear, self._as_dense(empty))
+
+    def to_sequential(self) -> nn.Sequential:
+        up, down = self._nonempty_factors()
+        first = nn.Linear(self.in_features, len(down), bias=False, device="meta")
+        second = nn.Linear(len(down), self.out_features, bias=False, device="meta")
+        return self._as_pair((first, down), (second, up))
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, rank={self.rank}"
 
 
-def _pair(value: int | tuple[int, ...]) -> tuple[int, ...]:
-    return (value, value) if isinstance(value, int) else tuple(value)
+class LowRankConv(LowRank):
+    """A convolution as ``rank`` filters and a mix of their outputs, in any number of dimensions."""
 
-
-class LowRankConv2d(LowRank):
-    """``nn.Conv2d`` as ``rank`` filters and a 1 x 1 mix: ``(N, C, H, W)`` to ``(N, out, H', W')``.
-
-    The arguments after ``rank`` are those of ``nn.Conv2d``, without ``groups``.
-
-    Example:
-        >>> layer = sr.LowRankConv2d(16, 32, kernel_size=3, rank=4, padding=1)
-        >>> layer(torch.randn(2, 16, 8, 8)).shape
-        torch.Size([2, 32, 8, 8])
-    """
+    dimensions: ClassVar[int]
 
     def __init__(
         self,
@@ -187,34 +205,77 @@ class LowRankConv2d(LowRank):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(
-            (out_channels, in_channels, *_pair(kernel_size)), rank, bias, device, dtype
-        )
+        def per_axis(value: int | tuple[int, ...]) -> tuple[int, ...]:
+            return (value,) * self.dimensions if isinstance(value, int) else tuple(value)
+
+        kernel_size = per_axis(kernel_size)
+        super().__init__((out_channels, in_channels, *kernel_size), rank, bias, device, dtype)
         self.in_channels, self.out_channels = in_channels, out_channels
-        self.kernel_size, self.stride, self.dilation = map(_pair, (kernel_size, stride, dilation))
-        self.padding = padding if isinstance(padding, str) else _pair(padding)
+        self.kernel_size, self.stride, self.dilation = (
+            kernel_size,
+            *map(per_axis, (stride, dilation)),
+        )
+        self.padding = padding if isinstance(padding, str) else per_axis(padding)
         self.padding_mode = padding_mode
         # torch checks the arguments, and works out what "same" means.
-        self._margins = tuple(self._empty_dense()._reversed_padding_repeated_twice)
+        self._margins = tuple(self._empty_dense(out_channels)._reversed_padding_repeated_twice)
 
-    def _empty_dense(self) -> nn.Conv2d:
-        return nn.Conv2d(
-            self.in_channels, self.out_channels, bias=False, device="meta", **_geometry(self)
-        )
+    def _empty_dense(self, filters: int) -> Dense:
+        kind = DENSE_CONVOLUTIONS[self.dimensions - 1]
+        return kind(self.in_channels, filters, bias=False, device="meta", **_geometry(self))
 
     def convolve(self, x: Tensor, filters: Tensor) -> Tensor:
         """``x`` under any ``filters``, with this layer's stride, padding and dilation."""
+        convolve = _CONVOLVE[self.dimensions - 1]
         if self.padding_mode == "zeros":
-            return F.conv2d(x, filters, None, self.stride, self.padding, self.dilation)
+            return convolve(x, filters, None, self.stride, self.padding, self.dilation)
         padded = F.pad(x, self._margins, mode=self.padding_mode)
-        return F.conv2d(padded, filters, None, self.stride, 0, self.dilation)
+        return convolve(padded, filters, None, self.stride, 0, self.dilation)
+
+    def weight_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The gradient of a dense weight, from the input and the output's gradient."""
+        if x.ndim == self.dimensions + 1:
+            x, gradient = x[None], gradient[None]
+        padded = F.pad(x, self._margins, self.padding_mode.replace("zeros", "constant"))
+        shape = (len(self.up), *self.down.shape[1:])
+        differentiate = _WEIGHT_GRADIENT[self.dimensions - 1]
+        return differentiate(padded, shape, gradient, self.stride, 0, self.dilation)
 
     def forward(self, x: Tensor) -> Tensor:
-        down: Tensor = self.down
-        up: Tensor = self.up
-        if not self.rank:  # torch has no convolution without filters
-            down, up = down.sum(0, keepdim=True), up.sum(1, keepdim=True)
-        return F.conv2d(self.convolve(x, down), up[..., None, None], self.bias)
+        up, down = self._nonempty_factors()
+        mix = up.view(*up.shape, *[1] * self.dimensions)
+        return _CONVOLVE[self.dimensions - 1](self.convolve(x, down), mix, self.bias)
+
+    def to_dense(self) -> Dense:
+        """An ordinary convolution that computes the same."""
+        return self._as_dense(self._empty_dense(self.out_channels))
+
+    def to_sequential(self) -> nn.Sequential:
+        up, down = self._nonempty_factors()
+        first = self._empty_dense(len(down))
+        second = type(first)(len(down), self.out_channels, 1, bias=False, device="meta")
+        return self._as_pair((first, down), (second, up))
+
+    def extra_repr(self) -> str:
+        return f"{self.in_channels}, {self.out_channels}, {self.kernel_size}, rank={self.rank}"
+
+
+class LowRankConv1d(LowRankConv):
+    dimensions = 1
+
+
+class LowRankConv2d(LowRankConv):
+    """``nn.Conv2d`` as ``rank`` filters and a 1 x 1 mix: ``(N, C, H, W)`` to ``(N, out, H', W')``.
+
+    The arguments after ``rank`` are those of ``nn.Conv2d``, without ``groups``.
+
+    Example:
+        >>> layer = sr.LowRankConv2d(16, 32, kernel_size=3, rank=4, padding=1)
+        >>> layer(torch.randn(2, 16, 8, 8)).shape
+        torch.Size([2, 32, 8, 8])
+    """
+
+    dimensions = 2
 
     @classmethod
     def from_dense(cls, dense: nn.Conv2d, rank: int | None = None) -> "LowRankConv2d":
@@ -223,38 +284,65 @@ class LowRankConv2d(LowRank):
         assert isinstance(layer, LowRankConv2d)
         return layer
 
-    def to_dense(self) -> nn.Conv2d:
-        """An ``nn.Conv2d`` that computes the same."""
-        dense = self._empty_dense()
-        _fill_dense(dense, self)
-        return dense
+
+class LowRankConv3d(LowRankConv):
+    dimensions = 3
+
+
+class LowRankEmbedding(LowRank):
+    """``nn.Embedding`` as a narrow table, ``up``, and a map from its rows to the full width."""
+
+    def __init__(
+        self,
+        num_embeddings: int,
+        embedding_dim: int,
+        rank: int,
+        padding_idx: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__((num_embeddings, embedding_dim), rank, False, device, dtype)
+        self.num_embeddings, self.embedding_dim = num_embeddings, embedding_dim
+        self.padding_idx = padding_idx
+
+    def forward(self, input: Tensor) -> Tensor:
+        up, down = self._nonempty_factors()
+        return F.embedding(input, up, self.padding_idx) @ down
+
+    def to_sequential(self) -> nn.Sequential:
+        up, down = self._nonempty_factors()
+        table = nn.Embedding(self.num_embeddings, len(down), self.padding_idx, device="meta")
+        widen = nn.Linear(len(down), self.embedding_dim, bias=False, device="meta")
+        return self._as_pair((table, up), (widen, down.T))
 
     def extra_repr(self) -> str:
-        return f"{self.in_channels}, {self.out_channels}, {self.kernel_size}, rank={self.rank}"
+        return f"{self.num_embeddings}, {self.embedding_dim}, rank={self.rank}"
 
 
-def _geometry(layer: nn.Conv2d | LowRankConv2d) -> dict[str, Any]:
+def _geometry(layer: nn.Module) -> dict[str, Any]:
     names = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
     return {name: getattr(layer, name) for name in names}
 
 
-def _fill_dense(dense: nn.Linear | nn.Conv2d, layer: LowRank) -> None:
-    with without_autocast(layer.up.device):
-        dense.weight = nn.Parameter(layer.weight.detach(), layer.up.requires_grad)
-    _copy_bias(layer, dense)
-    dense.train(layer.training)
-
-
-def factored(dense: nn.Linear | nn.Conv2d, up: Tensor, down: Tensor) -> LowRank:
+def factored(dense: Dense, up: Tensor, down: Tensor) -> LowRank:
     """A layer shaped like ``dense``, with its bias and these factors. It draws no random number."""
-    options: dict[str, Any] = {"device": dense.weight.device, "dtype": dense.weight.dtype}
+    options: dict[str, Any] = {
+        "rank": 0,
+        "device": dense.weight.device,
+        "dtype": dense.weight.dtype,
+    }
+    outputs, fan_in = weight_matrix(dense).shape
     layer: LowRank
-    if isinstance(dense, nn.Linear):
-        layer = LowRankLinear(dense.in_features, dense.out_features, 0, bias=False, **options)
+    if isinstance(dense, nn.Embedding):
+        layer = LowRankEmbedding(fan_in, outputs, padding_idx=dense.padding_idx, **options)
+    elif not isinstance(dense, DENSE_CONVOLUTIONS):
+        layer = LowRankLinear(fan_in, outputs, bias=False, **options)
     elif dense.groups == 1:
-        options |= _geometry(dense)
-        layer = LowRankConv2d(dense.in_channels, dense.out_channels, rank=0, bias=False, **options)
+        kind = (LowRankConv1d, LowRankConv2d, LowRankConv3d)[len(dense.kernel_size) - 1]
+        layer = kind(dense.in_channels, outputs, bias=False, **options, **_geometry(dense))
     else:
         raise ValueError("A grouped convolution can't be factored; it is sparse already.")
-    layer._take(dense, up, down)
-    return layer
+    layer.set_factors(up, down)
+    layer.requires_grad_(dense.weight.requires_grad)
+    _copy_bias(dense, layer)
+    return layer.train(dense.training)

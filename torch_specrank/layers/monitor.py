@@ -135,7 +135,8 @@ class RankMonitor:
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _begin(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self._tokens = Tokens.of_call(model, args, kwargs)
+        self._tokens = Tokens()
+        self._tokens.note_call(model, args, kwargs)
 
     def _end(self, *_: object) -> None:
         self._tokens = None

@@ -1,29 +1,84 @@
 """Which tokens of a model's present call are not padding."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeGuard
 
+import torch
 from torch import Tensor, nn
 
-_NAME = "attention_mask"
+_MARK_REAL = ("attention_mask", "decoder_attention_mask")  # as transformers has them
+_MARKS_PADDING = "key_padding_mask"  # as torch's attention has it
 
 
 class Tokens:
-    """The places that a mask ``(batch, length)`` marks as real."""
+    """The places that the masks of one call mark as real."""
 
-    def __init__(self, mask: Tensor) -> None:
-        self._shapes = (mask.shape, (mask.numel(),))
-        self._kept = mask.flatten().nonzero()[:, 0]
+    def __init__(self) -> None:
+        self._seen: set[tuple[str, torch.Size]] = set()
+        #: By the leading shape of the activations that they describe.
+        self._masks: dict[tuple[int, ...], Tensor] = {}
+        self._kept: dict[tuple[int, ...], Tensor] = {}
+        #: The shapes ``(length, batch)`` that torch's attention was given.
+        self.time_first: set[tuple[int, ...]] = set()
 
-    @staticmethod
-    def of_call(model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Tokens | None":
-        """From an ``attention_mask`` that is passed by name, by position or in a dictionary."""
-        named = dict(zip(inspect.signature(model.forward).parameters, args, strict=False)) | kwargs
-        holders = (named, *(value for value in named.values() if isinstance(value, Mapping)))
-        mask = next((holder[_NAME] for holder in holders if _NAME in holder), None)
-        return Tokens(mask) if isinstance(mask, Tensor) and mask.ndim == 2 else None
+    def note_call(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Take the masks that are passed by name, by position or in a dictionary."""
+        names = inspect.signature(module.forward).parameters if args else ()
+        named = dict(zip(names, args, strict=False)) | kwargs
+        for holder in (named, *named.values()):
+            self.note_batch(holder)
+        if not isinstance(module, nn.MultiheadAttention):
+            return
+        if not module.batch_first and "query" in named:
+            self.time_first.add(named["query"].shape[:-1])
+        if _is_mask(padding := named.get(_MARKS_PADDING)):
+            if not module.batch_first:  # first, so that it settles a square shape
+                self._add(_MARKS_PADDING, padding.T == 0)
+            self._add(_MARKS_PADDING, padding == 0)
 
-    def among(self, places: Tensor) -> Tensor | None:
-        """The flat indices of the real tokens, if ``places`` has a row for each token."""
-        return self._kept.to(places.device) if places.shape[:-1] in self._shapes else None
+    def note_batch(self, batch: object) -> None:
+        for name in _MARK_REAL:
+            if isinstance(batch, Mapping) and _is_mask(batch.get(name)):
+                self._add(name, batch[name] != 0)
+
+    def _add(self, name: str, real: Tensor) -> None:
+        if (name, real.shape) in self._seen:  # inner calls get the same mask, or a form of it
+            return
+        self._seen.add((name, real.shape))
+        for mask in (real, real.flatten()):
+            # Between an encoder's and a decoder's mask of one shape, lose no real token.
+            self._masks[mask.shape] = mask | self._masks.get(mask.shape, mask)
+            self._kept.pop(mask.shape, None)
+
+    def mask(self, places: tuple[int, ...]) -> Tensor | None:
+        """Which of activations ``(*places, features)`` are real, if they are tokens."""
+        return self._masks.get(places)
+
+    def among(self, activations: Tensor) -> Tensor | None:
+        """The flat indices of the real tokens, if ``activations`` has a row for each token."""
+        places = activations.shape[:-1]
+        if places not in self._masks:
+            return None
+        if places not in self._kept:
+            self._kept[places] = self._masks[places].flatten().nonzero()[:, 0]
+        return self._kept[places].to(activations.device)
+
+
+def _is_mask(value: object) -> TypeGuard[Tensor]:
+    return isinstance(value, Tensor) and value.ndim == 2
+
+
+@contextmanager
+def tokens_of(model: nn.Module, batch: object) -> Iterator[Tokens]:
+    """The tokens of ``batch``, as far as it or any call inside the block shows them."""
+    tokens = Tokens()
+    tokens.note_batch(batch)
+    with ExitStack() as hooks:
+        for module in model.modules():
+            is_outer = module is model or next(module.children(), None) is not None
+            if is_outer and not isinstance(module, torch.jit.ScriptModule):
+                hook = module.register_forward_pre_hook(tokens.note_call, with_kwargs=True)
+                hooks.enter_context(hook)
+        yield tokens

@@ -5,13 +5,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .low_rank import LowRank
+from .evidence import Factors
+from .optimizers import AVERAGED_WEIGHTS
 
-_SECOND_MOMENTS = {"exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum", "acc_delta", "exp_inf"}
+_SECOND_MOMENTS = {
+    *("exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum", "acc_delta", "exp_inf"),
+    "step_size",  # Rprop's, which must stay positive like them
+}
+
+
+def _restart_averages(layer: Factors, optimizer: torch.optim.Optimizer) -> None:
+    for parameter in (layer.up, layer.down):
+        if AVERAGED_WEIGHTS in optimizer.state.get(parameter, {}):
+            optimizer.state[parameter][AVERAGED_WEIGHTS] = parameter.detach().clone()
 
 
 def _carry_state(
-    layer: LowRank,
+    layer: Factors,
     optimizer: torch.optim.Optimizer,
     change: Callable[[Tensor, int, bool], Tensor],
 ) -> None:
@@ -29,8 +39,8 @@ def _carry_state(
             state["exp_avg_sq"] = state["exp_avg_sq"].maximum(state["exp_avg"].square())
 
 
-def grow(layer: LowRank, optimizer: torch.optim.Optimizer, directions: Tensor) -> None:
-    """Add unit input ``directions`` ``(k, fan_in)``. Their outputs start at zero."""
+def grow(layer: Factors, optimizer: torch.optim.Optimizer, directions: Tensor) -> None:
+    """Add input ``directions`` ``(k, fan_in)``, in units of the others, with outputs of 0."""
     down, added = layer.down.flatten(1).float(), len(directions)
     length = down.norm(dim=1).median() if layer.rank else 1.0
 
@@ -46,9 +56,10 @@ def grow(layer: LowRank, optimizer: torch.optim.Optimizer, directions: Tensor) -
             optimizer.state.pop(parameter, None)
     up = torch.cat([layer.up, layer.up.new_zeros(len(layer.up), added)], 1)
     layer.set_factors(up, torch.cat([down, directions * length]))
+    _restart_averages(layer, optimizer)
 
 
-def shrink(layer: LowRank, optimizer: torch.optim.Optimizer, outputs: Tensor) -> None:
+def shrink(layer: Factors, optimizer: torch.optim.Optimizer, outputs: Tensor) -> None:
     """Keep the part of the layer that writes to the orthonormal ``outputs`` ``(outputs, k)``."""
     up, down = layer.up.float(), layer.down.flatten(1).float()
     mix_down = outputs.T @ up
@@ -63,3 +74,4 @@ def shrink(layer: LowRank, optimizer: torch.optim.Optimizer, outputs: Tensor) ->
 
     _carry_state(layer, optimizer, mix)
     layer.set_factors(new_up, mix_down @ down)
+    _restart_averages(layer, optimizer)

@@ -1,59 +1,87 @@
 """Loading a compressed or resized model without pickling it."""
 
+import copy
+from collections import OrderedDict, defaultdict
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from torch import Tensor, nn
 
+from .adapters import adapters_of
+from .dense import Dense, is_dense, is_gpt2_linear
 from .low_rank import factored
+from .replacing import plain_pair, replace_layer
 
 Model = TypeVar("Model", bound=nn.Module)
+#: The keys of a layer's factors: in a low-rank layer, and in a pair of plain ones.
+FACTOR_KEYS = (("up", "down"), ("1.weight", "0.weight"))
 
 
-def replace_layer(model: nn.Module, name: str, layer: nn.Module) -> nn.Module:
-    """Put ``layer`` at ``name``, and return the model, which is ``layer`` if the name is empty."""
-    if not name:
-        return layer
-    *path, last = name.split(".")
-    parent = model
-    for part in path:
-        _leave_fused_path(parent)
-        parent = getattr(parent, part)
-    _leave_fused_path(parent)
-    setattr(parent, last, layer)
-    return model
+def _saved_form(dense: Dense, state: Mapping[str, Tensor], prefix: str) -> nn.Module | None:
+    """What stands for ``dense`` in the state, if that holds it as factors."""
+    keys = next((pair for pair in FACTOR_KEYS if all(prefix + key in state for key in pair)), None)
+    if keys is None:
+        return None
+    up, down = (state[prefix + key] for key in keys)
+    is_pair = keys != FACTOR_KEYS[0]
+    if is_pair:
+        up, down = (down, up.T) if isinstance(dense, nn.Embedding) else (up.flatten(1), down)
+    shape = dense.weight.shape[::-1] if is_gpt2_linear(dense) else dense.weight.shape
+    if (len(up), *down.shape[1:]) != shape or up.shape[1:] != down.shape[:1]:
+        raise ValueError(f"The saved layer {prefix[:-1]!r} doesn't fit; use the same architecture.")
+    layer = factored(dense, up, down)
+    return plain_pair(layer) if is_pair else layer
 
 
-def _leave_fused_path(module: nn.Module) -> None:
-    """torch's fused transformer kernels read dense weights; its plain path calls the layers."""
-    if isinstance(module, nn.TransformerEncoderLayer):
-        module.activation_relu_or_gelu = 0
-    elif isinstance(module, nn.TransformerEncoder):
-        module.use_nested_tensor = False
+def _with_tied(model: nn.Module, state: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+    """``state`` with each tied weight under all its names; safetensors keeps only one."""
+    names = defaultdict(list)
+    for name, value in model.named_parameters(remove_duplicate=False):
+        names[id(value)].append(name)
+    filled = OrderedDict(state)
+    vars(filled).update(getattr(state, "__dict__", {}))  # the modules' versions
+    for aliases in names.values():
+        if saved := [name for name in aliases if name in state]:
+            filled.update({name: state[saved[0]] for name in aliases if name not in state})
+    return filled
+
+
+def _load(model: nn.Module, state: Mapping[str, Tensor]) -> None:
+    names = {id(value): name for name, value in model.named_parameters()}
+    for adapter in adapters_of(model).values():
+        up, down = (state.get(names[id(factor)]) for factor in (adapter.up, adapter.down))
+        if up is None or down is None or len(down) == adapter.rank:
+            continue
+        if (*up.shape, *down.shape) == (len(adapter.up), len(down), len(down), adapter.fan_in):
+            adapter.set_factors(up, down)
+    model.load_state_dict(_with_tied(model, state))
 
 
 def load_resized(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
     """Load the state of a compressed model into a fresh copy of the original architecture.
 
-    Dense layers that the state holds as factors are replaced, in place. Low-rank layers take the
-    saved rank, as they do under ``load_state_dict``.
+    Dense layers that the state holds as factors are replaced, in place. Low-rank layers and LoRA
+    adapters take the saved rank. A state that doesn't fit changes nothing.
 
     Example:
         >>> saved = torch.nn.Sequential(sr.LowRankLinear(64, 32, rank=3)).state_dict()
         >>> sr.load_resized(torch.nn.Sequential(torch.nn.Linear(64, 32)), saved)[0].rank
         3
     """
-    replacements = {}
-    for name, layer in model.named_modules():
-        prefix = f"{name}." if name else ""
-        if isinstance(layer, nn.Linear | nn.Conv2d) and f"{prefix}up" in state_dict:
-            up, down = state_dict[f"{prefix}up"], state_dict[f"{prefix}down"]
-            if (len(up), *down.shape[1:]) != layer.weight.shape:
-                raise ValueError(
-                    f"The saved layer {name!r} doesn't fit; use the same architecture."
-                )
-            replacements[name] = factored(layer, up, down)
-    for name, replacement in replacements.items():
-        model = replace_layer(model, name, replacement)  # type: ignore[assignment]
-    model.load_state_dict(state_dict)
-    return model
+    dense = {name: layer for name, layer in model.named_modules() if is_dense(layer)}
+    forms = {
+        name: form
+        for name, layer in dense.items()
+        if (form := _saved_form(layer, state_dict, f"{name}." if name else "")) is not None
+    }
+    before, loaded = copy.deepcopy(model.state_dict()), cast(nn.Module, model)
+    for name, form in forms.items():
+        loaded = replace_layer(loaded, name, form)
+    try:
+        _load(loaded, state_dict)
+    except RuntimeError:
+        for name in forms:
+            replace_layer(model, name, dense[name])
+        _load(model, before)
+        raise
+    return cast(Model, loaded)

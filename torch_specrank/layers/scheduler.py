@@ -1,42 +1,26 @@
 """Growing and shrinking low-rank layers as they train."""
 
-from dataclasses import asdict, dataclass
+import warnings
+from dataclasses import asdict
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import nn
 
 from ..arguments import check_count
 from ..operators.precision import without_autocast
-from ..rank.estimate import estimate_rank
-from ..rank.svd import randomized_svd
-from ..rules.gaps import LARGEST_RANK_SHARE, steps_between
-from .evidence import Evidence
-from .low_rank import LowRank
+from .adapters import Adapter, adapters_of, check_resizable
+from .budget import ranks_within
+from .evidence import Evidence, Factors
+from .low_rank import LowRankConv, LowRankLinear
+from .optimizers import check_optimizer, innermost
+from .proposals import History, Limits, Proposal, propose
 from .resizing import grow, shrink
 
 _WINDOW = 16  # steps before a decision in which evidence is gathered
-_OVER_NOISE = 1.5  # of a gradient's singular value, to count as signal
-# Directions are unused if they hold a negligible share of the output's variance, or a small one
-# under a gap. Gaps are ratios of variances; a tail that still moves needs only the smaller.
-_NEGLIGIBLE = 1e-4
-_SMALL = 0.1
-_GAPS = (4.0, 64.0)
-_MOVING = 0.2
-_FADING = 0.98
-
-
-@dataclass
-class _History:
-    """What one layer's last decisions leave for the next."""
-
-    up: Tensor | None = None
-    down: Tensor | None = None
-    variances: Tensor | None = None
-    #: The share of variance that the last shrink dropped, until a later decision confirms it.
-    dropped: float = 0.0
-    droppable: float = 0.75
+_FORMAT_VERSION = 2  # 1 lacks the fields of a history that came later, which have defaults
+_History = History  # as pickles of the first release name it
 
 
 class RankScheduler:
@@ -47,10 +31,13 @@ class RankScheduler:
     state is carried over.
 
     Args:
-        model: holds :class:`LowRankLinear` or :class:`LowRankConv2d` layers.
-        optimizer: trains them. SGD with momentum, Adam and AdamW are tested.
+        model: holds :class:`LowRankLinear` or :class:`LowRankConv2d` layers, or PEFT's LoRA
+            adapters on linear layers. It may be compiled.
+        optimizer: trains them. One whose state can't follow a resize is refused.
         every: steps between decisions.
         min_rank, max_rank: limits for every layer.
+        budget: the most parameters in all the factors together. At that limit, a layer grows at
+            the expense of directions that matter less elsewhere.
         distributed: sum the evidence over the default process group, so that all replicas
             resize alike. ``None`` does so if there is a group.
 
@@ -68,6 +55,9 @@ class RankScheduler:
         3
     """
 
+    budget: int | None = None
+    _has_warned = _has_recompiled = False
+
     def __init__(
         self,
         model: nn.Module,
@@ -76,26 +66,27 @@ class RankScheduler:
         every: int = 50,
         min_rank: int = 1,
         max_rank: int | None = None,
+        budget: int | None = None,
         distributed: bool | None = None,
     ) -> None:
         check_count("every", every, 2)
         check_count("min_rank", min_rank, 0)
         check_count("max_rank", max_rank, min_rank)
-        trained = {id(value) for group in optimizer.param_groups for value in group["params"]}
-        self._layers = {
-            name: layer
-            for name, layer in model.named_modules()
-            if isinstance(layer, LowRank) and {id(layer.up), id(layer.down)} <= trained
-        }
-        if not self._layers:
-            raise ValueError(
-                "The optimizer trains no LowRankLinear or LowRankConv2d of this model; "
-                "build the model with them, or call sr.compress, before making the optimizer."
-            )
-        self.optimizer, self.every = optimizer, every
+        check_count("budget", budget)
+        self._layers = _trained_factors(model, optimizer)
+        for layer in self._layers.values():
+            if isinstance(layer, Adapter):
+                check_resizable(layer.config)
+        self.optimizer, self.every, self.budget = optimizer, every, budget
         self.min_rank, self.max_rank, self.distributed = min_rank, max_rank, distributed
+        self._check_optimizer()
+        least = sum(_cost(layer) * self._least(layer) for layer in self._layers.values())
+        if budget is not None and budget < least:
+            raise ValueError(
+                f"budget counts parameters, and the least ranks take {least}; {budget} is too few."
+            )
         self._steps = 0
-        self._histories = {name: _History() for name in self._layers}
+        self._histories = {name: History() for name in self._layers}
         self._evidence: dict[str, Evidence] = {}
         self._watch()
 
@@ -106,112 +97,126 @@ class RankScheduler:
     @torch.no_grad()
     def step(self) -> bool:
         """Count a training step, and return whether any layer was resized."""
+        if not self._steps:
+            self._check_optimizer()  # it has a real state now
         self._steps += 1
         before = self.ranks()
+        if not self._has_recompiled and self._silent_layers():
+            # Code that was compiled before the hooks came doesn't call them.
+            self._has_recompiled = True
+            torch.compiler.reset()
         if self._steps % self.every == 0:
-            grouped = (
-                dist.is_available() and dist.is_initialized() and self.distributed is not False
-            )
-            for name, evidence in self._evidence.items():
-                evidence.close(dist.group.WORLD if grouped else None)
-                with without_autocast(evidence.activity.device):
-                    self._decide(evidence, self._histories[name])
-            self._evidence = {}
+            self._warn_of_silence()
+            with without_autocast(next(iter(self._layers.values())).up.device):
+                self._resize(self._proposals())
+        resized = self.ranks() != before
+        if resized and any(evidence.is_compiled for evidence in self._evidence.values()):
+            torch.compiler.reset()  # graphs of old shapes would use up the limit on recompiling
         self._watch()
-        return self.ranks() != before
+        return resized
 
     def state_dict(self) -> dict[str, Any]:
         """The state to save beside the model's and the optimizer's."""
         histories = {name: asdict(history) for name, history in self._histories.items()}
-        return {"format_version": 1, "steps": self._steps, "histories": histories}
+        return {"format_version": _FORMAT_VERSION, "steps": self._steps, "histories": histories}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from ``state_dict()``. Load the model first, so that its layers have their size."""
-        if state["format_version"] > 1:
+        if state["format_version"] > _FORMAT_VERSION:
             raise ValueError(
                 "This RankScheduler was saved by a later release; upgrade torch-specrank."
             )
-        self._histories = {name: _History(**state["histories"][name]) for name in self._layers}
+        self._histories = {name: History(**state["histories"][name]) for name in self._layers}
         self._steps = state["steps"]
-        while self._evidence:
-            self._evidence.popitem()[1].close(None)
+        for evidence in self._open_evidence().values():
+            evidence.close(None)
         self._watch()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _evidence={}, _has_recompiled=False)  # hooks aren't copied
+
+    def _check_optimizer(self) -> None:
+        check_optimizer(self.optimizer, next(iter(self._layers.values())).up)
+
+    def _least(self, layer: Factors) -> int:
+        """PEFT has no rank 0, and a layer isn't grown just to reach ``min_rank``."""
+        return min(max(self.min_rank, isinstance(layer, Adapter)), layer.rank)
+
+    def _open_evidence(self) -> dict[str, Evidence]:
+        return {name: evidence for name, evidence in self._evidence.items() if evidence.is_open}
+
+    def _silent_layers(self) -> list[str]:
+        watched = self._open_evidence().items()
+        return [name for name, e in watched if e.layer.up.requires_grad and not e.calls]
+
+    def _warn_of_silence(self) -> None:
+        if not self._has_warned and (silent := self._silent_layers()):
+            self._has_warned = True
+            warnings.warn(
+                f"RankScheduler gathered no evidence on {len(silent)} of {len(self._layers)} "
+                f"layers, such as {silent[0]!r}, so their ranks stay. Call step() after each "
+                "training step, and let the model call these layers, not read their weights.",
+                stacklevel=4,
+            )
+
     def _watch(self) -> None:
-        if not self._evidence and self.every - self._steps % self.every <= _WINDOW:
+        if not self._evidence:
             self._evidence = {name: Evidence(layer) for name, layer in self._layers.items()}
         for evidence in self._evidence.values():
+            if not evidence.is_open and self.every - self._steps % self.every <= _WINDOW:
+                evidence.open(seed=self._steps)
             evidence.half = self._steps % 2
 
-    def _decide(self, evidence: Evidence, history: _History) -> None:
-        layer = evidence.layer
-        up, down = layer.up.float().clone(), layer.down.flatten(1).float().clone()
-        if not (layer.up.requires_grad and up.isfinite().all() and down.isfinite().all()):
-            return
-        outputs, variances = _output_spectrum(up, down, evidence.activity)
-        rank = max(_used_rank(up, down, outputs, variances, history), self.min_rank)
-        room = min(self.max_rank or layer.full_rank, layer.full_rank) - layer.rank
-        missing = _missing_directions(up, down, evidence.gradients, min(room, max(layer.rank, 4)))
-        if len(missing):
-            # Growth right after a shrink means that it went too far. Don't repeat that.
-            if history.dropped:
-                history.droppable = history.dropped / 4
-            grow(layer, self.optimizer, missing)
-        history.dropped = 0.0
-        if not len(missing) and rank < layer.rank:
-            history.dropped = float(variances[rank:].sum() / variances.sum().clamp_min(1e-30))
-            shrink(layer, self.optimizer, outputs[:, :rank])
-        history.up, history.down, history.variances = up, down, variances
+    def _proposals(self) -> dict[str, Proposal]:
+        grouped = dist.is_available() and dist.is_initialized() and self.distributed is not False
+        proposals = {}
+        for name, evidence in self._open_evidence().items():
+            findings, layer = evidence.close(dist.group.WORLD if grouped else None), evidence.layer
+            is_sound = layer.up.isfinite().all() and layer.down.isfinite().all()
+            if layer.up.requires_grad and findings.rows and is_sound:
+                most = min(self.max_rank or layer.full_rank, layer.full_rank)
+                # An adapter's dense layer carries every direction, so spare ones need a budget.
+                allows_spare = self.budget is not None or not isinstance(layer, Adapter)
+                structured = any(history.structured for history in self._histories.values())
+                limits = Limits(self._least(layer), most, allows_spare, structured)
+                proposals[name] = propose(layer, findings, self._histories[name], limits)
+        return proposals
+
+    def _resize(self, proposals: dict[str, Proposal]) -> None:
+        ranks = {name: plan.keep + len(plan.missing) for name, plan in proposals.items()}
+        if self.budget is not None:
+            costs = {name: _cost(layer) for name, layer in self._layers.items()}
+            fixed = sum(
+                costs[name] * rank for name, rank in self.ranks().items() if name not in ranks
+            )
+            least = {name: self._least(layer) for name, layer in self._layers.items()}
+            ranks = ranks_within(self.budget - fixed, proposals, costs, least)
+        for name, rank in ranks.items():
+            layer, proposal = self._layers[name], proposals[name]
+            self._histories[name].note(rank > layer.rank, float(proposal.shares[rank:].sum()))
+            if rank > layer.rank:
+                grow(layer, innermost(self.optimizer), proposal.missing[: rank - layer.rank])
+            elif rank < layer.rank:
+                shrink(layer, innermost(self.optimizer), proposal.outputs[:, :rank])
 
 
-def _output_spectrum(up: Tensor, down: Tensor, activity: Tensor) -> tuple[Tensor, Tensor]:
-    """Directions ``(outputs, rank)`` and shares of the output, on white inputs if none was seen."""
-    activity = activity if activity.any() and len(activity) == len(down) else down @ down.T
-    basis, triangle = torch.linalg.qr(up.double())
-    variances, turn = torch.linalg.eigh(triangle @ activity.double() @ triangle.T)
-    variances = variances.flip(0).clamp_min(0)
-    return (basis @ turn.flip(1)).float(), variances / variances.sum().clamp_min(1e-300)
+def _cost(layer: Factors) -> int:
+    """Parameters a rank."""
+    return len(layer.up) + layer.fan_in
 
 
-def _used_rank(up: Tensor, down: Tensor, outputs: Tensor, shares: Tensor, history: _History) -> int:
-    """How many leading directions to keep."""
-    values, tails = shares.tolist(), shares.flip(0).cumsum(0).flip(0).tolist()
-    if history.up is None or history.down is None or history.variances is None:
-        return len(values)
-    now = outputs.T @ up @ down
-    before = outputs.T @ history.up.to(up) @ history.down.to(down)
-    size, change = now.norm(dim=1), (now - before).norm(dim=1)
-    moving = ((change > _MOVING * size) | (size < _FADING * before.norm(dim=1))).tolist()
-    gaps = [step.rank for step in steps_between(values, 1e-30) if step.is_gap]
-    above_noise = max(
-        (rank for rank in gaps if rank <= LARGEST_RANK_SHARE * len(values)), default=None
-    )
-    for rank, tail in enumerate(tails):
-        if tail > history.droppable or tail > 1.2 * float(history.variances[rank:].sum()):
-            continue  # too much to lose, or still being learnt
-        gap = values[rank - 1] / max(values[rank], 1e-30) if rank else 0.0
-        noise_bulk = rank == above_noise and len(values) - rank >= 8 and gap >= 2
-        if tail <= _NEGLIGIBLE or (noise_bulk and moving[rank]):
-            return rank
-        if tail <= _SMALL and (noise_bulk or gap >= _GAPS[not moving[rank]]):
-            return rank
-    return len(values)
-
-
-def _missing_directions(up: Tensor, down: Tensor, gradients: Tensor, most: int) -> Tensor:
-    """Input directions ``(k, fan_in)`` in which the gradient has signal outside both factors."""
-    if most <= 0 or not gradients.flatten(1).any(1).all():
-        return down[:0]
-    left, right = torch.linalg.qr(up).Q, torch.linalg.qr(down.T).Q
-    outside = gradients - left @ (left.T @ gradients)
-    outside = outside - outside @ right @ right.T
-    # The halves share the signal, so their difference is the noise of the mini-batches.
-    signal, noise = outside[0] + outside[1], outside[0] - outside[1]
-    level = max(_OVER_NOISE * float(randomized_svd(noise, 1)[1]), 1e-5 * float(gradients.norm()))
-    _, values, directions = randomized_svd(signal, most)
-    count = int((values > level).sum())
-    if count:
-        # Noise in a finite training set is the same in both halves, but its spectrum is flat.
-        freedom = min(signal.shape) - len(down)
-        count = min(count, int(estimate_rank(signal, psd=False, n_samples=freedom)))
-    return directions[:count]
+def _trained_factors(model: nn.Module, optimizer: torch.optim.Optimizer) -> dict[str, Factors]:
+    trained = {id(value) for group in optimizer.param_groups for value in group["params"]}
+    layers: dict[str, Factors] = {
+        name: layer
+        for name, layer in model.named_modules()
+        if isinstance(layer, LowRankLinear | LowRankConv)
+    }
+    layers.update(adapters_of(model))
+    layers = {name: f for name, f in layers.items() if {id(f.up), id(f.down)} <= trained}
+    if not layers:
+        raise ValueError(
+            "The optimizer trains no LowRankLinear, LowRankConv2d or LoRA adapter of this model; "
+            "build the model with them, or call sr.compress, before making the optimizer."
+        )
+    return layers

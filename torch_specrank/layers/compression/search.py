@@ -1,0 +1,95 @@
+"""Choosing the ranks, for a size or for a tolerance."""
+
+import copy
+import math
+from collections.abc import Mapping
+from itertools import chain
+
+from torch import nn
+
+from ..calibration import shown
+from ..dense import Dense, largest_useful_rank, weight_matrix
+from ..replacing import replace_layer
+from .allocation import Allocation, Curve
+from .factoring import Factoring, Moments
+from .probing import probe
+from .reference import Reference
+
+_ROWS_A_RANK = 4  # few rows lie in a small subspace whatever the layer does
+# Large errors saturate, and the gradients then overstate how far the layers differ. These
+# powers of a layer's total divide its errors.
+_LEVELLINGS = (0.0, 0.3, 0.6)
+_RESOLUTION = 0.005  # of the size, at which the search for a tolerance stops
+
+
+class RankSearch:
+    """Measures the layers once, and then builds the model at any ranks."""
+
+    def __init__(self, reference: Reference, layers: Mapping[str, Dense]) -> None:
+        self._reference = reference
+        progress = reference.progress
+        moments = {name: Moments(layer) for name, layer in layers.items()}
+        for index in shown(reference.seen, "Measuring the layers", progress):
+            probe(reference, layers, index, lambda name, rows: moments[name].add(rows))
+        reached = {name: layer for name, layer in layers.items() if moments[name].rows}
+        self.factorings = {
+            name: Factoring(moments.pop(name)) for name in shown(reached, "Factoring", progress)
+        }
+        for index in shown(reference.held_out, "Testing the factors", progress):
+            probe(reference, reached, index, lambda name, rows: self.factorings[name].test(rows))
+
+    def build(self, ranks: Mapping[str, int]) -> nn.Module:
+        """A model with these layers factored. It shares the others' tensors with the reference."""
+        original = self._reference.model
+        shared = {id(value): value for value in chain(original.parameters(), original.buffers())}
+        model = copy.deepcopy(original, shared)
+        for name, rank in ranks.items():
+            model = replace_layer(model, name, self.factorings[name].at(rank))
+        return model
+
+    def trusted_rank(self, name: str) -> int:
+        """The largest rank that the rows seen can vouch for."""
+        return self.factorings[name].rows // _ROWS_A_RANK
+
+    def _allocation(self, trusted_only: bool, levelling: float = 0.0) -> Allocation:
+        curves = {}
+        for name, factoring in self.factorings.items():
+            most = largest_useful_rank(factoring.layer)
+            most = min(most, self.trusted_rank(name)) if trusted_only else most
+            errors = factoring.errors(len(self._reference.seen), len(self._reference.held_out))
+            errors = [error / (errors[0] or 1) ** levelling for error in errors]
+            shape = weight_matrix(factoring.layer).shape
+            curves[name] = Curve(errors[: most + 1], sum(shape), shape.numel())
+        return Allocation(curves)
+
+    def ranks_for_size(self, weights: int) -> dict[str, int]:
+        """Of a few ways to spend ``weights``, the one with the least measured error."""
+        if weights >= self._allocation(False).dense_cost:
+            return {}
+        tried = [self._allocation(False, levelling).ranks(weights) for levelling in _LEVELLINGS]
+        tried.append(self._allocation(False).even_ranks(weights))
+
+        def error(ranks: dict[str, int]) -> float:
+            return max(self._reference.errors(self.build(ranks), self._reference.held_out).values())
+
+        distinct = list({str(ranks): ranks for ranks in tried}.values())
+        return min(shown(distinct, "Choosing ranks", self._reference.progress), key=error)
+
+    def ranks_within(self, tolerance: float) -> dict[str, int]:
+        """Bisect for the least size at which every output's measured error is within it."""
+        allocation, reference = self._allocation(trusted_only=True), self._reference
+        verdicts: dict[str, bool] = {}
+        low, high = -1, allocation.dense_cost
+        for _ in shown(range(math.ceil(math.log2(high + 2))), "Choosing ranks", reference.progress):
+            if high - low <= max(1, allocation.least_step / 2, _RESOLUTION * high):
+                break
+            middle = (low + high) // 2
+            ranks = allocation.ranks(middle)
+            if str(ranks) not in verdicts:
+                model = self.build(ranks)
+                verdicts[str(ranks)] = all(
+                    max(reference.errors(model, part).values()) <= tolerance
+                    for part in (reference.held_out, reference.seen)
+                )
+            low, high = (low, middle) if verdicts[str(ranks)] else (middle, high)
+        return allocation.ranks(high)

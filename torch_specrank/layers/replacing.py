@@ -1,0 +1,67 @@
+"""Putting other layers in a model's place."""
+
+import copy
+from typing import TypeVar, cast
+
+from torch import nn
+
+from .low_rank import LowRank
+
+Model = TypeVar("Model", bound=nn.Module)
+#: What models read from their layers, besides the weight's dtype and device.
+_FACTS = (
+    *("in_features", "out_features", "in_channels", "out_channels", "kernel_size", "stride"),
+    *("num_embeddings", "embedding_dim", "padding_idx"),
+)
+
+
+def replace_layer(model: nn.Module, name: str, layer: nn.Module) -> nn.Module:
+    """Put ``layer`` at ``name``, and return the model, which is ``layer`` if the name is empty."""
+    if not name:
+        return layer
+    *path, last = name.split(".")
+    parent = model
+    for part in path:
+        _leave_fused_path(parent)
+        parent = getattr(parent, part)
+    _leave_fused_path(parent)
+    setattr(parent, last, layer)
+    return model
+
+
+def _leave_fused_path(module: nn.Module) -> None:
+    """torch's fused transformer kernels read dense weights; its plain path calls the layers."""
+    if isinstance(module, nn.TransformerEncoderLayer):
+        module.activation_relu_or_gelu = 0
+    elif isinstance(module, nn.TransformerEncoder):
+        module.use_nested_tensor = False
+
+
+def plain_pair(layer: LowRank) -> nn.Sequential:
+    """The layer as two of torch's, which answer what a model asks of the one they stand for."""
+    pair = layer.to_sequential()
+    pair.register_buffer("weight", layer.up.new_empty(0), persistent=False)
+    vars(pair).update({name: getattr(layer, name) for name in _FACTS if hasattr(layer, name)})
+    return pair
+
+
+def to_sequential(model: Model) -> Model:
+    """A copy of ``model`` whose low-rank layers are ``nn.Sequential`` pairs of ordinary layers.
+
+    PEFT, quantisation and ONNX export take such a model, and it runs without this package.
+
+    Example:
+        >>> sr.to_sequential(sr.LowRankLinear(64, 32, rank=3))
+        Sequential(
+          (0): Linear(in_features=64, out_features=3, bias=False)
+          (1): Linear(in_features=3, out_features=32, bias=True)
+        )
+    """
+    pairs = {
+        id(layer): plain_pair(layer) for layer in model.modules() if isinstance(layer, LowRank)
+    }
+    plain: nn.Module = copy.deepcopy(model, dict(pairs))
+    for name, layer in model.named_modules(remove_duplicate=False):
+        if id(layer) in pairs:
+            plain = replace_layer(plain, name, pairs[id(layer)])
+    return cast(Model, plain)

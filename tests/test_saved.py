@@ -85,3 +85,20 @@ def test_operators_and_a_monitor(saved):
     with monitor:
         model(torch.randn(50, 3))
     assert monitor.ranks() == ranks
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_training_and_compression(version):
+    """The scheduler was saved while it gathered evidence."""
+    saved = torch.load(SAVED / f"layers_{version}.pt", weights_only=False)
+    torch.testing.assert_close(saved["smaller"](saved["input"]), saved["output"])
+    assert "model" in str(saved["report"]) and saved["report"].error < 0.05
+    layer, optimizer, scheduler = saved["training"]
+    sr.RankScheduler(layer, optimizer).load_state_dict(saved["state"])
+    assert saved["state"]["format_version"] == version
+    for x in torch.randn(100, 32, 20):
+        optimizer.zero_grad()
+        (layer(x) - x @ saved["target"] - torch.randn(32, 20) / 10).square().mean().backward()
+        optimizer.step()
+        scheduler.step()
+    assert layer.rank == 3

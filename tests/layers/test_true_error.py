@@ -128,3 +128,16 @@ def test_a_model_without_gradients():
     assert smaller[0].rank < 25 and relative_error(smaller, model, x) <= 0.05
     with pytest.raises(ValueError, match="needs gradients"):
         sr.compress(model, x, forward=forward, recover=2)
+
+
+def test_one_sample_proves_nothing():
+    report = sr.compress(nn.Linear(48, 48), fading(1), report=True)[1]
+    assert report.layers[""].rank is None and "too few" in report.layers[""].reason
+
+
+def test_a_compiled_model():
+    model, x = nn.Sequential(nn.Linear(48, 48)), fading(400)
+    compiled = torch.compile(model, backend="eager")
+    compiled(x[:64])
+    smaller, report = sr.compress(compiled, x, report=True)
+    assert 0.03 < relative_error(smaller, model, x) <= report.error <= 0.05

@@ -52,7 +52,7 @@ def add_lora(
         raise ValueError("The model has adapters already; merge or unload them first.")
     check_resizable(config)
     batches, config = collected(batches), copy.deepcopy(config)
-    if config.init_lora_weights == "eva":  # it would leave A to be filled in
+    if config.init_lora_weights in ("eva", False):  # the layers must start unchanged
         config.init_lora_weights, config.eva_config = True, None
     with _undone_on_failure(model):
         tuned = get_peft_model(model, config)
@@ -60,10 +60,8 @@ def add_lora(
         adapters = adapters_of(tuned)
         most = {name: min(_MOST_GROWTH * a.rank, a.full_rank) for name, a in adapters.items()}
         layers = {name: adapter.module for name, adapter in adapters.items()}
-        with tuned.disable_adapter():
-            spectra = input_spectra(
-                model, layers, max(most.values(), default=0), batches, forward, progress
-            )
+        count = max(most.values(), default=0)
+        spectra = input_spectra(model, layers, count, batches, forward, progress)
         if not spectra:
             raise ValueError("The batches reach no linear layer among config.target_modules.")
         costs = {name: len(adapters[name].up) + adapters[name].fan_in for name in spectra}

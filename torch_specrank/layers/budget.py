@@ -21,12 +21,14 @@ def ranks_within(
     """
 
     def worth(name: str, rank: int) -> float:
-        values = proposals[name].worth
-        beyond = max(rank - len(values), 0)
-        return values[rank - beyond - 1] / costs[name] / (1 + beyond) if values else math.inf
+        """Of the last direction at this rank, per parameter. For new ones it is a guess."""
+        values, promise = proposals[name].worth, proposals[name].promise
+        if rank <= len(values):
+            return values[rank - 1] / costs[name]
+        return promise * values[-1] / costs[name] / (rank - len(values)) if values else math.inf
 
     def afforded(ranks: dict[str, int], bidder: str | None) -> dict[str, int] | None:
-        bid = math.inf if bidder is None else worth(bidder, ranks[bidder] - 1) / _MARGIN
+        bid = math.inf if bidder is None else worth(bidder, ranks[bidder]) / _MARGIN
         while sum(costs[name] * rank for name, rank in ranks.items()) > budget:
             donors = [
                 name for name, rank in ranks.items() if least[name] < rank <= proposals[name].keep
@@ -40,7 +42,7 @@ def ranks_within(
     ranks = {name: proposal.keep for name, proposal in proposals.items()}
     ranks = afforded(ranks, None) or ranks
     bids = [
-        (-worth(name, rank), rank, name)
+        (-worth(name, rank + 1), rank, name)
         for name, proposal in proposals.items()
         for rank in range(proposal.keep, proposal.keep + len(proposal.missing))
     ]

@@ -76,13 +76,14 @@ def collected(batches: Iterable[Any]) -> list[Any]:
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode, with every layer called: torch's fused attention would go round them."""
+    """Eval mode, with every layer called: compiled code and fused attention go round them."""
     modes = [(module, module.training) for module in model.modules()]
     was_fused = torch.backends.mha.get_fastpath_enabled()
     torch.backends.mha.set_fastpath_enabled(False)
     model.eval()
     try:
-        yield
+        with torch.compiler.set_stance("force_eager"):
+            yield
     finally:
         torch.backends.mha.set_fastpath_enabled(was_fused)
         for module, training in modes:

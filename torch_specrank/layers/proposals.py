@@ -27,6 +27,7 @@ _MEMORY = 3  # decisions for which structure counts
 _WEAK = 0.01
 _WIDE_GAP = 30.0
 _SLACK = 1.25  # so that a layer at the limit doesn't go back and forth
+_RENEWAL = 1.25  # of a promise, at each decision
 
 
 @dataclass
@@ -41,14 +42,21 @@ class History:
     droppable: float = 0.75
     #: For how many more decisions the gradient counts as structured.
     structured: int = 0
-    #: Whether spare directions were tried, and stayed under a wide gap.
+    #: Whether to go without spare directions, as after they stayed under a wide gap.
     is_settled: bool = False
+    #: What one more direction would be worth, as a share of the weakest one.
+    promise: float = 1.0
 
-    def note(self, grew: bool, dropped: float) -> None:
+    def note(self, proposal: "Proposal", rank: int) -> None:
+        """Take the rank that was decided on."""
         # Growth right after a shrink means that it went too far. Don't repeat that.
-        if grew and self.dropped:
+        if rank > len(proposal.worth) and self.dropped:
             self.droppable = self.dropped / 4
-        self.dropped = dropped
+        self.dropped = float(proposal.shares[rank:].sum())
+        # Nor bid high for a direction that was just given up.
+        if 0 < rank < len(proposal.worth) and proposal.worth[rank - 1]:
+            self.promise = proposal.worth[rank] / proposal.worth[rank - 1]
+        self.promise = min(_RENEWAL * self.promise, 1.0)
 
 
 @dataclass
@@ -60,6 +68,7 @@ class Proposal:
     shares: Tensor
     #: How far the loss depends on each, in units that all layers of a model share.
     worth: list[float]
+    promise: float
     keep: int
     #: Input directions ``(k, fan_in)``.
     missing: Tensor
@@ -91,19 +100,19 @@ def propose(layer: Factors, findings: Findings, history: History, limits: Limits
     )
     history.is_settled &= not certain
     if is_structured or history.structured:
-        spare = room if is_structured and limits.allows_spare else 0
-        rank = _with_spare(layer, rank, max(spare, certain), shares, history)
+        history.is_settled |= not limits.allows_spare
+        rank = _with_spare(layer, rank, room if is_structured else certain, shares, history)
     keep, missing = min(max(rank, limits.least), layer.rank), signal.directions(rank - layer.rank)
     missing *= _SPARE_LENGTH if len(missing) > certain else 1
     history.up, history.down, history.variances = up, down, shares
-    return Proposal(outputs, shares, worth.tolist(), keep, missing)
+    return Proposal(outputs, shares, worth.tolist(), history.promise, keep, missing)
 
 
 def _with_spare(layer: Factors, needed: int, room: int, shares: Tensor, history: History) -> int:
     """The rank for a structured gradient, where a plain one would have ``needed``."""
     outputs, fan_in = len(layer.up), layer.fan_in
     if outputs <= _NARROW:
-        return layer.rank + room
+        return max(needed, layer.rank + (0 if history.is_settled else room))
     tails = shares.flip(0).cumsum(0)
     in_use, strong = (int((tails > limit).sum()) for limit in (_NEGLIGIBLE, _WEAK))
     if strong <= needed < layer.rank and shares[needed - 1] >= _WIDE_GAP * shares[needed]:

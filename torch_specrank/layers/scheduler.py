@@ -193,7 +193,7 @@ class RankScheduler:
             ranks = ranks_within(self.budget - fixed, proposals, costs, least)
         for name, rank in ranks.items():
             layer, proposal = self._layers[name], proposals[name]
-            self._histories[name].note(rank > layer.rank, float(proposal.shares[rank:].sum()))
+            self._histories[name].note(proposal, rank)
             if rank > layer.rank:
                 grow(layer, innermost(self.optimizer), proposal.missing[: rank - layer.rank])
             elif rank < layer.rank:

@@ -19,27 +19,37 @@ _HEAVIEST = 2.0  # the longest gradient, in times the mean length
 _MODEL_SAMPLES = 4  # K-FAC's prediction counts as this many held-out samples
 
 
+class _Range:
+    """Coordinates in the span of a weight's columns, if it has fewer of them than outputs."""
+
+    def __init__(self, weight: Tensor) -> None:
+        self._basis = torch.linalg.qr(weight).Q if len(weight) > weight.shape[1] else None
+
+    def into(self, rows: Tensor) -> Tensor:
+        return rows if self._basis is None else rows @ self._basis
+
+    def out_of(self, rows: Tensor) -> Tensor:
+        return rows if self._basis is None else rows @ self._basis.T
+
+
 class Moments:
     """Sums over a layer's outputs and gradients, within the range of its weight."""
 
     def __init__(self, layer: Dense) -> None:
         self.layer = layer
         weight = weight_matrix(layer).to(compute_dtype(layer.weight.dtype))
-        self.range = torch.linalg.qr(weight).Q if len(weight) > weight.shape[1] else None
+        self.range = _Range(weight)
         size = min(weight.shape)
         self.has_bias = getattr(layer, "bias", None) is not None
         self.rows, self.mass = 0, weight.new_full((), 1e-30)
         self.origin, self.sum = weight.new_zeros(size), weight.new_zeros(size)
         self.outputs, self.gradients = weight.new_zeros(size, size), weight.new_zeros(size, size)
 
-    def within(self, rows: Tensor) -> Tensor:
-        return rows if self.range is None else rows @ self.range
-
     def add(self, rows: Rows) -> None:
-        outputs = self.within(rows.outputs)
+        outputs = self.range.into(rows.outputs)
         weights = outputs.new_ones(len(outputs), 1)
         if rows.gradients is not None:
-            gradients = self.within(rows.gradients)
+            gradients = self.range.into(rows.gradients)
             # Tokens and pixels differ widely in how much they matter, but a few mustn't decide.
             sizes = gradients.norm(dim=1, keepdim=True).clamp_min(1e-30)
             weights = sizes.minimum(_HEAVIEST * sizes.mean())
@@ -65,7 +75,7 @@ class Factoring:
     def __init__(self, moments: Moments) -> None:
         self.layer, self.rows, self._range = moments.layer, moments.rows, moments.range
         dtype, size = moments.sum.dtype, len(moments.sum)
-        weight = moments.within(weight_matrix(self.layer).to(dtype).T).T
+        weight = self._range.into(weight_matrix(self.layer).to(dtype).T).T
         mean = moments.sum.double() / moments.mass
         covariance = moments.outputs.double() / moments.mass - mean.outer(mean)
         # Directions that the batches never show are ranked by the weight. Most of an
@@ -89,16 +99,13 @@ class Factoring:
         self._tested_rows = self._tested_samples = 0
         self._tested_variances, self._tested_effects = weight.new_zeros(2, size)
 
-    def _within(self, rows: Tensor) -> Tensor:
-        return rows if self._range is None else rows @ self._range
-
     def test(self, rows: Rows) -> None:
         """Take held-out rows, which show what each direction is worth on new data."""
-        coefficients = (self._within(rows.outputs) - self._mean) @ self._analysis
+        coefficients = (self._range.into(rows.outputs) - self._mean) @ self._analysis
         self._tested_rows += len(coefficients)
         self._tested_variances += coefficients.square().sum(0)
         if rows.gradients is not None:
-            effects = coefficients * (self._within(rows.gradients) @ self._synthesis)
+            effects = coefficients * (self._range.into(rows.gradients) @ self._synthesis)
             self._tested_samples += rows.samples
             # A sample's tokens or pixels may add up or cancel, which K-FAC can't see.
             by_sample = effects.new_zeros(rows.samples, effects.shape[1])
@@ -122,9 +129,8 @@ class Factoring:
     def at(self, rank: int) -> LowRank:
         """The layer at ``rank``. Its bias takes up the mean of what is dropped."""
         analysis, synthesis = self._analysis[:, :rank], self._synthesis[:, :rank]
-        up = synthesis if self._range is None else self._range @ synthesis
-        down = (analysis if self._range is None else self._range @ analysis).T
-        down = down @ weight_matrix(self.layer).to(down.dtype)
+        up = self._range.out_of(synthesis.T).T
+        down = self._range.out_of(analysis.T) @ weight_matrix(self.layer).to(up.dtype)
         # Factors of like size train well, and keep clear of half precision's limits.
         balance = (down.norm(dim=1) / up.norm(dim=0)).sqrt()
         balance = balance.where(balance > 0, 1)
@@ -132,7 +138,7 @@ class Factoring:
         is_table = isinstance(self.layer, nn.Embedding)
         layer = factored(self.layer, *((down.T, up.T) if is_table else (up, down)))
         if layer.bias is not None:
-            mean = self._mean - self._within(layer.bias[None].to(up.dtype))
+            mean = self._mean - self._range.into(layer.bias[None].to(up.dtype))
             dropped = mean - mean @ analysis @ synthesis.T
-            layer.bias.add_((dropped if self._range is None else dropped @ self._range.T)[0])
+            layer.bias.add_(self._range.out_of(dropped)[0])
         return layer

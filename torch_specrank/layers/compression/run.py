@@ -147,6 +147,8 @@ def _why_dense(search: RankSearch, name: str, size: float | None) -> str:
     if size is not None:
         return "the budget is best spent keeping it whole"
     factoring = search.factorings[name]
+    if not search.trusted_rank(name):
+        return f"{factoring.rows} rows are too few to judge it"
     if search.trusted_rank(name) < largest_useful_rank(factoring.layer):
         return (
             f"the tolerance needs more than rank {search.trusted_rank(name)}, the most that "

@@ -54,6 +54,8 @@ class RankSearch:
     def _allocation(self, trusted_only: bool, levelling: float = 0.0) -> Allocation:
         curves = {}
         for name, factoring in self.factorings.items():
+            if trusted_only and not self.trusted_rank(name):
+                continue
             most = largest_useful_rank(factoring.layer)
             most = min(most, self.trusted_rank(name)) if trusted_only else most
             errors = factoring.errors(len(self._reference.seen), len(self._reference.held_out))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..rules.gaps import LARGEST_RANK_SHARE, steps_between
+from .adapters import Adapter
 from .evidence import Factors, Findings
 from .gradient_signal import GradientSignal
 
@@ -78,7 +79,6 @@ class Proposal:
 class Limits:
     least: int
     most: int
-    allows_spare: bool
     #: Whether another layer's gradient has structure, which a narrow layer goes by.
     others_structured: bool
 
@@ -100,7 +100,8 @@ def propose(layer: Factors, findings: Findings, history: History, limits: Limits
     )
     history.is_settled &= not certain
     if is_structured or history.structured:
-        history.is_settled |= not limits.allows_spare
+        # The dense layer beside an adapter carries every direction already.
+        history.is_settled |= isinstance(layer, Adapter)
         rank = _with_spare(layer, rank, room if is_structured else certain, shares, history)
     keep, missing = min(max(rank, limits.least), layer.rank), signal.directions(rank - layer.rank)
     missing *= _SPARE_LENGTH if len(missing) > certain else 1

@@ -175,10 +175,8 @@ class RankScheduler:
             is_sound = layer.up.isfinite().all() and layer.down.isfinite().all()
             if layer.up.requires_grad and findings.rows and is_sound:
                 most = min(self.max_rank or layer.full_rank, layer.full_rank)
-                # An adapter's dense layer carries every direction, so spare ones need a budget.
-                allows_spare = self.budget is not None or not isinstance(layer, Adapter)
                 structured = any(history.structured for history in self._histories.values())
-                limits = Limits(self._least(layer), most, allows_spare, structured)
+                limits = Limits(self._least(layer), most, structured)
                 proposals[name] = propose(layer, findings, self._histories[name], limits)
         return proposals
 

@@ -141,3 +141,10 @@ def test_a_compiled_model():
     compiled(x[:64])
     smaller, report = sr.compress(compiled, x, report=True)
     assert 0.03 < relative_error(smaller, model, x) <= report.error <= 0.05
+
+
+def test_a_model_that_autograd_refuses():
+    model, x = nn.Sequential(nn.Linear(48, 64), nn.Linear(64, 48)), fading(400)
+    with pytest.warns(UserWarning, match="outputs alone"):
+        smaller = sr.compress(model, x, forward=lambda m, batch: torch.tensor(m(batch).numpy()))
+    assert smaller[0].rank < 25 and relative_error(smaller, model, x) <= 0.05

@@ -80,12 +80,18 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     modes = [(module, module.training) for module in model.modules()]
     was_fused = torch.backends.mha.get_fastpath_enabled()
     torch.backends.mha.set_fastpath_enabled(False)
+    had_cudnn = torch.backends.cudnn.enabled
+    # Its recurrent kernels have no backward pass in eval mode.
+    torch.backends.cudnn.enabled = had_cudnn and not any(
+        isinstance(m, nn.RNNBase) for m, _ in modes
+    )
     model.eval()
     try:
         with torch.compiler.set_stance("force_eager"):
             yield
     finally:
         torch.backends.mha.set_fastpath_enabled(was_fused)
+        torch.backends.cudnn.enabled = had_cudnn
         for module, training in modes:
             module.training = training
 

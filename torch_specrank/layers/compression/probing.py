@@ -56,7 +56,11 @@ def _rows(layer: Dense, output: Tensor, gradient: Tensor | None, tokens: Tokens)
 
 
 def probe(
-    reference: Reference, layers: Mapping[str, Dense], index: int, take: Callable[[str, Rows], None]
+    reference: Reference,
+    with_gradients: bool,
+    layers: Mapping[str, Dense],
+    index: int,
+    take: Callable[[str, Rows], None],
 ) -> None:
     """Run a batch forward and back, and hand each call of a layer to ``take``.
 
@@ -83,7 +87,7 @@ def probe(
             output.register_hook(partial(finish, call))
         return output
 
-    with torch.enable_grad():
+    with torch.set_grad_enabled(with_gradients):
         with ExitStack() as hooks:
             for name, layer in layers.items():
                 hooks.enter_context(layer.register_forward_hook(partial(watch, name)))

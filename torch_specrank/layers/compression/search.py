@@ -2,7 +2,9 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping
+from functools import partial
 from itertools import chain
 
 from torch import nn
@@ -22,21 +24,34 @@ _LEVELLINGS = (0.0, 0.3, 0.6)
 _RESOLUTION = 0.005  # of the size, at which the search for a tolerance stops
 
 
+def _measured(
+    reference: Reference, layers: Mapping[str, Dense], with_gradients: bool
+) -> dict[str, Factoring]:
+    """The factoring of each layer that the batches reach."""
+    run, progress = partial(probe, reference, with_gradients), reference.progress
+    moments = {name: Moments(layer) for name, layer in layers.items()}
+    for index in shown(reference.seen, "Measuring the layers", progress):
+        run(layers, index, lambda name, rows: moments[name].add(rows))
+    reached = {name: layer for name, layer in layers.items() if moments[name].rows}
+    found = {name: Factoring(moments.pop(name)) for name in shown(reached, "Factoring", progress)}
+    for index in shown(reference.held_out, "Testing the factors", progress):
+        run(reached, index, lambda name, rows: found[name].test(rows))
+    return found
+
+
 class RankSearch:
     """Measures the layers once, and then builds the model at any ranks."""
 
     def __init__(self, reference: Reference, layers: Mapping[str, Dense]) -> None:
         self._reference = reference
-        progress = reference.progress
-        moments = {name: Moments(layer) for name, layer in layers.items()}
-        for index in shown(reference.seen, "Measuring the layers", progress):
-            probe(reference, layers, index, lambda name, rows: moments[name].add(rows))
-        reached = {name: layer for name, layer in layers.items() if moments[name].rows}
-        self.factorings = {
-            name: Factoring(moments.pop(name)) for name in shown(reached, "Factoring", progress)
-        }
-        for index in shown(reference.held_out, "Testing the factors", progress):
-            probe(reference, reached, index, lambda name, rows: self.factorings[name].test(rows))
+        try:
+            self.factorings = _measured(reference, layers, with_gradients=True)
+        except RuntimeError as error:
+            message = f"Layers are judged by their outputs alone, since autograd failed: {error}"
+        else:
+            return
+        self.factorings = _measured(reference, layers, with_gradients=False)
+        warnings.warn(message, stacklevel=3)
 
     def build(self, ranks: Mapping[str, int]) -> nn.Module:
         """A model with these layers factored. It shares the others' tensors with the reference."""

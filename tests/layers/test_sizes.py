@@ -13,6 +13,7 @@ from benchmarks import datasets, pretrained
 from benchmarks.layers import accuracy, size
 from tests.helpers import relative_error
 from torch_specrank.layers import calibration
+from torch_specrank.layers.compression.allocation import Allocation, Curve
 
 
 def network():
@@ -181,3 +182,12 @@ def test_resnet_20_beats_an_even_share(data):
     images, labels = pretrained.cifar()
     smaller = sr.compress(pretrained.ResNet20(), images[:200], size=0.5).eval()
     assert accuracy(smaller, images[1000:1500], labels[1000:1500]) > 55
+
+
+def test_wide_layers_get_ranks_that_multiply_fast():
+    curves = {
+        str(scale): Curve([scale * 0.95**rank for rank in range(192)], 768, 384**2)
+        for scale in (1, 3, 10, 30)
+    }
+    ranks = Allocation(curves, aligned=True).ranks(300 * 768).values()
+    assert sum(rank % 16 == 0 for rank in ranks) >= 3 and sum(ranks) == 300

@@ -66,18 +66,18 @@ class RankSearch:
         """The largest rank that the rows seen can vouch for."""
         return self.factorings[name].rows // _ROWS_A_RANK
 
-    def _allocation(self, trusted_only: bool, levelling: float = 0.0) -> Allocation:
+    def _allocation(self, for_tolerance: bool, levelling: float = 0.0) -> Allocation:
         curves = {}
         for name, factoring in self.factorings.items():
-            if trusted_only and not self.trusted_rank(name):
+            if for_tolerance and not self.trusted_rank(name):
                 continue
             most = largest_useful_rank(factoring.layer)
-            most = min(most, self.trusted_rank(name)) if trusted_only else most
+            most = min(most, self.trusted_rank(name)) if for_tolerance else most
             errors = factoring.errors(len(self._reference.seen), len(self._reference.held_out))
             errors = [error / (errors[0] or 1) ** levelling for error in errors]
             shape = weight_matrix(factoring.layer).shape
             curves[name] = Curve(errors[: most + 1], sum(shape), shape.numel())
-        return Allocation(curves)
+        return Allocation(curves, aligned=not for_tolerance)
 
     def ranks_for_size(self, weights: int) -> dict[str, int]:
         """Of a few ways to spend ``weights``, the one with the least measured error."""
@@ -94,7 +94,7 @@ class RankSearch:
 
     def ranks_within(self, tolerance: float) -> dict[str, int]:
         """Bisect for the least size at which every output's measured error is within it."""
-        allocation, reference = self._allocation(trusted_only=True), self._reference
+        allocation, reference = self._allocation(for_tolerance=True), self._reference
         verdicts: dict[str, bool] = {}
         low, high = -1, allocation.dense_cost
         for _ in shown(range(math.ceil(math.log2(high + 2))), "Choosing ranks", reference.progress):

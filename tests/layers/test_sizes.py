@@ -189,5 +189,6 @@ def test_wide_layers_get_ranks_that_multiply_fast():
         str(scale): Curve([scale * 0.95**rank for rank in range(192)], 768, 384**2)
         for scale in (1, 3, 10, 30)
     }
-    ranks = Allocation(curves, aligned=True).ranks(300 * 768).values()
-    assert sum(rank % 16 == 0 for rank in ranks) >= 3 and sum(ranks) == 300
+    allocation = Allocation(curves, aligned=True)
+    assert all(rank % 16 == 0 for rank in allocation.ranks(320 * 768).values())
+    assert sum(allocation.ranks(325 * 768).values()) == 325

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count
-from ..figures import offscreen_axes
+from ..extras import needs_extra
 from ..io.decoding import DEFAULT_RATE
 from ..io.frames import Frame
 from ..io.pixel_formats import Converter, Pixels, frame_of
@@ -25,6 +25,9 @@ from .panels import Panels
 from .scan import a_core_for_each_helper, scan
 from .threads import Ahead
 from .writer import Destination, Results, Writer
+
+with needs_extra("vision"):  # which brings the plots too
+    from ..figures import offscreen_axes
 
 _SHOWN_FRAME = 460
 

@@ -16,7 +16,7 @@ from ..low_rank import LowRank
 from ..padding import Tokens
 from .reference import Reference
 
-# Set on ResNet-20 and MiniLM, where half or twice these do nearly as well.
+# Set on ResNet-20, and checked on MiniLM.
 _STEP = 0.025  # Adam's longest, as a share of a parameter's typical entry
 _LAYER_WEIGHT = 1.5  # of the layers' own errors; the outputs alone are soon learnt by heart
 _SHIFT = 1 / 8  # of a picture's side

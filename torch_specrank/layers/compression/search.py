@@ -81,10 +81,11 @@ class RankSearch:
 
     def ranks_for_size(self, weights: int) -> dict[str, int]:
         """Of a few ways to spend ``weights``, the one with the least measured error."""
-        if weights >= self._allocation(False).dense_cost:
+        allocations = [self._allocation(False, levelling) for levelling in _LEVELLINGS]
+        if weights >= allocations[0].dense_cost:
             return {}
-        tried = [self._allocation(False, levelling).ranks(weights) for levelling in _LEVELLINGS]
-        tried.append(self._allocation(False).even_ranks(weights))
+        tried = [allocation.ranks(weights) for allocation in allocations]
+        tried.append(allocations[0].even_ranks(weights))
 
         def error(ranks: dict[str, int]) -> float:
             return max(self._reference.errors(self.build(ranks), self._reference.held_out).values())

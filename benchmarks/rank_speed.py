@@ -29,6 +29,35 @@ def laplacian(*sides):
     return matrix.tocsr().astype(np.float32), values
 
 
+def everyday():
+    def two_lines(X):
+        return torch.linalg.eigvalsh(X.mT @ X if X.shape[-2] >= X.shape[-1] else X @ X.mT)
+
+    def data(rows, columns, seed=0):
+        return planted.spiked(columns, rows, 11, seed=seed).float()
+
+    shapes = [(2500, 700), (800, 3000), (10_000, 1000), (1000, 512), (100_000, 128)]
+    cases = {f"{rows:,} x {columns:,}": data(rows, columns) for rows, columns in shapes}
+    cases["64 of 256 x 256"] = torch.stack([data(256, 256, seed) for seed in range(64)])
+    for rows, columns in ((2500, 700), (10_000, 1000)):
+        decaying = torch.randn(rows, columns) * torch.arange(1.0, columns + 1) ** -0.5
+        mixing = torch.linalg.qr(torch.randn(columns, columns)).Q
+        cases[f"{rows:,} x {columns:,}, no gap"] = decaying @ mixing
+    table("Tables", "Shape", "Gram and eigvalsh, ms", "Ours, ms", "Speed-up", "Ranks", "As exact")
+    for name, X in cases.items():
+        contenders = {0: partial(two_lines, X), 1: partial(sr.estimate_rank, X)}
+        (peer, _), (ours, estimate) = race(contenders, 15, pause=0).values()
+        same = torch.equal(estimate.rank, sr.estimate_rank(X, method="exact").rank)
+        row(
+            name,
+            1e3 * peer,
+            1e3 * ours,
+            f"{peer / ours:.2f}x",
+            estimate.rank.unique().tolist(),
+            same,
+        )
+
+
 def dense():
     table("Dense PSD, rank 25", "Size", "eigvalsh, s", "Ours, s", "Speed-up", "Rank error")
     for size in (4096, 8192):
@@ -149,4 +178,6 @@ def scaling():
 if __name__ == "__main__":
     # Memory comes first: later, freed pages would hide what a call needs.
     torch.manual_seed(0)
-    run_sections([scaling, dense, sparse, svd, sizes, overhead, batch, internet], sys.argv[1:])
+    run_sections(
+        [scaling, everyday, dense, sparse, svd, sizes, overhead, batch, internet], sys.argv[1:]
+    )

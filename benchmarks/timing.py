@@ -6,14 +6,14 @@ import time
 import torch
 
 
-def race(contenders, repeats=5):
+def race(contenders, repeats=5, pause=0.15):
     """``{name: (median seconds, last result)}``. Turns alternate, so drift hits all alike."""
     seconds = {name: [] for name in contenders}
     results = {}
     for _ in range(repeats):
         for name, run in contenders.items():
             # NumPy's and torch's idle threads spin for a while, and would slow the next turn.
-            time.sleep(0.15 if len(contenders) > 1 else 0)
+            time.sleep(pause if len(contenders) > 1 else 0)
             start = time.perf_counter()
             results[name] = run()
             if torch.cuda.is_available():

@@ -8,11 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .precision import double_dtype, rounding_level
+from .panels import gram_of_tiles
+from .precision import double_dtype, is_double, rounding_level
 
 _BLOCK_ELEMENTS = 2**24
 _TILE_ELEMENTS = 2**20
 _CACHED_ELEMENTS = 2**17
+_TILES_ADDED = 32  # before the sums move to float64
+_SAFE_SQUARES = (1e-20, 1e30)  # sums of squares that float32 holds without loss
 ALL = slice(None)
 
 
@@ -115,11 +118,26 @@ class Matrix(ABC):
         """Those of the columns, if they are known without products."""
         if not self.stored:
             return None
-        tiles = self.row_tiles(self.row_slices(8, _CACHED_ELEMENTS))
-        parts = ((tile.sum(-2), torch.linalg.vecdot(tile, tile, dim=-2).real) for tile in tiles)
-        sums, squares = next(parts)
-        for more, more_squares in parts:
-            sums, squares = sums + more, squares + more_squares
+        moments = self._moments_in(self.dtype)
+        if is_double(self.dtype):
+            return moments
+        largest = moments.squares.amax(-1)
+        is_safe = ((largest > _SAFE_SQUARES[0]) & (largest < _SAFE_SQUARES[1])).all()
+        return moments if is_safe else self._moments_in(double_dtype(self.dtype))
+
+    def _moments_in(self, dtype: torch.dtype) -> Moments:
+        sums = torch.zeros(self.batch, self.cols, dtype=double_dtype(dtype), device=self.device)
+        squares, slices = torch.zeros_like(sums.real), self.row_slices(8, _CACHED_ELEMENTS)
+        # Adding tiles entry by entry is quicker than summing the rows of each.
+        for start in range(0, len(slices), _TILES_ADDED):
+            first, *others = slices[start : start + _TILES_ADDED]
+            added = self.tile(first, ALL, dtype).clone()
+            squared = added * added.conj()
+            for tile in (self.tile(rows, ALL, dtype) for rows in others):
+                added[:, : tile.shape[1]].add_(tile)
+                squared[:, : tile.shape[1]].addcmul_(tile, tile.conj())
+            sums += added.sum(-2)
+            squares += squared.real.sum(-2)
         return Moments(self.rows, sums, squares)
 
     def squared_norm(self) -> Tensor | None:
@@ -150,14 +168,6 @@ class Matrix(ABC):
         identity = torch.eye(self.cols, dtype=self.dtype, device=self.device)
         width = max(1, _BLOCK_ELEMENTS // (self.batch * max(self.rows, self.cols)))
         return list(identity.expand(self.batch, -1, -1).split(width, -1))
-
-
-def gram_of_tiles(tiles: Iterator[Tensor]) -> Tensor:
-    first = next(tiles)
-    total = first.mH @ first
-    for tile in tiles:
-        total.baddbmm_(tile.mH, tile)
-    return total
 
 
 class Adjoint(Matrix):
@@ -216,5 +226,5 @@ class Scaled(Matrix):
     def moments(self) -> Moments | None:
         if self.left.shape[-1] > 1:
             return super().moments()
-        moments, factors = self.inner.moments(), self.left * self.right
+        moments, factors = self.inner.widened().moments(), self.left * self.right
         return moments and Moments(self.rows, moments.sums * factors, moments.squares * factors**2)

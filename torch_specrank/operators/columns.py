@@ -67,7 +67,7 @@ def _correlation(covariance: Matrix) -> Matrix:
 
 
 def _unit_variance(data: Matrix, center: bool) -> Matrix:
-    about_means = Centered(data)
+    about_means = Centered(data.widened())
     moments = about_means.moments()
     if moments is None:
         raise ValueError(_UNKNOWN_COLUMNS)

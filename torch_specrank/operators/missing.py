@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .base import ALL, Matrix, Moments, gram_of_tiles
+from .base import ALL, Matrix, Moments
 from .dense import Dense
+from .panels import gram_of_tiles
 from .precision import double_dtype, rounding_level
 from .sparse import Sparse, csr_tensor
 from .working import NOT_FINITE

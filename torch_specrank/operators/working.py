@@ -68,7 +68,7 @@ def survey(matrix: Matrix, effort: Effort, width: int = SURVEY_PROBES) -> Survey
     if matrix.rows != matrix.cols or matrix.is_data:
         return Survey(unit, torch.ones_like(peak), torch.zeros_like(extreme), probes, image)
     section = probes.mH @ image
-    typical = (image.abs().square().mean((-2, -1))).sqrt().clamp_min(1e-300)
+    typical = (torch.linalg.matrix_norm(image) / (matrix.rows * width) ** 0.5).clamp_min(1e-300)
     asymmetry = (section - section.mH).abs().square().mean((-2, -1)).sqrt() / typical
     negative = torch.linalg.eigvalsh(section)[:, 0] < -0.1 * typical
     return Survey(unit, asymmetry, negative, probes, image)

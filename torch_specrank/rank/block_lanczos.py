@@ -9,8 +9,9 @@ from ..density.lanczos import lanczos_measure
 from ..density.spectral_density import DEGREE, PROBES
 from ..operators.working import Working
 from ..rules.criterion import NAMED_RULES
-from ..rules.spectrum import Bulk, Choice
-from .convergence import RitzView, Verdict
+from ..rules.gaps import SPACINGS, steps_between
+from ..rules.spectrum import Bulk, Choice, Spectrum
+from .convergence import BAND_STEPS, RitzView, Verdict
 from .dense import count_whole
 from .finding import Answer, Finding, Summarizer
 from .krylov import BlockLanczos
@@ -19,13 +20,18 @@ from .sampled import Counts, reaches_tolerance
 WIDTH = 16
 _HIDDEN_FLOORS = 4  # a value this close to the floor might be sharper in float64
 _HOPELESS = 0.6  # a rank that needs more of the basis than this won't settle in it
+# The first Ritz values in a band of noise lie further apart than its eigenvalues do.
+_EARLY_BAND, _EARLY_SPACINGS = 0.45, 3
+_GLIMPSED_BLOCKS = 4
+_EXHAUSTED = 1e-4  # a new block this short says that little of the spectrum is left
+# Nanoseconds to judge the Ritz pairs: at all, for each member, and for each cubed column.
+_LOOK_COST = (2e6, 1e5, 1.5)
+_LOOKS_APART = 25  # products between looks cost this many looks
 
 
-def solve_by_blocks(
-    op: Working, summarizer: Summarizer, capacity: int, width: int = WIDTH
-) -> "Run":
-    """Grow a basis of up to ``capacity`` columns until the rank is settled."""
-    run, criterion = Run(op, summarizer, capacity, width), summarizer.criterion
+def solve_by_blocks(run: "Run") -> "Run":
+    """Advance ``run``, or others in its place, until the rank is settled or the basis is full."""
+    op, summarizer, criterion, capacity = run.op, run.summarizer, run.criterion, run.capacity
     while True:
         run.advance()
         view = run.view
@@ -46,12 +52,15 @@ def solve_by_blocks(
 class Run:
     """One block Lanczos run at one width."""
 
-    def __init__(self, op: Working, summarizer: Summarizer, capacity: int, width: int) -> None:
-        self.op, self.summarizer, self.width = op, summarizer, width
+    def __init__(
+        self, op: Working, summarizer: Summarizer, capacity: int, width: int = WIDTH
+    ) -> None:
+        self.op, self.summarizer, self.capacity, self.width = op, summarizer, capacity, width
         self.criterion = criterion = summarizer.criterion
         self.lanczos = BlockLanczos(op, width, capacity)
         #: The width to start again with, if an eigenvalue repeats more often than this one.
         self.wider: int | None = None
+        self._likely_rank = 0
         self.total = op.total(criterion.exponent(op.scale)) if criterion.share else None
         #: The paper's rules read their threshold off a density of their own.
         self.fixed: list[Choice] | None = None
@@ -62,14 +71,7 @@ class Run:
     def advance(self) -> None:
         lanczos, previous = self.lanczos, None
         while True:
-            # The small eigenproblem outgrows the products, so it is solved ever more rarely.
-            target = (
-                lanczos.columns + (2 if lanczos.columns < 6 * lanczos.width else 1) * self.width
-            )
-            if lanczos.columns >= 10 * lanczos.width:
-                target = int(1.25 * lanczos.columns)
-            while lanczos.can_step and lanczos.columns < target:
-                lanczos.step()
+            self._grow_to_next_look(previous)
             self.ritz = lanczos.ritz()
             self.view = RitzView(self.ritz, self.op, self.summarizer)
             verdict = self._judge(self.view)
@@ -89,6 +91,48 @@ class Run:
             )
             if not lanczos.can_step or (hopeless and lanczos.capacity < self.op.size):
                 return
+
+    def glimpse(self, columns: int) -> list[tuple[int, Spectrum]]:
+        """Each member's likely rank at so many columns, or 0, and its Ritz values so far."""
+        self._grow(columns)
+        values = self.lanczos.values().clamp_min(0)
+        floors, deepest = self.op.floor(values[:, :1]), self.lanczos.columns - 2 * self.width
+        spectra = self.summarizer.spectra(
+            values[:, : max(deepest, 0) + SPACINGS + 1].tolist(),
+            floors[:, 0].tolist(),
+            partial(lanczos_measure, self.op, DEGREE, PROBES),
+        )
+        ranks = [_likely_rank(each.values, each.floor, deepest) for each in spectra]
+        self._likely_rank = max(ranks)
+        return list(zip(ranks, spectra, strict=True))
+
+    def limit(self, columns: int) -> None:
+        self.capacity = self.lanczos.capacity = min(columns, self.lanczos.capacity)
+
+    def _grow(self, columns: int) -> None:
+        while self.lanczos.can_step and self.lanczos.columns < columns:
+            self.lanczos.step()
+
+    def _grow_to_next_look(self, previous: Verdict | None) -> None:
+        """The small eigenproblem outgrows the products, so it is solved ever more rarely."""
+        lanczos, matrix = self.lanczos, self.op.matrix
+        start = 0 if previous is None else lanczos.columns
+        if start >= 10 * lanczos.width:
+            return self._grow(int(1.25 * start))
+        self._grow(start + (2 if start < 6 * lanczos.width else 1) * self.width)
+        if not (self.criterion.seeks_gap and self.op.source.stored):
+            return
+        if previous is not None:
+            self._likely_rank = int(previous.rank.max())
+        # A band of noise takes some steps to tell. Before that, a look must be cheap beside them.
+        while lanczos.can_step and lanczos.novelty > _EXHAUSTED:
+            if not self._likely_rank and lanczos.columns == _GLIMPSED_BLOCKS * self.width:
+                self.glimpse(lanczos.columns)
+            look = _LOOK_COST[0] / matrix.batch + _LOOK_COST[1] + _LOOK_COST[2] * lanczos.columns**3
+            is_deep = lanczos.columns >= BAND_STEPS * self.width + max(self._likely_rank, 1)
+            if is_deep or (lanczos.columns - start) * matrix.cost > _LOOKS_APART * look:
+                return
+            lanczos.step()
 
     def _choices(self) -> list[Choice]:
         spectra = self.view.spectra
@@ -143,3 +187,10 @@ class Run:
             for member in (~verdict.settled[:, 0]).nonzero()[:, 0].tolist():
                 answers[member], spectra[member] = sampled.answers[member], sampled.spectra[member]
         return Finding(answers, spectra, self.op.scale)
+
+
+def _likely_rank(values: list[float], floor: float, deepest: int) -> int:
+    """The last wide step over a dense band among Ritz values that need not have converged."""
+    steps = (step for step in steps_between(values, floor) if step.rank <= deepest)
+    wide = (s for s in steps if s.width > _EARLY_SPACINGS * s.spacing and s.band >= _EARLY_BAND)
+    return max((step.rank for step in wide), default=0)

@@ -25,7 +25,7 @@ _LEAST_CLEARANCE = 0.1  # the same, for a threshold that lies right on the rest
 _WATCHED = 4  # values under a threshold that must be seen to stay there
 _CLUSTER_WIDTH, _REPEATED_WIDTH = 0.01, 1e-4  # spreads of values that may be one, and that are
 _POINT_WIDTH = 1e-3  # a band this narrow is one point
-_BAND_STEPS = 6  # fewer can't tell one band from two
+BAND_STEPS = 6  # fewer can't tell one band from two
 _BAND_TOP, _BAND_BOTTOM = (1 / 1.12, 1.2), 1 / 1.1  # how far one band's ends may lie off their fit
 _NO_ROOM = 1.15  # values this close have no gap between them, which needs 1.2
 _BLOCK_RATIO = 2.0  # nor does a whole block of them within this ratio
@@ -113,18 +113,12 @@ class RitzView:
         informative = self.criterion.informative(self.op.size)
         reached = (rank + counts.cumsum(-1) < LARGEST_RANK_SHARE * informative) | ~rest
         lowest_that_matters = self.at(self.values, reached.sum(-1, keepdim=True))
+        deep = self.columns - rank >= BAND_STEPS * self.width
+        tight = edge <= _NO_ROOM * lowest_that_matters.maximum(self.floor)
+        if not (deep & ~tight).any():
+            return tight
 
-        # On one band, the recurrence sits at the band's centre and a quarter of its width.
-        jacobi = Jacobi.of_points(self.values[:, None], counts[:, None], _BAND_STEPS)
-        alpha, beta = jacobi.alpha[:, 0, 1:], jacobi.beta[:, 0]
-        upper = torch.cat([alpha + 2 * beta[:, :-1], (alpha + 2 * beta[:, 1:])[:, :-1]], -1)
-        lower = (alpha - 2 * beta[:, :-1]).amax(-1, keepdim=True)
-        one_band = ((upper > _BAND_TOP[0] * edge) & (upper < _BAND_TOP[1] * edge)).all(
-            -1, keepdim=True
-        )
-        one_band &= lowest_that_matters >= _BAND_BOTTOM * lower
-
-        # Else it takes Ritz values so close together that no gap fits between them.
+        # Either the Ritz values lie so close together that no gap fits between them ...
         matters = rest & (self.values >= lowest_that_matters) & (self.values > self.floor)
         next_block = self.at(self.values, self.position + self.width)
         next_value = self.at(self.values, self.position + 1)
@@ -132,8 +126,18 @@ class RitzView:
             self.values > _NO_ROOM * next_value.maximum(lowest_that_matters)
         )
         resolved = ~(matters & apart).any(-1, keepdim=True)
-        deep = self.columns - rank >= _BAND_STEPS * self.width
-        tight = edge <= _NO_ROOM * lowest_that_matters.maximum(self.floor)
+        if (resolved | tight | ~deep).all():
+            return deep | tight
+
+        # ... or, as on one band, the recurrence sits at its centre and a quarter of its width.
+        jacobi = Jacobi.of_points(self.values[:, None], counts[:, None], BAND_STEPS)
+        alpha, beta = jacobi.alpha[:, 0, 1:], jacobi.beta[:, 0]
+        upper = torch.cat([alpha + 2 * beta[:, :-1], (alpha + 2 * beta[:, 1:])[:, :-1]], -1)
+        lower = (alpha - 2 * beta[:, :-1]).amax(-1, keepdim=True)
+        one_band = ((upper > _BAND_TOP[0] * edge) & (upper < _BAND_TOP[1] * edge)).all(
+            -1, keepdim=True
+        )
+        one_band &= lowest_that_matters >= _BAND_BOTTOM * lower
         return ((one_band | resolved) & deep) | tight
 
     def by_gap(self) -> Verdict:

@@ -18,8 +18,9 @@ from ..operators.working import (
     roundings,
     storage_floor,
 )
-from ..rules.criterion import Criterion, rank_holding
+from ..rules.criterion import NAMED_RULES, Criterion, rank_holding
 from .finding import Answer, Finding, Summarizer
+from .quick_gram import quick_squares
 
 _GRAM_RESOLUTION = 1e-5  # a tolerance under this share of the top singular value takes an SVD
 _ROUGH_EPSILONS = 16
@@ -29,17 +30,25 @@ _LARGEST_FORMED = 2**28
 def dense_cost(matrix: Matrix) -> float:
     """Nanoseconds for one member, on the scale of ``Matrix.cost``."""
     size = min(matrix.rows, matrix.cols)
-    return float(0.15 * size**3 + size * matrix.cost * (1 if matrix.stored else 3))
+    return float(0.15 * size**3 + size * matrix.cost * (0.6 if matrix.stored else 3))
 
 
-def solve_dense(matrix: Matrix, criterion: Criterion, psd: bool | None) -> Finding:
-    singular, powers, level = _singular_values(matrix, criterion, psd)
+def solve_dense(
+    matrix: Matrix, criterion: Criterion, psd: bool | None, hasty: bool = False
+) -> Finding:
+    """With ``hasty``, products stay in the matrix's own precision where a rule can't tell."""
+    tall, moments = _upright(matrix), None
+    if hasty and criterion.question in NAMED_RULES and not psd and (quick := quick_squares(tall)):
+        singular, powers, level = _roots(quick[0]), [2.0] * matrix.batch, 0.0
+        moments = quick[1] if tall is matrix else None
+    else:
+        singular, powers, level = _singular_values(matrix, criterion, psd)
     units, values, floors = [own[0] or 1.0 for own in singular], [], []
     for own, unit, power, rounding in zip(singular, units, powers, roundings(matrix), strict=True):
         values.append([(value / unit) ** power for value in own])
         floors.append(max(storage_floor(matrix, rounding / unit, power, own[0] / unit), level))
     scale = Scale(units, powers, matrix.device)
-    return count_whole(values, floors, Summarizer(matrix, criterion, scale))
+    return count_whole(values, floors, Summarizer(matrix, criterion, scale, moments))
 
 
 def count_whole(values: list[list[float]], floors: list[float], summarizer: Summarizer) -> Finding:
@@ -76,17 +85,24 @@ def _singular_values(
     if matrix.hermitian:
         raise ValueError("The Operator is not Hermitian; wrap a general X in sr.gram(X).")
 
-    tall = matrix if matrix.rows >= matrix.cols else matrix.adjoint()
+    tall = _upright(matrix)
     # A float64 Gram matrix is quicker than an SVD, and as sharp as float32 entries are.
     if not (matrix.stored and is_double(matrix.result_dtype)):
-        squares = torch.linalg.eigvalsh(_finite(tall.normal_dense())).tolist()
-        singular = [[value**0.5 if value > 0 else 0.0 for value in own[::-1]] for own in squares]
+        singular = _roots(torch.linalg.eigvalsh(_finite(tall.normal_dense())))
         formable = matrix.stored or matrix.rows * matrix.cols <= _LARGEST_FORMED
         if not (formable and any(_is_too_fine(criterion, own[0]) for own in singular)):
             computed = double_level if matrix.stored else rounding_level(tall.widened().dtype, size)
             return singular, powers, computed / 8
     entries = _triangle(tall) if matrix.stored else tall.dense()
     return torch.linalg.svdvals(_finite(entries)).tolist(), powers, 0.0
+
+
+def _upright(matrix: Matrix) -> Matrix:
+    return matrix if matrix.rows >= matrix.cols else matrix.adjoint()
+
+
+def _roots(ascending: Tensor) -> list[list[float]]:
+    return [[value**0.5 if value > 0 else 0.0 for value in own[::-1]] for own in ascending.tolist()]
 
 
 def _if_hermitian(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..density.measure import Measure
-from ..operators.base import Matrix
+from ..operators.base import Matrix, Moments
 from ..operators.working import Scale
 from ..rules.criterion import Criterion
 from ..rules.noise import Sampling, Variances
@@ -50,7 +50,9 @@ class Finding:
 class Summarizer:
     """Joins a solver's eigenvalues to what the matrix tells about its rows and columns."""
 
-    def __init__(self, matrix: Matrix, criterion: Criterion, scale: Scale) -> None:
+    def __init__(
+        self, matrix: Matrix, criterion: Criterion, scale: Scale, moments: Moments | None = None
+    ) -> None:
         self.criterion, self.scale = criterion, scale
         self._length, self._stretch = min(matrix.rows, matrix.cols), matrix.noise_stretch
         self._rows, self._features = matrix.rows, matrix.cols
@@ -59,7 +61,7 @@ class Summarizer:
         stated = criterion.n_samples
         self._stated = stated and max(stated - (stated <= self._length and not matrix.is_data), 1)
         self._of_data = self._of_covariance = None
-        if any(self._is_data) and (moments := matrix.moments()):
+        if any(self._is_data) and (moments := moments or matrix.moments()):
             self._rows, self._features = moments.rows, moments.squares.shape[-1]
             self._of_data = Variances.of_batch(moments.squares)
             self._sums = torch.linalg.vector_norm(moments.sums, dim=-1).tolist()

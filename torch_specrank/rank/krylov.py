@@ -1,5 +1,6 @@
-"""Block Lanczos with a float64 basis, reorthogonalised twice."""
+"""Block Lanczos with a float64 basis, fully reorthogonalised."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +12,11 @@ from ..operators.working import NOT_FINITE, Working
 
 #: The default cap, in bytes, on the Krylov basis of a whole batch.
 MAX_MEMORY = 2**29
+# What is left of a product, as a share of the largest: under the first it is orthogonalised once
+# more, under the second it is rounding error.
+_CANCELLED, _SPENT = 1e-5, 1e-13
+_CHOLESKY_ELEMENTS = 2**15
+_CHOLESKY_CONDITION = 100.0  # its square is lost from the orthogonality
 
 
 @dataclass
@@ -38,20 +44,22 @@ class BlockLanczos:
         self.columns = 0
         dtype, batch = double_dtype(op.matrix.dtype), op.matrix.batch
         seen = op.surveyed
-        self._pending: Tensor  # the next block, before its second orthogonalisation
+        self._pending: Tensor  # the next block
         self._first_image = None
         if seen and seen.probes.shape[-1] == width < op.size / 4 and not op.squared.any():
-            self._pending, self._triangle = torch.linalg.qr(seen.probes)
+            self._pending, self._triangle = _factored(seen.probes)
             self._first_image = torch.linalg.solve_triangular(
                 self._triangle, seen.image, upper=True, left=False
             )
         else:
             start = op.effort.normal((batch, op.size, self.width), dtype)
-            self._pending, self._triangle = torch.linalg.qr(start)
+            self._pending, self._triangle = _factored(start)
         # Rows, so that memory which the basis never grows into is never touched.
         self._basis: Tensor = self._pending.new_empty(batch, self.capacity, op.size)
         self._projected = self._pending.new_zeros(batch, 0, 0)
         self._reach = self._pending.real.new_zeros(batch, 1, 1)
+        #: The shortest column of the next block, before normalising, as a share of the largest.
+        self.novelty = 1.0
 
     @property
     def can_step(self) -> bool:
@@ -63,33 +71,44 @@ class BlockLanczos:
         self._basis[:, start : self.columns] = block.mT
         image = self.op.product(block) if self._first_image is None else self._first_image
         self._first_image = None
-        coupling = self._overlap(image)
-        self._reach = self._reach.maximum(coupling.abs().amax((-2, -1), keepdim=True))
-        if not self._reach.isfinite().all():
-            raise ValueError(NOT_FINITE)
-        self._pending, self._triangle = torch.linalg.qr(self._less(image, coupling))
+        # All but rounding error lies along the last two blocks, so one whole pass then suffices.
+        recent = max(start - self.width, 0)
+        image, near = self._project_out(image, recent)
+        image, coupling = self._project_out(image)
+        coupling[:, recent:] += near
+        self._reach = self._reach.maximum(near.abs().amax((-2, -1), keepdim=True))
+        self._pending, self._triangle = _factored(image)
         self._projected = F.pad(self._projected, (0, block.shape[-1], 0, block.shape[-1]))
         self._projected[:, start:] = coupling.mH
+        self.novelty = float((self._lengths() / self._reach.clamp_min(1e-300)).min())
+        if not math.isfinite(self.novelty):
+            raise ValueError(NOT_FINITE)
 
-    def _overlap(self, block: Tensor) -> Tensor:
-        return (self._basis[:, : self.columns] @ block.conj()).conj()
+    def _lengths(self) -> Tensor:
+        return self._triangle.diagonal(dim1=-2, dim2=-1).abs()[:, None]
 
-    def _less(self, block: Tensor, overlap: Tensor) -> Tensor:
-        # Transposed, the product runs along the basis's rows and leaves what QR wants.
-        return block.mT.baddbmm(overlap.mT, self._basis[:, : self.columns], alpha=-1).mT
+    def _project_out(self, block: Tensor, start: int = 0) -> tuple[Tensor, Tensor]:
+        """``block`` less its part in the basis from ``start`` on, and that part's coordinates."""
+        basis = self._basis[:, start : self.columns]
+        overlap = (basis @ block.conj()).conj()
+        return block.baddbmm(basis.mT, overlap, alpha=-1), overlap
 
     def _next_block(self) -> Tensor:
         block = self._pending[..., : self.op.size - self.columns]
-        if not self.columns:
+        if self.novelty > _CANCELLED:
             return block
         # At breakdown a column is rounding error, which need not be random or new.
-        lengths = self._triangle.diagonal(dim1=-2, dim2=-1).abs()[:, None, : block.shape[-1]]
-        spent = lengths <= 1e-13 * self._reach
+        spent = self._lengths()[..., : block.shape[-1]] <= _SPENT * self._reach
         if spent.any():
             fresh = self.op.effort.normal(tuple(block.shape), block.dtype) / self.op.size**0.5
             block = torch.where(spent, fresh, block)
-            block = _orthonormal(self._less(block, self._overlap(block)))
-        return _orthonormal(self._less(block, self._overlap(block)))
+            block = _factored(self._project_out(block)[0])[0]
+        return _factored(self._project_out(block)[0])[0]
+
+    def values(self) -> Tensor:
+        """The Ritz values alone, from the largest down."""
+        values: Tensor = torch.linalg.eigvalsh(self._projected)
+        return values.flip(-1)
 
     def ritz(self) -> Ritz:
         values, coordinates = torch.linalg.eigh(self._projected)
@@ -106,6 +125,19 @@ class BlockLanczos:
         return self._basis[:, :known].mT @ ritz.coordinates[..., :count]
 
 
-def _orthonormal(block: Tensor) -> Tensor:
-    orthonormal: Tensor = torch.linalg.qr(block).Q
-    return orthonormal
+def _factored(block: Tensor) -> tuple[Tensor, Tensor]:
+    if block.numel() >= _CHOLESKY_ELEMENTS and (factors := _by_cholesky(block)):
+        return factors
+    orthonormal, triangle = torch.linalg.qr(block)
+    return orthonormal.contiguous(), triangle
+
+
+def _by_cholesky(block: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The QR factors in half the time, if the columns are far from dependent."""
+    gram = block.mH @ block
+    triangle, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    condition = torch.linalg.matrix_norm(triangle) * torch.linalg.matrix_norm(inverse)
+    is_sound = ((condition < _CHOLESKY_CONDITION) & (failed == 0)).all()
+    return (block @ inverse, triangle) if is_sound else None

@@ -18,18 +18,20 @@ from ..operators.working import (
     working_operator,
 )
 from ..rules.criterion import Criterion
-from .block_lanczos import WIDTH, solve_by_blocks
+from .block_lanczos import WIDTH, Run, solve_by_blocks
 from .deflated import default_budget, solve_deflated
 from .dense import dense_cost, solve_dense
 from .finding import Finding, Summarizer
 from .krylov import MAX_MEMORY, columns_within
 from .sampled import Counts
+from .trial import is_worth_trying, try_for_gap
 
 Method = Literal["auto", "kpm", "lanczos", "block", "exact"]
 
 # Costs are in nanoseconds, as benchmarks/rank_speed.py measures them. They change no answer.
-_TYPICAL_PRODUCTS = 200
-_BLOCK_OVERHEAD = 4e7  # nanoseconds that a typical run spends outside its products
+_TYPICAL_PRODUCTS = 112
+_BLOCK_OVERHEAD = 1e7  # what a typical run spends outside its products
+_PATIENCE = 15  # typical runs that a spectrum without a gap may take
 _LARGEST_EXACT = 10_000
 
 
@@ -56,13 +58,20 @@ def solve(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effo
         criterion = replace(criterion, n_samples=matrix.samples)
     iterating = _BLOCK_OVERHEAD / matrix.batch**0.5 + 2 * _TYPICAL_PRODUCTS * matrix.cost
     may_be_exact = settings.method == "auto" and _may_form(matrix, settings)
-    if settings.method == "exact" or (may_be_exact and dense_cost(matrix) <= 4 * iterating):
+    gain = dense_cost(matrix) / iterating
+    is_small = may_be_exact and gain <= _PATIENCE
+    if settings.method == "exact" or (is_small and not is_worth_trying(matrix, criterion, gain)):
         return _densely(matrix, criterion, settings, effort)
     starts_block = settings.method in ("auto", "block") and matrix.rows == matrix.cols
     op = working_operator(matrix, settings.psd, effort, WIDTH if starts_block else SURVEY_PROBES)
     while True:
         try:
-            finding = _iterate(op, Summarizer(matrix, criterion, op.scale), settings, may_be_exact)
+            summarizer = Summarizer(matrix, criterion, op.scale)
+            if is_small:
+                most = min(columns_within(op, settings.max_memory), settings.max_matvecs or op.size)
+                finding = try_for_gap(op, summarizer, most, gain)
+            else:
+                finding = _iterate(op, summarizer, settings, may_be_exact)
         except IndefiniteError as error:
             if settings.psd:
                 raise ValueError(NOT_PSD) from None
@@ -82,7 +91,7 @@ def _may_form(matrix: Matrix, settings: Settings) -> bool:
 def _densely(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effort) -> Finding:
     if not matrix.stored:
         effort.matvecs += min(matrix.rows, matrix.cols)
-    return solve_dense(matrix, criterion, settings.psd)
+    return solve_dense(matrix, criterion, settings.psd, hasty=settings.method == "auto")
 
 
 def _iterate(
@@ -100,12 +109,12 @@ def _iterate(
     if settings.method == "block":
         width = max(2, settings.probes or WIDTH)
         capacity = min(capacity, settings.degree * width if settings.degree else 2048)
-        return solve_by_blocks(op, summarizer, capacity, width).finding()
+        return solve_by_blocks(Run(op, summarizer, capacity, width)).finding()
 
     sampling_cost = 3e9 + 20_000 * op.matrix.cost
     exact_next = may_be_exact and dense_cost(op.source) <= sampling_cost
     capacity = min(capacity, budget // 3, 768, op.size // 6 if exact_next else op.size)
-    run = solve_by_blocks(op, summarizer, max(capacity, 3 * WIDTH))
+    run = solve_by_blocks(Run(op, summarizer, max(capacity, 3 * WIDTH)))
     settled = bool(run.verdict.settled.all()) or run.view.columns == op.size
     if not settled:
         return None if exact_next else solve_deflated(run, budget, settings.max_memory)

@@ -83,7 +83,10 @@ def _is_no_chance(step: Step, spectrum: Spectrum, margin: float) -> bool:
 
 def _ends_a_decay(gap: Step, spectrum: Spectrum) -> bool:
     """Smooth curves decay until they meet the noise of their last digit, with no wider a step."""
-    negligible = gap.rank < len(spectrum.values) and gap.above < _NEGLIGIBLE * spectrum.rests[1]
+    values = spectrum.values
+    if gap.rank >= len(values) or gap.above >= _NEGLIGIBLE * spectrum.length * values[1]:
+        return False  # and the trace, which may take a density, is not needed
+    negligible = gap.above < _NEGLIGIBLE * spectrum.rests[1]
     above = (step.width for step in spectrum.steps if step.rank < gap.rank)
     return negligible and gap.width <= max([math.log(CERTAIN_RATIO), *above])
 

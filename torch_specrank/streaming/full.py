@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..operators.gram import summed
+from ..operators.panels import PANEL, add_lower_gram
 from ..operators.working import Effort
 from .batches import NOT_FINITE, InvalidBatchError, dense_pieces, exact_dtype, gathered
 from .holes import Filler, Holes
@@ -17,7 +18,6 @@ from .sketch import Sketch
 #: ``covariance="auto"`` holds the whole of it up to here, which takes 128 MiB in float64.
 MOST_FEATURES = 4096
 _LEAST_PIECE = 512  # rows; the product of fewer costs as much to add as to make
-_PANEL = 256  # columns whose product is still in the cache when it is added
 _FEW_ROWS = 8  # are multiplied in float64, straight into the sums
 
 
@@ -167,17 +167,14 @@ def _add_products(scatter: Tensor, rows: Tensor, dtype: torch.dtype) -> None:
         rows = rows.double()
         scatter.addmm_(rows.T, rows)
         return
-    rows = rows.to(dtype)
-    for start in range(0, rows.shape[1], _PANEL):
-        end = start + _PANEL
-        scatter[start:end, :end].add_(rows[:, start:end].T @ rows[:, :end])
+    add_lower_gram(scatter, rows.to(dtype))
 
 
 def symmetric(scatter: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
     """Both halves, times ``factors`` on either side. By panels, it takes no float64 copy."""
     whole = torch.empty_like(scatter, dtype=dtype)
-    for start in range(0, len(scatter), _PANEL):
-        end = start + _PANEL
+    for start in range(0, len(scatter), PANEL):
+        end = start + PANEL
         panel = (scatter[start:end, :end] * factors[:end]).mul_(factors[start:end, None]).to(dtype)
         corner = panel[:, start:]
         corner.tril_().add_(corner.tril(-1).T)

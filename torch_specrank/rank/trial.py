@@ -1,0 +1,53 @@
+"""A short run of block Lanczos, where the dense solver is only a few times slower.
+
+It pays on low rank plus even noise, and must cost little on anything else.
+"""
+
+from ..operators.base import Matrix
+from ..operators.working import Working
+from ..rules.criterion import Criterion
+from ..rules.spectrum import Spectrum
+from .block_lanczos import WIDTH, Run, solve_by_blocks
+from .convergence import BAND_STEPS
+from .finding import Finding, Summarizer
+
+_LEAST_SIZE = 15 * WIDTH
+_LEAST_GAIN = 1.3
+_GLIMPSE_SHARE = 0.1  # of the dense solver's cost, which is lost where no gap shows
+_LEAST_GLIMPSE = 3  # blocks
+_SPARE_GAIN = 8.0  # with this much to gain, uneven noise is worth the longer run that it takes
+
+
+def is_worth_trying(matrix: Matrix, criterion: Criterion, gain: float) -> bool:
+    """``gain`` is the dense solver's cost over that of a typical run."""
+    # A stream also reads the values under its gap.
+    wants_gap_alone = criterion.seeks_gap and criterion.stream_weights is None
+    has_room = min(matrix.rows, matrix.cols) >= _LEAST_SIZE
+    return wants_gap_alone and has_room and matrix.stored and gain >= _LEAST_GAIN
+
+
+def try_for_gap(op: Working, summarizer: Summarizer, most: int, gain: float) -> Finding | None:
+    """The finding, if a basis of at most ``most`` columns settles on a clear gap."""
+    run = Run(op, summarizer, min(most, op.size // 2))
+    blocks = max(_LEAST_GLIMPSE, round(_GLIMPSE_SHARE * gain * (BAND_STEPS + 1)))
+    glimpsed = run.glimpse(blocks * WIDTH)
+    if not all(rank for rank, _ in glimpsed):
+        return None
+    needed = (BAND_STEPS + 1) * WIDTH + max(rank for rank, _ in glimpsed) - 1
+    if gain >= _SPARE_GAIN:
+        needed = max(needed, op.size // 6)
+    elif not all(_is_even_below(*each) for each in glimpsed):
+        return None
+    run.limit(needed)
+    run = solve_by_blocks(run)
+    if not run.verdict.settled.all():
+        return None
+    finding = run.finding()
+    return finding if all(answer.reason == "gap" for answer in finding.answers) else None
+
+
+def _is_even_below(rank: int, spectrum: Spectrum) -> bool:
+    """Whether white noise, or none, could lie under ``rank``; true if that can't be told."""
+    if not (spectrum.sampling and spectrum.sampling.trace):
+        return True
+    return spectrum.values[rank] <= spectrum.floor or spectrum.over_noise(rank) <= 1

@@ -1,7 +1,6 @@
 """Quality against size on pretrained models: python -m benchmarks.compression [SECTION ...]"""
 
 import copy
-import sys
 import warnings
 from functools import partial
 
@@ -88,4 +87,4 @@ def minilm_speed():
 
 
 if __name__ == "__main__":
-    run_sections([mnist, resnet, minilm, minilm_speed], sys.argv[1:])
+    run_sections([mnist, resnet, minilm, minilm_speed])

@@ -1,7 +1,6 @@
 """Rank scheduling and monitoring: python -m benchmarks.layers [SECTION ...]"""
 
 import copy
-import sys
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -131,4 +130,4 @@ def monitoring():
 
 
 if __name__ == "__main__":
-    run_sections([growth, scheduling, monitoring], sys.argv[1:])
+    run_sections([growth, scheduling, monitoring])

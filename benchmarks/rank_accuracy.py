@@ -1,7 +1,6 @@
 """How often the rank is right: python -m benchmarks.rank_accuracy [SECTION ...]"""
 
 import statistics
-import sys
 from collections import defaultdict
 from functools import partial
 
@@ -62,4 +61,4 @@ def matrices():
 
 
 if __name__ == "__main__":
-    run_sections([grid, coverage, matrices], sys.argv[1:])
+    run_sections([grid, coverage, matrices])

@@ -1,8 +1,12 @@
 """Time and error of rank estimation and SVD: python -m benchmarks.rank_speed [SECTION ...]"""
 
-import sys
+import contextlib
+import io
+import json
+import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +15,7 @@ import torch
 import torch_specrank as sr
 from benchmarks import datasets, planted
 from benchmarks.timing import peak_memory, race, row, run_sections, table
+from torch_specrank.cli.main import main
 
 
 def covariance(size, rank=25, seed=0):
@@ -62,9 +67,35 @@ def dense():
     table("Dense PSD, rank 25", "Size", "eigvalsh, s", "Ours, s", "Speed-up", "Rank error")
     for size in (4096, 8192):
         A = covariance(size)
-        peer, _ = race({0: partial(torch.linalg.eigvalsh, A)}, 2)[0]
-        ours, estimate = race({0: partial(sr.estimate_rank, A)})[0]
+        peer, _ = race({0: partial(torch.linalg.eigvalsh, A)}, 3)[0]
+        ours, estimate = race({0: partial(sr.estimate_rank, A)}, 15)[0]
         row(size, peer, ours, f"{peer / ours:.0f}x", int(estimate) - 25)
+
+
+def csv():
+    """The command in this process, so without its start-up."""
+    X = planted.spiked(100, 100_000, 11).numpy()
+    names = ",".join(f"x{column}" for column in range(100))
+    table("specrank rank, 100,000 x 100", "CSV", "loadtxt, s", "Command, s", "Times", "Rank")
+    with tempfile.TemporaryDirectory() as folder:
+        plain, other = Path(folder) / "plain.csv", Path(folder) / "other.csv"
+        for digits in ("%.6g", "%.18e"):
+            np.savetxt(plain, X, digits, ",", header=names, comments="")
+            forms = {digits: plain}
+            if digits == "%.6g":
+                other.write_text(plain.read_text().replace(",", ";").replace(".", ","))
+                forms["semicolons and decimal commas"] = other
+            for name, path in forms.items():
+                peer = partial(np.loadtxt, plain, delimiter=",", skiprows=1)
+                times = race({0: peer, 1: partial(_printed_rank, path)})
+                (loading, _), (ours, rank) = times.values()
+                row(name, loading, ours, f"{ours / loading:.2f}", rank)
+
+
+def _printed_rank(path):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        main(["rank", str(path), "--json"])
+    return json.loads(printed.getvalue())["rank"]
 
 
 def sparse():
@@ -178,6 +209,4 @@ def scaling():
 if __name__ == "__main__":
     # Memory comes first: later, freed pages would hide what a call needs.
     torch.manual_seed(0)
-    run_sections(
-        [scaling, everyday, dense, sparse, svd, sizes, overhead, batch, internet], sys.argv[1:]
-    )
+    run_sections([scaling, everyday, dense, csv, sparse, svd, sizes, overhead, batch, internet])

@@ -1,7 +1,6 @@
 """The rules on real data and real noise: python -m benchmarks.real_ranks [SECTION ...]"""
 
 import statistics
-import sys
 from collections import Counter
 from pathlib import Path
 
@@ -172,4 +171,4 @@ def picture():
 
 
 if __name__ == "__main__":
-    run_sections([agreement, accuracy, tables, noise, picture], sys.argv[1:])
+    run_sections([agreement, accuracy, tables, noise, picture])

@@ -1,6 +1,5 @@
 """StreamingPCA against its peers: python -m benchmarks.streaming [SECTION ...]"""
 
-import sys
 import time
 from functools import lru_cache, partial
 from itertools import product
@@ -207,4 +206,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run_sections([speed, large_ranks, one_row, tracking, missing, real, scaling], sys.argv[1:])
+    run_sections([speed, large_ranks, one_row, tracking, missing, real, scaling])

@@ -1,6 +1,7 @@
 """Timing contenders side by side, and printing Markdown tables."""
 
 import statistics
+import sys
 import time
 
 import torch
@@ -42,7 +43,8 @@ def peak_memory(reset=False):
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
 
 
-def run_sections(sections, chosen):
+def run_sections(sections):
+    chosen = sys.argv[1:]
     for section in sections:
         if not chosen or section.__name__ in chosen:
             section()

@@ -197,4 +197,4 @@ def memory():
 
 if __name__ == "__main__":
     masks = [quality, peers, cold_starts, cameras]
-    run_sections([memory, *masks, speed, full_hd, command, command_full_hd], sys.argv[1:])
+    run_sections([memory, *masks, speed, full_hd, command, command_full_hd])

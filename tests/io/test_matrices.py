@@ -112,3 +112,34 @@ def test_headers_that_claim_too_much(tmp_path):
 def test_suitesparse(name, data):
     matrix, expected = MatrixFile(data / "matrices" / name).whole(), datasets.matrix(name[:-4])
     assert matrix.shape == expected.shape and matrix.values().sum() == pytest.approx(expected.sum())
+
+
+@pytest.mark.parametrize(
+    ("field", "cell", "value"),
+    [
+        ("real", "1.0D+02", 100),
+        ("real", "-2.5d-1 % a note", -0.25),
+        ("real", "1.5-101", 1.5e-101),
+        ("integer", "2.5", 2.5),
+        ("real", "-Infinity", -np.inf),
+        ("real", "1,5", None),
+        ("real", "1.5kg", None),
+    ],
+)
+def test_a_matrix_market_number_is_read_whole_or_refused(tmp_path, field, cell, value):
+    header = f"%%MatrixMarket matrix coordinate {field} general\n% made by hand\n2 2 2\n"
+    (tmp_path / "a.mtx").write_text(f"{header}1 1 3\n2 2 {cell}\n")
+    if value is None:
+        with pytest.raises(FileError, match="line 5"):
+            dense(tmp_path / "a.mtx")
+    else:
+        np.testing.assert_allclose(dense(tmp_path / "a.mtx"), [[3, 0], [0, value]])
+
+
+def test_matlab_cells_and_struct_arrays_are_numbered_from_one(tmp_path):
+    cells = np.empty((2, 2), object)
+    cells[0, 0], cells[1, 0], cells[0, 1], cells[1, 1] = "text", A, sp.csc_array(2 * A), 1
+    runs = np.array([[(3 * A,), (4 * A,)]], [("X", object)])
+    scipy.io.savemat(tmp_path / "a.mat", {"C": cells, "runs": runs})
+    for times, key in enumerate(["C.2", "C.3", "runs.1.X", "runs.2.X"], 1):
+        np.testing.assert_array_equal(dense(tmp_path / "a.mat", key), times * A)

@@ -1,9 +1,12 @@
 import gzip
+import re
 
 import numpy as np
 import pytest
 
+from torch_specrank.io import delimited
 from torch_specrank.io.errors import FileError
+from torch_specrank.io.limits import LONGEST_LINE, MOST_COLUMNS
 from torch_specrank.io.matrices import MatrixFile
 from torch_specrank.io.tables import TableOptions
 
@@ -138,3 +141,73 @@ def test_a_total_or_a_faulty_first_row_is_not_passed_over(tmp_path):
         read(tmp_path, text(before=lambda row: ["x"], first=["name"]) + "Total,1,2,3,4\n")
     with pytest.raises(FileError, match="row 1, column 1"):
         read(tmp_path, "#REF!,#REF!,#REF!,1.5\n" + text(header=False))
+
+
+@pytest.mark.parametrize(("delimiter", "decimal"), [(",", "."), (";", ","), ("\t", ".")])
+@pytest.mark.parametrize("form", ["({})", "{}-", "{}\u2212", "( {} )"])
+def test_negatives_as_accountants_write_them(tmp_path, delimiter, decimal, form):
+    content = re.sub(
+        rf"-(\d+[{decimal}]\d+)", lambda found: form.format(found[1]), text(delimiter, decimal)
+    )
+    assert "-1" not in content
+    np.testing.assert_array_equal(read(tmp_path, content)[1], VALUES)
+
+
+def test_brackets_that_are_no_negatives(tmp_path):
+    assert read(tmp_path, 'a,b\n"(1,234.5)",2.5\n')[1].tolist() == [[-1234.5, 2.5]]
+    for cell in ("(-5)", "-5-", "(5", "()"):
+        with pytest.raises(FileError, match="row 32, column 2"):
+            read(tmp_path, text() + f"1,{cell},3,4\n")
+    with pytest.raises(FileError, match="--header"):
+        read(tmp_path, "(1),(2),(3),(4)\n" + text(header=False))
+
+
+@pytest.mark.parametrize("name", ["", "note"])
+@pytest.mark.parametrize("place", [0, 2, 4])
+def test_an_empty_column(tmp_path, name, place):
+    rows = [line.split(",") for line in text().splitlines()]
+    for index, row in enumerate(rows):
+        row.insert(place, "" if index else name)
+    file, values = read(tmp_path, "\n".join(map(",".join, rows)))
+    assert file.names == NAMES and np.array_equal(values, VALUES)
+
+
+@pytest.mark.parametrize("header", ["", "a,b,c\n"])
+def test_a_column_that_fills_late_is_not_lost(tmp_path, header):
+    content = header + "1.5,,2.5\n" * 300 + "1.5,7,2.5\n"
+    assert read(tmp_path, content)[1][-1].tolist() == [1.5, 7, 2.5]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_long_table_reads_as_it_was_written(tmp_path, monkeypatch, seed):
+    """Oddities are rare, so that both parsers take turns."""
+    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 700)
+    random = np.random.default_rng(seed)
+    delimiter, decimal = [(",", "."), (";", ","), ("\t", ".")][seed % 3]
+    values = random.normal(size=(600, 3)).round(3) - 0.0005
+    values[random.random(values.shape) < 0.01] = np.nan
+    lines = ["title", delimiter.join(["name", "1", "20", "300"] if seed % 2 else "nabc")]
+    for index, row in enumerate(values):
+        missing = random.choice(["", "NA", "-", "#N/A"])
+        cells = [missing if np.isnan(v) else repr(float(v)).replace(".", decimal) for v in row]
+        name = '"two\n1.5 lines"' if index % 17 == 16 else "x"
+        lines.append(delimiter.join([name, *cells]))
+        oddities = [lines[1], "", delimiter * 3, delimiter.join(["# no", "1", "2", "3"])]
+        lines += [oddities[index // 40 % 4]] * (index % 40 == 39 and index > 200)
+    content = "\n".join(lines) + "\n"
+    options = {"header": True}
+    content = content.removeprefix("title\n") if seed % 2 else content
+    np.testing.assert_array_equal(read(tmp_path, content, **options)[1], values)
+    with pytest.raises(FileError, match=f"row {content.count(chr(10)) + 1}, column 3"):
+        read(tmp_path, content + delimiter.join(["x", "1", "1NA", "1"]), **options)
+
+
+def test_limits_on_lines_and_columns(tmp_path):
+    for start in ("", text()):
+        packed = gzip.compress(start.encode() + b"1" * (LONGEST_LINE + 1), 1)
+        with pytest.raises(FileError, match="line is longer than the limit of 64,000,000"):
+            read(tmp_path, packed, "long.csv.gz")
+    for mark in ", ":
+        with pytest.raises(FileError, match="limit of 2,000,000 columns"):
+            read(tmp_path, f"1{mark}" * MOST_COLUMNS + "1\n")
+    assert read(tmp_path, ("1.5," * 30_000 + "2\n") * 3)[1].shape == (3, 30_001)

@@ -1,7 +1,6 @@
 """specrank pca"""
 
 import csv
-import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
@@ -16,6 +15,7 @@ from ..io.errors import FileError
 from ..io.matrices import MatrixFile
 from ..plot import plot_scree
 from ..rank import wording
+from ..streaming.adaptive_rank import ON_DEMAND
 from ..streaming.batches import InvalidBatchError
 from ..streaming.pca import StreamingPCA
 from .common import count_missing, open_matrix, print_missing
@@ -72,7 +72,7 @@ def run(arguments: Namespace) -> None:
 
 def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    options |= {"allow_nan": True, "every": sys.maxsize}  # one estimate, from all the rows
+    options |= {"allow_nan": True, "every": ON_DEMAND}  # one estimate, from all the rows
     pca, missing = None, 0
     for chunk in _with_progress(file, "Fitting", file.rows):
         if pca is None:

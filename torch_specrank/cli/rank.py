@@ -3,15 +3,18 @@
 import json
 from argparse import Namespace
 
+import torch
 from tqdm import tqdm
 
 from ..io.errors import FileError
 from ..rank import wording
 from ..rank.estimate import estimate_rank
 from ..rank.result import RankEstimate
+from ..rules.criterion import NAMED_RULES
 from .common import count_missing, open_matrix, print_missing
 from .outputs import check_outputs
 
+_SMALL_WORK = 10**10
 _OPTIONS = (
     *("atol", "rtol", "energy", "variance", "rule"),
     *("center", "scale", "method", "n_samples", "seed"),
@@ -33,6 +36,9 @@ def run(arguments: Namespace) -> None:
             bar_format=f"Estimating the rank of {rows} x {columns}", disable=None, leave=False
         ):
             estimate = estimate_rank(matrix, allow_nan=bool(missing), **options)
+            if _lacks_other_ranks(estimate, matrix) and arguments.method == "auto":
+                options["method"] = "exact"
+                estimate = estimate_rank(matrix, allow_nan=bool(missing), **options)
     except ValueError as error:
         raise FileError(file.path, error) from error
     print_missing(file.path, missing, rows * columns)
@@ -42,6 +48,17 @@ def run(arguments: Namespace) -> None:
         arguments.plot.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(arguments.plot)
     print(_as_json(estimate) if arguments.json else _in_words(estimate, rows, columns))
+
+
+def _lacks_other_ranks(estimate: RankEstimate, matrix: torch.Tensor) -> bool:
+    """Whether a dense solver would add them, in less time than the command takes to start."""
+    is_small = matrix.layout == torch.strided and matrix.numel() * estimate.size <= _SMALL_WORK
+    return (
+        is_small
+        and estimate.matvecs > 0
+        and estimate.question in NAMED_RULES
+        and not estimate.ranks
+    )
 
 
 def _as_json(estimate: RankEstimate) -> str:

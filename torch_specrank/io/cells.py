@@ -12,6 +12,7 @@ _SPACES = "\u00a0\u202f\u2009 '\u2019"  # what groups digits, beside the point a
 _LOOSE = re.compile(
     rf"[-+\u2212]?(\d[\d.,]*|\d{{1,3}}([{_SPACES}]\d{{3}})+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d+)?"
 )
+_DATE = re.compile(r"\d{1,4}\.\d{1,2}\.\d{1,4}")
 _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _DECORATED = re.compile(r"[-+\u2212(]?[$\u20ac\u00a3]?\s?[-+]?[\d.,]*\d\s?[-%$\u20ac\u00a3)]?")
 
@@ -23,9 +24,16 @@ class CellError(ValueError):
 
 def could_be_number(cell: str) -> bool:
     """Whether a cell is a number in some notation, so that its column must not be dropped."""
-    if re.fullmatch(r"\d{1,4}\.\d{1,2}\.\d{1,4}", cell):  # a date
+    if _DATE.fullmatch(cell):
         return False
-    return bool(_LOOSE.fullmatch(cell) or _DECORATED.fullmatch(cell))
+    return bool(_LOOSE.fullmatch(_signed(cell)) or _DECORATED.fullmatch(cell))
+
+
+def _signed(cell: str) -> str:
+    """Accountants write a negative as ``(5)``, and some of their programs as ``5-``."""
+    if cell[:1] == "(" and cell[-1] == ")":
+        return "-" + cell[1:-1].strip()
+    return "-" + cell[:-1].rstrip() if cell.endswith(("-", "\u2212")) else cell
 
 
 class Notation:
@@ -42,7 +50,7 @@ class Notation:
         self._plain = str.maketrans({**dict.fromkeys(grouping), **plain})
 
     def reads(self, cell: str) -> bool:
-        return self._pattern.fullmatch(cell) is not None
+        return self._pattern.fullmatch(_signed(cell)) is not None
 
     def parse_row(self, line: int, row: list[str], columns: list[int]) -> list[float]:
         if self.decimal == ".":
@@ -57,7 +65,8 @@ class Notation:
     def _parse(self, line: int, column: int, cell: str) -> float:
         if cell.lower() in MISSING:
             return math.nan
-        if not self.reads(cell) or not math.isfinite(number := float(cell.translate(self._plain))):
+        number = float(_signed(cell).translate(self._plain)) if self.reads(cell) else math.nan
+        if not math.isfinite(number):
             reason = f"{cell!r} is not a finite number with {self.decimal!r} as the decimal mark"
             raise CellError(line, column, f"{reason}; correct it, or --drop its column.")
         return number
@@ -73,7 +82,7 @@ def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enoug
         if point.reads(cell) != comma.reads(cell):
             return point if point.reads(cell) else comma
         # Where commas or spaces part the cells, a point is the decimal mark by convention.
-        if _EITHER.fullmatch(cell) and ("," in cell or delimiter == ";"):
+        if _EITHER.fullmatch(_signed(cell)) and ("," in cell or delimiter == ";"):
             doubtful = doubtful or (line, column, cell)
         if index >= enough and not doubtful and delimiter != ";":
             break

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..extras import needs_extra
 from .errors import FileError
+from .limits import check_frame_size
 from .pixel_formats import Converter, Pixels
 
 with needs_extra("vision"):
@@ -74,6 +75,7 @@ class Decoder:
         self._container, self._stream, self._name = container, videos[0], name
         if self._stream.codec_context is None:
             raise FileError(name, "FFmpeg has no decoder for this video; convert it to H.264.")
+        check_frame_size(name, self._stream.codec_context.width, self._stream.codec_context.height)
         self.rate = Fraction(self._stream.average_rate or self._stream.guessed_rate or DEFAULT_RATE)
         self.seconds = (container.duration or 0) / av.time_base
         self.length = self._stream.frames or round(self.seconds * self.rate) or None
@@ -90,6 +92,7 @@ class Decoder:
         # AVI has no presentation times, and FFmpeg's guesses come out of order.
         by_decoding = self._container.format.name == "avi"
         for frame in self._frames():
+            check_frame_size(self._name, frame.width, frame.height)
             if orientation is None:
                 orientation = Orientation.of(frame)
                 aspect = Fraction(self._stream.sample_aspect_ratio or 1)

@@ -5,16 +5,24 @@ import csv
 import gzip
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from .cells import could_be_number
 from .errors import FileError
+from .limits import LONGEST_LINE, MOST_COLUMNS
 
-SAMPLE_LINES = 200
+# The layout is read off this many lines; off fewer, but at least ten, if they are long.
+_SAMPLE_LINES, _LEAST_LINES, _SAMPLE_CHARACTERS = 200, 10, 2**21
+_SAMPLE_CELLS = 40  # of a row, that judge a delimiter
+_BLOCK_CHARACTERS = 2**20
+_LONGEST_QUOTE = 1000  # lines
+#: A first cell. Not any ``#``: a spreadsheet's errors start with one too.
+COMMENT = re.compile(r"#( [\s\S]*)?")
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_AS_BINARY = "if it is a matrix, save it as .npy."
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,6 +32,8 @@ _MARKS = [
 ]
 
 Record = tuple[int, list[str]]  # the line's number, and its cells
+Block = tuple[int, str]  # the first line's number, and the text
+Item = TypeVar("Item")
 
 
 class DelimitedText:
@@ -34,7 +44,8 @@ class DelimitedText:
     ) -> None:
         self.path, self.notices = path, list[str]()
         self._encoding = encoding or self._detect_encoding()
-        lines = list(islice(self._lines(), SAMPLE_LINES))
+        lines = _leading((line for _, text in self.blocks() for line in _lines_of(text)), len)
+        self._check_width(lines, [delimiter] if delimiter else _DELIMITERS)
         self.delimiter = delimiter or self._detect_delimiter(lines, decimal)
 
     def _open(self, mode: str, **options: Any) -> IO[Any]:
@@ -63,16 +74,47 @@ class DelimitedText:
             return "cp1252"
         return "utf-8"
 
-    def _lines(self) -> Iterator[str]:
-        with self._open("rt", encoding=self._encoding, errors="replace") as file:
-            for line in file:
-                yield line.replace("\ufeff", "").replace("\x1a", "")
+    def _check_width(self, lines: list[str], delimiters: Iterable[str]) -> None:
+        for number, line in enumerate(lines, 1):
+            for mark in delimiters:
+                if line.count(mark) >= MOST_COLUMNS and (
+                    mark != " " or len(line.split(maxsplit=MOST_COLUMNS)) > MOST_COLUMNS
+                ):
+                    limit = f"more than the limit of {MOST_COLUMNS:,} columns"
+                    raise FileError(self.path, f"row {number} has {limit}; {_AS_BINARY}")
 
-    def records(self) -> Iterator[Record]:
+    def blocks(self) -> Iterator[Block]:
+        """The text in stretches of whole rows."""
+        with self._open("rt", encoding=self._encoding, errors="replace") as file:
+            number = 1
+            while text := file.read(_BLOCK_CHARACTERS):
+                text += self._rest_of_line(file, len(text) - text.rfind("\n") - 1)
+                is_quoted = '"' in text and text.count('"') % 2
+                for _ in range(_LONGEST_QUOTE):
+                    if not is_quoted or len(text) > LONGEST_LINE:
+                        break
+                    line = self._rest_of_line(file, 0)
+                    text, is_quoted = text + line, not line.count('"') % 2
+                yield number, text.replace("\ufeff", "").replace("\x1a", "")
+                number += text.count("\n")
+
+    def _rest_of_line(self, file: IO[str], so_far: int) -> str:
+        rest = file.readline(LONGEST_LINE - so_far + 1)
+        if so_far + len(rest.removesuffix("\n")) > LONGEST_LINE:
+            limit = f"the limit of {LONGEST_LINE:,} characters"
+            raise FileError(self.path, f"a line is longer than {limit}; {_AS_BINARY}")
+        return rest
+
+    def records(self, blocks: Iterable[Block]) -> Iterator[Record]:
         try:
-            yield from _parse(self._lines(), self.delimiter)
+            for first, text in blocks:
+                for line, cells in _parse(_lines_of(text), self.delimiter):
+                    yield first + line - 1, cells
         except csv.Error as error:
             raise FileError(self.path, f"not a readable table ({error}).") from error
+
+    def sample(self) -> list[Record]:
+        return _leading(self.records(self.blocks()), lambda record: sum(map(len, record[1])))
 
     def _detect_delimiter(self, lines: list[str], decimal: str | None) -> str:
         if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
@@ -85,8 +127,9 @@ class DelimitedText:
             except csv.Error:
                 return 0.0
             width = usual_width(rows)
-            cells = [cell for row in rows if len(row) == width for cell in row]
-            return (width > 1) * sum(len(cell) for cell in cells if could_be_number(cell))
+            stride = (width // _SAMPLE_CELLS) | 1
+            cells = [cell for row in rows if len(row) == width for cell in row[::stride]]
+            return (width > 1) * stride * sum(len(cell) for cell in cells if could_be_number(cell))
 
         merits = {d: merit(d) for d in _DELIMITERS if d != decimal}
         best = max(merits.values())
@@ -94,6 +137,20 @@ class DelimitedText:
         return next(
             d for d, value in merits.items() if value >= 0.6 * best and (value or d != "\t")
         )
+
+
+def _lines_of(text: str) -> Iterator[str]:
+    return (line + "\n" for line in text.removesuffix("\n").split("\n"))
+
+
+def _leading(items: Iterable[Item], length: Callable[[Item], int]) -> list[Item]:
+    taken, characters = [], 0
+    for item in islice(items, _SAMPLE_LINES):
+        taken.append(item)
+        characters += length(item)
+        if characters > _SAMPLE_CHARACTERS and len(taken) >= _LEAST_LINES:
+            break
+    return taken
 
 
 def _parse(lines: Iterator[str], delimiter: str) -> Iterator[Record]:
@@ -112,5 +169,4 @@ def usual_width(rows: list[list[str]]) -> int:
 
 
 def is_comment(row: list[str]) -> bool:
-    """Not any ``#``: a spreadsheet's errors start with one too."""
-    return row[0] == "#" or row[0].startswith("# ")
+    return COMMENT.fullmatch(row[0]) is not None

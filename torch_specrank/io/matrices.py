@@ -1,10 +1,8 @@
 """Matrix files. Nothing in them is ever unpickled."""
 
-import gzip
 import math
 import os
 import pickle
-import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -21,6 +19,7 @@ from tqdm import tqdm
 
 from ..operators.convert import as_tensor
 from .errors import FileError, require_file
+from .matrix_market import copy_plain
 from .tables import Table, TableOptions
 
 _VALUES_A_CHUNK = 2**22
@@ -193,6 +192,11 @@ def _leaves(value: Any, name: str = "") -> Arrays:
         return {key: load for leaves in nested for key, load in leaves.items()}
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         return _leaves({field: value.flat[0][field] for field in value.dtype.names}, name)
+    if isinstance(value, np.ndarray) and (value.dtype.names or value.dtype == object):
+        # MATLAB's cells and structs, numbered as it does.
+        members = value.flatten("F")
+        members = members[:, None] if value.dtype.names else members
+        return _leaves(dict(enumerate(members, 1)), name)
     is_text = isinstance(value, np.ndarray) and value.dtype.kind not in "biufc"
     # MATLAB stores a number as a 1 x 1 matrix.
     is_matrix = getattr(value, "ndim", 0) >= 2 and (math.prod(value.shape) > 1 or not name)
@@ -214,11 +218,8 @@ def _read_pt(path: Path) -> Arrays:
 def _read_mtx(path: Path) -> Arrays:
     # SciPy's reader can abort the process when given a stream, so it always gets a plain file.
     with tempfile.TemporaryDirectory() as folder:
-        plain = path
-        if path.suffix.lower() == ".gz":
-            plain = Path(folder) / "matrix.mtx"
-            with gzip.open(path) as packed, plain.open("wb") as unpacked:
-                shutil.copyfileobj(packed, unpacked)
+        plain = Path(folder) / "matrix.mtx"
+        copy_plain(path, plain)
         rows, columns, entries, layout, _, _ = scipy.io.mminfo(plain)
         _require_memory(path, 16 * entries + _BYTES_A_SPARSE_ROW * max(rows, columns))
         least_bytes = 3 * entries if layout == "coordinate" else entries // 2

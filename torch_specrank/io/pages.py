@@ -11,6 +11,7 @@ import numpy as np
 from ..extras import needs_extra
 from .decoding import Orientation, Still, open_container
 from .errors import FileError
+from .limits import check_frame_size
 from .picture_files import opened, reading
 from .pixel_formats import Converter, Pixels
 from .truncation import TRUNCATED, is_cut
@@ -45,6 +46,7 @@ class Pages:
             yield Still(partial(self._pixels, path, page), float(index / rate), path)
 
     def _pixels(self, path: Path, page: Image.Image) -> Pixels:
+        check_frame_size(path, *page.size)
         with reading(path):
             pixels = _deep_colour(path, page) if _is_deep_colour(page) else _by_pillow(page)
         if self._first is None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..extras import needs_extra
 from .errors import FileError
+from .limits import TOO_MANY_PIXELS, check_frame_size
 from .truncation import TRUNCATED, is_cut
 
 with needs_extra("vision"):
@@ -36,7 +37,9 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except UnidentifiedImageError as error:
         raise FileError(path, TRUNCATED if is_cut(path) else "not a readable picture.") from error
-    except (OSError, ValueError, SyntaxError, TypeError, Image.DecompressionBombError) as error:
+    except Image.DecompressionBombError as error:
+        raise FileError(path, f"it is too large: {TOO_MANY_PIXELS}") from error
+    except (OSError, ValueError, SyntaxError, TypeError) as error:
         raise FileError(path, f"the picture is truncated or damaged ({error}).") from error
 
 
@@ -44,4 +47,5 @@ def reading(path: Path) -> Iterator[None]:
 def opened(path: Path) -> Iterator[Image.Image]:
     # Given a name, Pillow maps an uncompressed TIFF into memory, and scrambles one that is turned.
     with path.open("rb") as file, reading(path), Image.open(file) as image:
+        check_frame_size(path, *image.size)
         yield image

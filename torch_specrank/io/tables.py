@@ -1,22 +1,24 @@
 """Delimited text as people save it, read as a stream of numeric rows."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .bulk import BulkParser, are_empty
 from .cells import UNTELLING, CellError, Notation, could_be_number, detect_notation
-from .delimited import SAMPLE_LINES, DelimitedText, Record, is_comment, usual_width
+from .delimited import COMMENT, Block, DelimitedText, Record, is_comment, usual_width
 from .errors import FileError
 
 _CELLS_A_CHUNK = 2**19
 _INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|row|no\.?|nr\.?|.*[ _]id", re.IGNORECASE)
 _LABEL_NAME = re.compile(r"labels?|class|target|date|datum|timestamp", re.IGNORECASE)
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+_NO_SAMPLE = re.compile(f"{_TOTAL.pattern}|{COMMENT.pattern}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Table:
     def __init__(self, path: Path, options: TableOptions) -> None:
         self._text = DelimitedText(path, options.encoding, options.delimiter, options.decimal)
         self.path, self.notices = path, self._text.notices
-        sample = list(islice(self._text.records(), SAMPLE_LINES))
+        sample = self._text.sample()
         header, body = self._split_header(sample, options.header)
         self._first_line, self._width = (
             body[0][0],
@@ -50,9 +52,10 @@ class Table:
         )
         self._header = header
         self._columns = self._numeric_columns(header, body, options)
+        marked = (block for block in self._text.blocks() if "." in block[1] or "," in block[1])
         cells = (
             (line, column, row[column])
-            for line, row in self._body()
+            for line, row in self._body(marked)
             for column in self._columns
             if column < len(row)
         )
@@ -68,12 +71,41 @@ class Table:
 
     def chunks(self) -> Iterator[NDArray[np.float64]]:
         """The numeric columns, some rows at a time."""
-        body, size = self._body(), max(1, _CELLS_A_CHUNK // self._width)
-        while records := list(islice(body, size)):
-            try:
-                yield np.array([self._numbers(line, row) for line, row in records])
-            except CellError as error:
-                raise self._cell_error(error) from None
+        held, cells = [], 0
+        for numbers in self._stretches():
+            held.append(numbers)
+            cells += numbers.size
+            if cells >= _CELLS_A_CHUNK:
+                yield np.concatenate(held)
+                held, cells = [], 0
+        if held:
+            yield np.concatenate(held)
+
+    def _stretches(self) -> Iterator[NDArray[np.float64]]:
+        marks = (self._text.delimiter, self._notation.decimal)
+        bulk, names = BulkParser(*marks, self._width, self._columns), self._as_row()
+        for first, text in self._text.blocks():
+            if first < self._first_line:
+                *above, text = text.split("\n", self._first_line - first)
+                if (first := first + len(above)) < self._first_line:
+                    continue
+            numbers = bulk.parse(text, _NO_SAMPLE)
+            if numbers is None or (names and (numbers == names).all(1).any()):
+                try:
+                    numbers = np.array([self._numbers(*row) for row in self._body([(first, text)])])
+                except CellError as error:
+                    raise self._cell_error(error) from None
+            if len(numbers):
+                yield numbers
+
+    def _as_row(self) -> list[float] | None:
+        """The header's numbers, if a repeat of it could pass for data."""
+        try:
+            return (
+                self._notation.parse_row(0, self._header, self._columns) if self._header else None
+            )
+        except CellError:
+            return None
 
     def _numbers(self, line: int, row: list[str]) -> list[float]:
         if len(row) < self._width or any(row[self._width :]):
@@ -92,8 +124,8 @@ class Table:
         column = f"column {error.column + 1}" + (f" ({named!r})" if named else "")
         return FileError(self.path, f"row {error.line}, {column}: {error.reason}")
 
-    def _body(self) -> Iterator[Record]:
-        for line, row in self._text.records():
+    def _body(self, blocks: Iterable[Block]) -> Iterator[Record]:
+        for line, row in self._text.records(blocks):
             # Files joined end to end repeat their header.
             if line >= self._first_line and row != self._header and not is_comment(row):
                 yield line, row
@@ -147,7 +179,7 @@ class Table:
     def _has_numbered_header(self, first: Record, rest: list[Record], numeric: list[int]) -> bool:
         """Whether a first row of numbers names the columns, as pandas' 0, 1, 2 does."""
         line, row = first
-        cells = [row[c] for c in numeric if c < len(row)]
+        cells = [row[c].strip("()") for c in numeric if c < len(row)]
         cells = cells[1:] if cells and not could_be_number(cells[0]) else cells
         if len(cells) < 3 or not all(cell.isdecimal() for cell in cells):
             return False
@@ -179,14 +211,18 @@ class Table:
             {self._find(name, names) for name in given} for given in (options.drop, options.keep)
         )
         columns: list[int] = []
+        samples = [[row[c] for _, row in body if c < len(row)] for c in range(len(names))]
+        blank = {c for c, cells in enumerate(samples) if not any(cells)} - drop - keep
+        first_cells = self._first_cells(blank)
+        used = max(_filled_length(row) for row in [names, *(row for _, row in body)])
         for column, name in enumerate(names):
-            cells = [row[column] for _, row in body if column < len(row)]
+            cells = [first_cells[column]] if column in first_cells else samples[column]
             filled = [cell for cell in cells if cell.lower() not in UNTELLING]
-            trailing = not any(names[column:]) and not any(any(row[column:]) for _, row in body)
-            if column in drop or trailing:
+            is_blank = column in blank and column not in first_cells
+            if column in drop or (is_blank and column >= used):
                 continue
             reason = None
-            if not name and not any(cells):
+            if is_blank:
                 reason = "it is empty"
             elif filled and 2 * sum(map(could_be_number, filled)) < len(filled):
                 reason = "it holds text"
@@ -204,6 +240,18 @@ class Table:
             raise FileError(self.path, "found no column of numbers.")
         return columns
 
+    def _first_cells(self, columns: set[int]) -> dict[int, str]:
+        """What each of these, empty so far, first holds further down, if anything."""
+        found: dict[int, str] = {}
+        for first, text in self._text.blocks() if columns else ():
+            if not are_empty(text, columns - found.keys(), self._text.delimiter):
+                for _, row in self._body([(first, text)]):
+                    wanted = (c for c in columns - found.keys() if c < len(row))
+                    found |= {c: row[c] for c in wanted if row[c].lower() not in UNTELLING}
+            if len(found) == len(columns):
+                break
+        return found
+
     def _find(self, wanted: str, names: list[str]) -> int:
         if wanted in names:
             return names.index(wanted)
@@ -212,6 +260,10 @@ class Table:
         raise FileError(
             self.path, f"there is no column {wanted!r}; give its name, or its number from 1."
         )
+
+
+def _filled_length(row: list[str]) -> int:
+    return next((length for length in range(len(row), 0, -1) if row[length - 1]), 0)
 
 
 def _is_whole(cell: str) -> bool:

@@ -31,6 +31,8 @@ from .width import fitting, width_for
 
 Form = Literal["auto", "sketch", "full"]
 
+#: An ``every`` that leaves all estimates to ``refresh()``.
+ON_DEMAND = 2**62
 _ITERATIVE = ("kpm", "lanczos", "block")
 _PIECE_WIDTHS = 8  # a piece has this many rows for each direction, so its eigenproblem is cheap
 # The newest batch's weight in the share of valid ones, which five skips take under the limit.

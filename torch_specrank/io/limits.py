@@ -1,0 +1,15 @@
+"""Sizes beyond what people bring. Past them a file is refused before it is read."""
+
+from pathlib import Path
+
+from .errors import FileError
+
+LONGEST_LINE = 64_000_000  # characters
+MOST_COLUMNS = 2_000_000
+MOST_PIXELS = 175_000_000  # 16K video has 133 million
+TOO_MANY_PIXELS = f"the limit is {MOST_PIXELS:,} pixels a frame or picture; scale it down."
+
+
+def check_frame_size(origin: Path | str, width: int, height: int) -> None:
+    if width * height > MOST_PIXELS:
+        raise FileError(origin, f"it is {width:,} x {height:,}, and {TOO_MANY_PIXELS}")

@@ -2,14 +2,17 @@ import copy
 import io
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
+from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.datasets import ImageFolder
-from torchvision.transforms.v2.functional import to_pil_image
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
 import torch_specrank as sr
 from benchmarks import datasets
+from benchmarks.faces import by_person, stranger_aucs
 
 
 def people(count=8, each=10, seed=0):
@@ -100,3 +103,50 @@ def test_format_1_still_loads():
 def test_real_faces(name, least, data):
     training, (tests, truth) = datasets.faces(name)
     assert (sr.Eigenfaces().fit(*training).predict(tests) == truth).float().mean() >= least
+
+
+@pytest.mark.parametrize("enrolled", [1, 2, 5])
+@pytest.mark.parametrize("photos", [1, 4])
+def test_strangers_stand_apart_from_a_few_people(enrolled, photos):
+    faces, labels = torch.rand(9, 1, 20, 16), torch.arange(enrolled).repeat(photos)
+    model = sr.Eigenfaces().fit(faces[labels] + 0.03 * torch.randn(len(labels), 1, 20, 16), labels)
+    named, distances = model.predict(faces + 0.03 * torch.randn_like(faces), return_distance=True)
+    assert named[:enrolled].tolist() == list(range(enrolled)) and distances.max() <= 2
+    assert distances[enrolled:].min() > 5 * distances[:enrolled].max() > 0
+
+
+@pytest.mark.parametrize("enrolled", [1, 2, 5, 20])
+@pytest.mark.parametrize("photos", [1, 5])
+def test_real_strangers_are_told_apart_as_well_as_by_pixels(enrolled, photos, orl):
+    draws = [stranger_aucs(orl, enrolled, photos, seed) for seed in range(3)]
+    ours, pixels = torch.tensor(draws).mean(0)
+    assert ours >= pixels - 0.002
+
+
+@pytest.fixture(scope="module")
+def orl(data):
+    return by_person("orl")
+
+
+@pytest.mark.parametrize("mode", ["P", "PA", "I;16", "I", "1", "LA", "CMYK"])
+def test_pictures_of_any_mode_read_as_they_look(mode):
+    pixels = torch.randint(256, (3, 12, 10), dtype=torch.uint8)
+    if mode[0] == "I":
+        picture = Image.fromarray(pixels[0].numpy().astype("u2" if ";" in mode else "i4") * 257)
+        looks = pixels[:1]
+    else:
+        picture = to_pil_image(pixels).quantize(40).convert(mode)
+        looks = pil_to_tensor(picture.convert("L" if mode in ("1", "LA") else "RGB"))
+    torch.testing.assert_close(sr.Eigenfaces().fit([picture]).mean, looks / 255)
+
+
+def test_16_bits_and_labels_from_pandas():
+    images, labels = people()
+    deep = (65535 * images.clamp(0, 1)).numpy().astype("u2")
+    for dtype in ("int64", "Int64", "category"):
+        series = pd.Series(labels.numpy(), range(99, 19, -1), dtype)
+        assert torch.equal(sr.Eigenfaces().fit(deep, series).predict(images), labels)
+    with pytest.raises(ValueError, match="scale them"):
+        sr.Eigenfaces().fit(1e6 * images, labels)
+    with pytest.raises(ValueError, match="labels"):
+        sr.Eigenfaces().fit(images, pd.Series(["a"] * 80))

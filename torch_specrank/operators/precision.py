@@ -5,6 +5,9 @@ from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
+#: The relative asymmetry that a function may show if it runs in TF32, as cuDNN does by default.
+TF32_ASYMMETRY = 1e-2
+
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
     """Promote integers and half precision to float32 or complex64."""
@@ -28,6 +31,24 @@ def rounding_level(dtype: torch.dtype, size: int) -> float:
         return eps * max(size, 16)
     # matrix_rank's eps * size would hide real signals in float32: errors mostly cancel.
     return eps * (1.5 + 8 / math.sqrt(max(size, 1)))
+
+
+def require_float64(device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError(
+            "Apple's MPS has no float64, which torch_specrank needs; "
+            'move the data and the model to "cpu".'
+        )
+
+
+def rounds_products(device: torch.device) -> bool:
+    """Whether float32 matrix products drop bits of their operands, as TF32 does.
+
+    It is tried rather than looked up: the switches differ by backend and by version of torch.
+    """
+    fine = torch.full((64, 64), 1 + 2**-14, dtype=torch.float32, device=device)
+    with without_autocast(device):
+        return float((fine @ fine)[0, 0]) <= 64
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from ..arguments import check_count
+from ..operators.convert import as_tensor
+from ..operators.precision import require_float64
 from ..rules.criterion import Rule
 from ..streaming.pca import StreamingPCA
 from ..streaming.state import Stateful
@@ -18,14 +20,15 @@ from .layout import as_images
 
 _BATCH = 128
 STRANGER = -1
+_LARGEST_PIXEL = torch.finfo(torch.float16).max
 _FacePCA = StreamingPCA  # the name in format 1 pickles
 
 
 class Eigenfaces(Stateful):
     """Reconstruction and recognition of faces; ``forward`` maps images to scores ``(N, rank)``.
 
-    Images are tensors ``(N, C, H, W)``, uint8 or floats in [0, 1], all of one size. Only ``fit``
-    and ``update`` learn.
+    Images are tensors ``(N, C, H, W)``, uint8, uint16 or floats in [0, 1], all of one size. Only
+    ``fit`` and ``update`` learn.
 
     Args:
         rank: a fixed number of eigenfaces. ``None`` keeps those above the noise.
@@ -87,7 +90,7 @@ class Eigenfaces(Stateful):
         fresh.update(images, labels)
         fresh._fitted()
         self.pca, self.gallery = fresh.pca, fresh.gallery
-        self.image_shape.copy_(fresh.image_shape)
+        self.to(fresh.image_shape.device).image_shape.copy_(fresh.image_shape)
         return self
 
     @torch.no_grad()
@@ -95,8 +98,11 @@ class Eigenfaces(Stateful):
         """Learn from more images, given as to :meth:`fit`. A new label enrols a new person."""
         for batch, names in _batches(images, labels):
             if self.pca is None and batch.device.type != "cpu":
+                require_float64(batch.device)
                 self.to(batch.device)
             rows = self._rows(batch)
+            if names is not None and rows.abs().amax() > _LARGEST_PIXEL:
+                raise ValueError("The images exceed what the gallery holds; scale them to [0, 1].")
             if self.pca is None:
                 self._build(list(batch.shape[1:]))
             assert self.pca is not None and self.gallery is not None
@@ -125,7 +131,7 @@ class Eigenfaces(Stateful):
     ) -> Tensor | tuple[Tensor, Tensor]:
         """The label ``(N,)`` of the nearest enrolled image, or -1 beyond ``max_distance``.
 
-        With ``return_distance``, also that cosine distance, from 0 (the same) to 2.
+        With ``return_distance``, also its distance, from 0 (the same) to 2.
         """
         pca, gallery = self._fitted(), self.gallery
         if gallery is None or not len(gallery.labels):
@@ -209,9 +215,10 @@ def _checked_labels(labels: Any, count: int) -> Tensor | None:
         return None
     remedy = f"labels must be {count} integers, one an image; number the people from 0."
     try:
-        checked = torch.as_tensor(labels, device=getattr(labels, "device", "cpu"))
-    except (TypeError, ValueError) as error:
+        # By position: a pandas Series would be read by its index.
+        checked = as_tensor(labels) if hasattr(labels, "shape") else torch.as_tensor(labels)
+    except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(remedy) from error
-    if checked.numel() != count or checked.is_floating_point() or (checked < 0).any():
+    if checked.numel() != count or checked.is_floating_point() or (checked.long() < 0).any():
         raise ValueError(remedy)
     return checked.long().flatten()

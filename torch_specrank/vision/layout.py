@@ -79,18 +79,29 @@ def as_region(given: Any) -> Tensor:
     return region.clone()
 
 
+def _pixels_of(picture: Any) -> "np.ndarray[Any, Any]":
+    """A PIL picture's greys or colours, whatever its mode stores."""
+    if picture.mode == "I":  # how older versions of Pillow open 16 bits
+        return np.array(picture).clip(0, 2**16 - 1).astype(np.uint16)
+    if picture.mode in ("1", "LA", "La"):
+        picture = picture.convert("L")
+    elif picture.mode in ("P", "PA", "CMYK", "YCbCr", "HSV"):
+        picture = picture.convert("RGB")
+    return np.array(picture)
+
+
 def as_images(given: Any) -> Tensor:
     """float32 images ``(N, C, H, W)`` from a batch, one image ``(C, H, W)``, or a PIL picture."""
     if hasattr(given, "getbands"):
-        given = torch.from_numpy(np.atleast_3d(np.array(given))).permute(2, 0, 1)
+        given = as_tensor(np.atleast_3d(_pixels_of(given))).permute(2, 0, 1)
     images = as_tensor(given)
     if images.ndim not in (3, 4) or images.shape[-3] not in _CHANNELS:
         raise ValueError(
             f"Images must be (N, C, H, W) with C = 1, 3 or 4, but got {tuple(images.shape)}."
         )
     images = images[None] if images.ndim == 3 else images
-    if images.dtype == torch.uint8:
-        return images.float() / 255
+    if images.dtype in (torch.uint8, torch.uint16):
+        return images.float() / torch.iinfo(images.dtype).max
     if not images.isfinite().all():
         raise ValueError("The images hold NaN or infinity; repair or leave them out.")
     return images.float()

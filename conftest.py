@@ -17,7 +17,11 @@ def _seeded(doctest_namespace):
     doctest_namespace.update(torch=torch, sr=sr)
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+_SECOND = os.environ.get("SPECRANK_DEVICE") or ("cuda" if torch.cuda.is_available() else "cpu")
+_MARKED = pytest.param(_SECOND, marks=pytest.mark.on_device)
+
+
+@pytest.fixture(params=[_MARKED] if _SECOND == "cpu" else ["cpu", _MARKED])
 def device(request):
     return torch.device(request.param)
 

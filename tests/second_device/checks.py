@@ -1,6 +1,12 @@
-"""Every module gives the CPU's answers on a second device, and streams seldom wait for it."""
+"""Every module gives the CPU's answers on a second device, and streams seldom wait for it.
+
+The device is simulated, unless ``SPECRANK_DEVICE`` names a real one. Either runs in deterministic
+mode.
+"""
 
 import copy
+import os
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -14,9 +20,16 @@ ROWS = planted.spiked(200, 1280, 5, 3).float() + 2
 EXTRAS = [{}, {"half_life": 500, "whiten": True}, {"scale": True}, {"steady": True}]
 
 
+REAL = os.environ.get("SPECRANK_DEVICE")
+counts_waits = pytest.mark.skipif(bool(REAL), reason="only the simulator counts waits")
+
+
 @pytest.fixture
 def sim():
-    with simulated() as device:
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    torch.utils.deterministic.fill_uninitialized_memory = bool(REAL)
+    with nullcontext(torch.empty(0, device=REAL).device) if REAL else simulated() as device:
         yield device
 
 
@@ -26,6 +39,7 @@ def waits_of(call, *arguments):
     return list(waits)
 
 
+@counts_waits
 def test_the_simulator_sees_waits_and_stray_tensors(sim):
     x = torch.ones(3, 3, device=sim)
     for read in (x.cpu, x.tolist, x.sum().item, lambda: x[x > 0], lambda: torch.linalg.eigh(x)):
@@ -35,10 +49,14 @@ def test_the_simulator_sees_waits_and_stray_tensors(sim):
         x + torch.ones(3)
     with pytest.raises(RuntimeError, match="CPU generator"):
         torch.randn(3, device=sim, generator=torch.Generator())
+    for forbidden in (x.cumsum, x.median):
+        with pytest.raises(RuntimeError, match="deterministic"):
+            forbidden(0)
 
 
 @pytest.mark.parametrize("size", [1, 128])
 @pytest.mark.parametrize("extras", [*EXTRAS, {"allow_nan": True}], ids=str)
+@counts_waits
 def test_the_full_covariance_waits_only_for_an_estimate(sim, extras, size):
     pca = sr.StreamingPCA(200, covariance="full", every=4, skip_invalid=True, device=sim, **extras)
     for batch in ROWS[:512].to(sim).split(128):
@@ -61,6 +79,7 @@ def test_an_eval_forward_never_waits(sim, covariance, extras):
 
 @pytest.mark.parametrize(("features", "size"), [(200, 1), (200, 32), (200, 256), (40, 128)])
 @pytest.mark.parametrize("extras", [*EXTRAS, {"allow_nan": True}, {"variance": 0.5}], ids=str)
+@counts_waits
 def test_an_update_of_the_sketch_waits_five_times_at_most(sim, features, size, extras):
     pca = sr.StreamingPCA(features, device=sim, **extras)
     stream = planted.changing_stream(features, [3, 30], 4 * size, size, deviation=20)
@@ -86,7 +105,22 @@ def test_streams(sim, method):
 def test_ranks(sim, method, extras):
     options = {"center": True, "method": method, **extras}
     estimate = sr.estimate_rank(ROWS.to(sim), **options)
-    assert estimate.rank.device == sim and repr(estimate) == repr(sr.estimate_rank(ROWS, **options))
+    # A real device draws other random numbers.
+    slack = 2 if REAL and method in ("lanczos", "kpm") else 0
+    assert abs(int(estimate) - int(sr.estimate_rank(ROWS, **options))) <= slack
+    assert estimate.rank.device == sim and f"Rank {int(estimate)} " in repr(estimate)
+
+
+@pytest.mark.parametrize("options", [{"energy": 0.5}, {"rule": "slope"}, {"rule": "valley"}])
+@pytest.mark.parametrize("method", ["auto", "block", "lanczos"])
+def test_other_thresholds(sim, method, options):
+    ranks = [int(sr.estimate_rank(X, method=method, **options)) for X in (ROWS.to(sim), ROWS)]
+    assert abs(ranks[0] - ranks[1]) <= 2 * bool(REAL)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1000, 512), (5000, 40)])
+def test_the_quick_ways_to_a_rank(sim, rows, columns):
+    assert int(sr.estimate_rank(planted.spiked(columns, rows, 7).float().to(sim))) == 7
 
 
 def test_densities_and_the_svd(sim):
@@ -95,8 +129,9 @@ def test_densities_and_the_svd(sim):
         moved, own = (
             sr.spectral_density(A, method=method) for A in (covariance.to(sim), covariance)
         )
-        torch.testing.assert_close(moved.trace(torch.log).cpu(), own.trace(torch.log))
-        torch.testing.assert_close(moved.cdf(1.0).cpu(), own.cdf(1.0))
+        slack = {"rtol": 0.1, "atol": 8} if REAL else {}
+        torch.testing.assert_close(moved.trace(torch.log).cpu(), own.trace(torch.log), **slack)
+        torch.testing.assert_close(moved.count(high=1.0).cpu(), own.count(high=1.0), **slack)
     values = sr.randomized_svd(ROWS.to(sim), center=True)[1]
     expected = torch.linalg.svdvals(ROWS - ROWS.mean(0))[:5]
     torch.testing.assert_close(values.cpu(), expected, rtol=1e-4, atol=0)
@@ -105,8 +140,9 @@ def test_densities_and_the_svd(sim):
 def test_faces(sim):
     people, labels = torch.rand(5, 1, 16, 12), torch.arange(5).repeat(6)
     images = people[labels] + 0.05 * torch.randn(30, 1, 16, 12)
-    for model in (sr.Eigenfaces().fit(images.to(sim), labels), sr.Eigenfaces().fit(images, labels)):
-        assert model.to(sim).predict(people.to(sim)).tolist() == [0, 1, 2, 3, 4]
+    fitted_there = sr.Eigenfaces().fit(images.to(sim), labels)
+    for model in (fitted_there, sr.Eigenfaces().fit(images, labels).to(sim)):
+        assert model.predict(people.to(sim)).tolist() == [0, 1, 2, 3, 4]
         assert model.rank == 4 and model.reconstruct(people).device == sim
 
 
@@ -115,7 +151,7 @@ def test_video(sim):
     frames[-1, :, 10:30, 20:40] = 1
     masks = sr.BackgroundSubtractor()(frames.to(sim))
     assert masks.device == sim and masks[-1, 20, 30]
-    assert torch.equal(masks.cpu(), sr.BackgroundSubtractor()(frames))
+    assert (masks.cpu() != sr.BackgroundSubtractor()(frames)).sum() <= 20 * bool(REAL)
     faint, clock = (0.5 + frames / 100).to(sim), torch.arange(64).expand(48, 64) < 25
     masks = sr.BackgroundSubtractor(ignore=clock).fit(faint)(faint)
     assert masks[-1, 20, 30] and not masks[-1, 20, 22]

@@ -1,7 +1,8 @@
 """A second device with real values: its tensors say ``sim``, and are computed on the CPU.
 
-Like a GPU it refuses mixed devices, a CPU generator and ``.numpy()``. It notes every wait: a
-value read back, a copy to or from the host, and a solver that checks its result.
+Like a GPU it refuses mixed devices, a CPU generator, ``.numpy()``, and in deterministic mode what
+CUDA forbids in any supported version of torch. It notes every wait: a value read back,
+a copy to or from the host, and a solver that checks its result.
 """
 
 import inspect
@@ -131,6 +132,12 @@ class Simulated(torch.Tensor):
         return torch.nn.Parameter(copy, self.requires_grad) if is_parameter else copy
 
 
+def _is_unrepeatable(name, func, args):
+    if name in ("cumsum", "cumsum_"):
+        return args[0].is_floating_point() or args[0].is_complex()
+    return func is torch.ops.aten.median.dim or name in ("kthvalue", "histc", "put_")
+
+
 def _run(func, args, kwargs):
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     ours = {id(tensor.held): tensor for tensor in tensors if isinstance(tensor, Simulated)}
@@ -147,6 +154,8 @@ def _run(func, args, kwargs):
             raise RuntimeError(f"{func} in {_caller()} mixes devices.")
     if generator is not None and generator._cdata not in _generators:
         raise RuntimeError(f"{func} in {_caller()} has a CPU generator.")
+    if torch.are_deterministic_algorithms_enabled() and _is_unrepeatable(name, func, args):
+        raise RuntimeError(f"{func} in {_caller()} has no deterministic implementation.")
     is_masked = name == "index" and any(tensor.dtype == torch.bool for tensor in tensors[1:])
     if name in _WAITING or is_masked or (name in _COPIES and (on_host or not stays)):
         waits.append((name, _caller()))

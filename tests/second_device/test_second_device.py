@@ -2,7 +2,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+from torch.utils import backend_registration
 
+
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch can't register a device written in Python",
+)
 def test_every_module_on_a_second_device():
     """In a process of its own, since the device stays registered."""
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/second_device/checks.py"]

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..operators.deterministic import running_sum
 from .measure import Measure
 
 _EIGH_ELEMENTS = 2**24
@@ -160,5 +161,5 @@ class GaussMeasure(Measure):
 
 def _sum_above(nodes: Tensor, counts: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     index = torch.searchsorted(nodes.contiguous(), points.contiguous(), right=True)
-    tails = F.pad(counts.flip(-1).cumsum(-1).flip(-1), (0, 1))
+    tails = F.pad(running_sum(counts.flip(-1)).flip(-1), (0, 1))
     return tails.gather(-1, index), index

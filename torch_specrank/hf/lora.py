@@ -9,7 +9,8 @@ from peft import LoraConfig, PeftModel, get_peft_model
 from torch import nn
 
 from ..layers.adapters import adapters_of, check_resizable
-from ..layers.calibration import Forward, collected, default_forward
+from ..layers.calibration import Forward, collected, default_forward, require_working_device
+from ..layers.evidence import rank_cost
 from ..layers.input_spectra import input_spectra, share_ranks
 
 _MOST_GROWTH = 2  # times the rank that the config gives a layer, as in EVA
@@ -51,6 +52,7 @@ def add_lora(
     if hasattr(model, "peft_config"):
         raise ValueError("The model has adapters already; merge or unload them first.")
     check_resizable(config)
+    require_working_device(model)
     batches, config = collected(batches), copy.deepcopy(config)
     if config.init_lora_weights in ("eva", False):  # the layers must start unchanged
         config.init_lora_weights, config.eva_config = True, None
@@ -64,7 +66,7 @@ def add_lora(
         spectra = input_spectra(model, layers, count, batches, forward, progress)
         if not spectra:
             raise ValueError("The batches reach no linear layer among config.target_modules.")
-        costs = {name: len(adapters[name].up) + adapters[name].fan_in for name in spectra}
+        costs = {name: rank_cost(adapters[name]) for name in spectra}
         budget = sum(cost * adapters[name].rank for name, cost in costs.items())
         for name, rank in share_ranks(spectra, costs, most, budget).items():
             up = adapters[name].up

@@ -10,7 +10,11 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ..operators.precision import require_float64
+from .eager import eagerly
+
 Item = TypeVar("Item")
+Model = TypeVar("Model", bound=nn.Module)
 Forward = Callable[[nn.Module, Any], Any]
 _ROWS_A_BATCH = 64
 _QUIET_SECONDS = 3
@@ -74,6 +78,11 @@ def collected(batches: Iterable[Any]) -> list[Any]:
     return kept
 
 
+def require_working_device(model: nn.Module) -> None:
+    for device in {value.device for value in model.parameters()}:
+        require_float64(device)
+
+
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Eval mode, with every layer called: compiled code and fused attention go round them."""
@@ -87,7 +96,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     )
     model.eval()
     try:
-        with torch.compiler.set_stance("force_eager"):
+        with eagerly():
             yield
     finally:
         torch.backends.mha.set_fastpath_enabled(was_fused)

@@ -24,6 +24,11 @@ _KEYS = count()
 _BY_KEY: "WeakValueDictionary[int, Evidence]" = WeakValueDictionary()
 
 
+def rank_cost(layer: Factors) -> int:
+    """Parameters a rank."""
+    return len(layer.up) + layer.fan_in
+
+
 class Evidence:
     """Sums over the steps between ``open`` and ``close``."""
 

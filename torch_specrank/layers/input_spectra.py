@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..streaming.adaptive_rank import ON_DEMAND
 from ..streaming.pca import StreamingPCA
 from .activations import as_rows
 from .calibration import Forward, evaluating, shown
 from .padding import Tokens, tokens_of
 
 _ROWS_A_CALL = 4096
-_ON_DEMAND = 2**62  # updates between estimates
 
 
 @dataclass
@@ -49,7 +49,7 @@ def input_spectra(
         if name not in streams:
             rank = min(count, rows.shape[1])
             streams[name] = StreamingPCA(
-                rows.shape[1], rank=rank, max_rank=rank, every=_ON_DEMAND, device=rows.device
+                rows.shape[1], rank=rank, max_rank=rank, every=ON_DEMAND, device=rows.device
             )
         streams[name].update(rows)
         last.update(input=x, stream=streams[name])

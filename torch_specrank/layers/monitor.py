@@ -10,14 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import check_count
-from ..streaming.adaptive_rank import AdaptiveRank
+from ..streaming.adaptive_rank import ON_DEMAND, AdaptiveRank
 from ..streaming.state import is_recomputation
 from .activations import as_rows, has_weight_matrix
 from .backlog import Backlog
+from .calibration import require_working_device
+from .eager import eagerly
 from .padding import Tokens
 
 _WIDEST_FULL = 1024  # features, whose covariance takes 8 MiB; wider layers get a sketch
-_ON_DEMAND = 2**62  # updates between estimates
 
 
 class RankMonitor:
@@ -57,6 +58,7 @@ class RankMonitor:
     ) -> None:
         check_count("every", every)
         check_count("max_rows", max_rows)
+        require_working_device(model)
         self._options = {"max_rank": max_rank, "skip_invalid": True, **options}
         AdaptiveRank(1, **self._options)  # so that a wrong option fails here, not in a hook
         modules = dict(model.named_modules())
@@ -83,7 +85,7 @@ class RankMonitor:
         if self._block is not None:
             raise RuntimeError("This monitor is active already; leave its with block first.")
         self._block = block = ExitStack()
-        block.enter_context(torch.compiler.set_stance("force_eager"))
+        block.enter_context(eagerly())
         if (model := self._model) is not None:
             block.enter_context(model.register_forward_pre_hook(self._begin, with_kwargs=True))
         for name, layer in self._layers.items():
@@ -157,5 +159,5 @@ class RankMonitor:
 
     def _new_tracker(self, rows: Tensor) -> AdaptiveRank:
         form = "full" if rows.shape[1] <= _WIDEST_FULL else "auto"
-        options: dict[str, Any] = {"covariance": form, "every": _ON_DEMAND, **self._options}
+        options: dict[str, Any] = {"covariance": form, "every": ON_DEMAND, **self._options}
         return AdaptiveRank(rows.shape[1], device=rows.device, **options)

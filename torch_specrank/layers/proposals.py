@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..operators.deterministic import running_sum
 from ..rules.gaps import LARGEST_RANK_SHARE, steps_between
 from .adapters import Adapter
 from .evidence import Factors, Findings
@@ -114,7 +115,7 @@ def _with_spare(layer: Factors, needed: int, room: int, shares: Tensor, history:
     outputs, fan_in = len(layer.up), layer.fan_in
     if outputs <= _NARROW:
         return max(needed, layer.rank + (0 if history.is_settled else room))
-    tails = shares.flip(0).cumsum(0)
+    tails = running_sum(shares.flip(0), 0)
     in_use, strong = (int((tails > limit).sum()) for limit in (_NEGLIGIBLE, _WEAK))
     if strong <= needed < layer.rank and shares[needed - 1] >= _WIDE_GAP * shares[needed]:
         history.is_settled = True
@@ -138,7 +139,7 @@ def _output_spectrum(up: Tensor, down: Tensor, activity: Tensor) -> tuple[Tensor
 
 def _used_rank(up: Tensor, down: Tensor, outputs: Tensor, shares: Tensor, history: History) -> int:
     """How many leading directions to keep."""
-    values, tails = shares.tolist(), shares.flip(0).cumsum(0).flip(0).tolist()
+    values, tails = shares.tolist(), running_sum(shares.flip(0), 0).flip(0).tolist()
     if history.up is None or history.down is None or history.variances is None:
         return len(values)
     now = outputs.T @ up @ down

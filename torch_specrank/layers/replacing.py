@@ -1,13 +1,13 @@
 """Putting other layers in a model's place."""
 
 import copy
-from typing import TypeVar, cast
+from typing import cast
 
 from torch import nn
 
+from .calibration import Model
 from .low_rank import LowRank
 
-Model = TypeVar("Model", bound=nn.Module)
 #: What models read from their layers, besides the weight's dtype and device.
 _FACTS = (
     *("in_features", "out_features", "in_channels", "out_channels", "kernel_size", "stride"),

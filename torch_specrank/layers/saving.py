@@ -3,16 +3,16 @@
 import copy
 from collections import OrderedDict, defaultdict
 from collections.abc import Mapping
-from typing import TypeVar, cast
+from typing import cast
 
 from torch import Tensor, nn
 
 from .adapters import adapters_of
+from .calibration import Model
 from .dense import Dense, is_dense, is_gpt2_linear
 from .low_rank import factored
 from .replacing import plain_pair, replace_layer
 
-Model = TypeVar("Model", bound=nn.Module)
 #: The keys of a layer's factors: in a low-rank layer, and in a pair of plain ones.
 FACTOR_KEYS = (("up", "down"), ("1.weight", "0.weight"))
 

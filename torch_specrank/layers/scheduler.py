@@ -12,7 +12,8 @@ from ..arguments import check_count
 from ..operators.precision import without_autocast
 from .adapters import Adapter, adapters_of, check_resizable
 from .budget import ranks_within
-from .evidence import Evidence, Factors
+from .calibration import require_working_device
+from .evidence import Evidence, Factors, rank_cost
 from .low_rank import LowRankConv, LowRankLinear
 from .optimizers import check_optimizer, innermost
 from .proposals import History, Limits, Proposal, propose
@@ -73,6 +74,7 @@ class RankScheduler:
         check_count("min_rank", min_rank, 0)
         check_count("max_rank", max_rank, min_rank)
         check_count("budget", budget)
+        require_working_device(model)
         self._layers = _trained_factors(model, optimizer)
         for layer in self._layers.values():
             if isinstance(layer, Adapter):
@@ -80,7 +82,7 @@ class RankScheduler:
         self.optimizer, self.every, self.budget = optimizer, every, budget
         self.min_rank, self.max_rank, self.distributed = min_rank, max_rank, distributed
         self._check_optimizer()
-        least = sum(_cost(layer) * self._least(layer) for layer in self._layers.values())
+        least = sum(rank_cost(layer) * self._least(layer) for layer in self._layers.values())
         if budget is not None and budget < least:
             raise ValueError(
                 f"budget counts parameters, and the least ranks take {least}; {budget} is too few."
@@ -183,7 +185,7 @@ class RankScheduler:
     def _resize(self, proposals: dict[str, Proposal]) -> None:
         ranks = {name: plan.keep + len(plan.missing) for name, plan in proposals.items()}
         if self.budget is not None:
-            costs = {name: _cost(layer) for name, layer in self._layers.items()}
+            costs = {name: rank_cost(layer) for name, layer in self._layers.items()}
             fixed = sum(
                 costs[name] * rank for name, rank in self.ranks().items() if name not in ranks
             )
@@ -196,11 +198,6 @@ class RankScheduler:
                 grow(layer, innermost(self.optimizer), proposal.missing[: rank - layer.rank])
             elif rank < layer.rank:
                 shrink(layer, innermost(self.optimizer), proposal.outputs[:, :rank])
-
-
-def _cost(layer: Factors) -> int:
-    """Parameters a rank."""
-    return len(layer.up) + layer.fan_in
 
 
 def _trained_factors(model: nn.Module, optimizer: torch.optim.Optimizer) -> dict[str, Factors]:

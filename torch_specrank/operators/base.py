@@ -37,6 +37,8 @@ class Matrix(ABC):
     is_data = False
     #: Whether :meth:`tile` can read the entries.
     stored = False
+    #: Whether a function of the user's makes the products, in a precision that only they show.
+    opaque = False
     #: The most non-zero singular values that the number of samples allows, if that is known.
     samples: int | None = None
     #: How much higher than complete rows would, the missing entries lift the edge of the noise.

@@ -11,7 +11,7 @@ from torch import Tensor
 from .base import Matrix
 from .dense import Dense
 from .implicit import Operator, SciPyOperator
-from .precision import compute_dtype
+from .precision import compute_dtype, is_double, require_float64, rounds_products
 from .sparse import Sparse, csr_tensor
 
 #: A tensor (dense or sparse), a NumPy array, a SciPy matrix or LinearOperator, or an Operator.
@@ -93,14 +93,20 @@ def _from_scipy_sparse(matrix: Any) -> Tensor:
 
 def as_matrix(value: MatrixLike, *, allow_no_rows: bool = False) -> Matrix:
     if isinstance(value, Operator):
+        require_float64(value.device)
         return value._as_matrix()
     if _is_a(value, "scipy.sparse.linalg", "LinearOperator"):
         _check_shape(tuple(value.shape), allow_no_rows)
         dtype = as_tensor(np.empty(0, value.dtype)).dtype
         return SciPyOperator(value, compute_dtype(dtype))
     tensor = as_tensor(value)
+    require_float64(tensor.device)
     _check_shape(tuple(tensor.shape), allow_no_rows)
-    return Dense(tensor) if tensor.layout == torch.strided else Sparse(tensor)
+    if tensor.layout != torch.strided:
+        return Sparse(tensor)
+    dense = Dense(tensor)
+    is_coarse = not is_double(dense.dtype) and rounds_products(dense.device)
+    return dense.widened() if is_coarse else dense
 
 
 def _check_shape(shape: tuple[int, ...], allow_no_rows: bool) -> None:

@@ -63,6 +63,7 @@ class Operator:
 
 class _OperatorMatrix(Matrix):
     hermitian = True
+    opaque = True
 
     def __init__(self, operator: Operator) -> None:
         dtype, cost = compute_dtype(operator.dtype), _ASSUMED_COST_PER_ROW * operator.size

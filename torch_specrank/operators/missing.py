@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .base import ALL, Matrix, Moments
 from .dense import Dense
+from .deterministic import running_sum
 from .panels import gram_of_tiles
 from .precision import double_dtype, rounding_level
 from .sparse import Sparse, csr_tensor
@@ -92,7 +93,7 @@ class Pairwise(Dense):
         if lift:
             values = values + _LIFT * error
         else:
-            held = values.flip(-1).clamp_min(0).cumsum(-1).minimum(trace)
+            held = running_sum(values.flip(-1).clamp_min(0)).minimum(trace)
             values = held.diff(prepend=torch.zeros_like(trace)).flip(-1)
         root = values.clamp_min(0).sqrt()[..., None] * vectors.mH
         super().__init__(root.reshape(*data.batch_shape, size, size))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..arguments import Seed, as_seed
 from .base import Matrix, Scaled
 from .gram import Gram
-from .precision import double_dtype, is_double, rounding_level
+from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level
 
 _SAFE_MAGNITUDE = 2.0**12
 SURVEY_PROBES = 4
@@ -81,7 +81,15 @@ def asymmetry_tolerance(matrix: Matrix) -> float:
     return max(1e-9 if is_double(matrix.dtype) else 1e-5, 4 * matrix.resolution)
 
 
+def allow_for_tf32(matrix: Matrix, asymmetry: float) -> None:
+    """Take a slight asymmetry of a float32 function for the error of its products."""
+    is_slight = asymmetry_tolerance(matrix) < asymmetry <= TF32_ASYMMETRY
+    if matrix.opaque and is_slight and not is_double(matrix.dtype):
+        matrix.resolution = asymmetry
+
+
 def require_hermitian(matrix: Matrix, seen: Survey, remedy: str) -> None:
+    allow_for_tf32(matrix, float(seen.asymmetry.max()))
     tolerance = max(1e-4, asymmetry_tolerance(matrix))
     if not matrix.psd and (seen.asymmetry > tolerance).any():
         raise ValueError(f"The matrix of shape {matrix.shape} is not Hermitian; {remedy}.")

@@ -10,7 +10,7 @@ from ..density.spectral_density import DEGREE, PROBES
 from ..operators.working import Working
 from ..rules.criterion import NAMED_RULES
 from ..rules.gaps import SPACINGS, steps_between
-from ..rules.spectrum import Bulk, Choice, Spectrum
+from ..rules.spectrum import ZERO_FLOORS, Bulk, Choice, Spectrum
 from .convergence import BAND_STEPS, RitzView, Verdict
 from .dense import count_whole
 from .finding import Answer, Finding, Summarizer
@@ -32,11 +32,12 @@ _LOOKS_APART = 25  # products between looks cost this many looks
 def solve_by_blocks(run: "Run") -> "Run":
     """Advance ``run``, or others in its place, until the rank is settled or the basis is full."""
     op, summarizer, criterion, capacity = run.op, run.summarizer, run.criterion, run.capacity
+    floors = ZERO_FLOORS if criterion.question == "numerical" else _HIDDEN_FLOORS
     while True:
         run.advance()
         view = run.view
         # Squaring hides singular values under 3e-4 of the top one in float32.
-        hidden = view.at(view.values, run.verdict.rank) <= _HIDDEN_FLOORS * view.floor
+        hidden = view.at(view.values, run.verdict.rank) <= floors * view.floor
         if criterion.has_tolerance or criterion.share:
             hidden = ~reaches_tolerance(op, criterion, view.top)
         if (hidden[:, 0] & op.sharper_in_double(view.top)).any():

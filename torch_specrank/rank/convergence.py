@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..density.quadrature import GaussMeasure, Jacobi
+from ..operators.deterministic import running_sum
 from ..operators.working import Working
 from ..rules.criterion import rank_holding
 from ..rules.gaps import LARGEST_RANK_SHARE
@@ -111,7 +112,7 @@ class RitzView:
         counts = self.counts * rest
         edge = self.at(self.values, rank)
         informative = self.criterion.informative(self.op.size)
-        reached = (rank + counts.cumsum(-1) < LARGEST_RANK_SHARE * informative) | ~rest
+        reached = (rank + running_sum(counts) < LARGEST_RANK_SHARE * informative) | ~rest
         lowest_that_matters = self.at(self.values, reached.sum(-1, keepdim=True))
         deep = self.columns - rank >= BAND_STEPS * self.width
         tight = edge <= _NO_ROOM * lowest_that_matters.maximum(self.floor)
@@ -187,7 +188,7 @@ class RitzView:
             for sign in (-1, 0, 1)
         )
         settled = (self.converged() >= high) & self.searched(high)
-        held = (self.counts * terms).cumsum(-1) < share * total
+        held = running_sum(self.counts * terms) < share * total
         return Verdict(rank, settled, (self.counts * held).sum(-1, keepdim=True), low, high)
 
 

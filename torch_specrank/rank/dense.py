@@ -14,6 +14,7 @@ from ..operators.working import (
     NOT_FINITE,
     NOT_PSD,
     Scale,
+    allow_for_tf32,
     asymmetry_tolerance,
     roundings,
     storage_floor,
@@ -134,6 +135,8 @@ def _are_hermitian(entries: Tensor, matrix: Matrix, psd: bool | None) -> list[bo
     peaks, asymmetries = (a.abs().amax((-2, -1)).tolist() for a in (entries, entries - entries.mH))
     if not all(map(math.isfinite, peaks)):
         raise ValueError(NOT_FINITE)
+    if peaks[0]:
+        allow_for_tf32(matrix, asymmetries[0] / peaks[0])
     tolerance = max(asymmetry_tolerance(matrix), 1e-4 if matrix.hermitian or psd else 0)
     return [error <= tolerance * peak for error, peak in zip(asymmetries, peaks, strict=True)]
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..density.measure import Measure
+from ..operators.deterministic import running_sum
 from ..operators.working import Working
 from ..rules.criterion import Criterion
 from ..rules.gaps import SPACINGS, gaps_of_density
@@ -93,7 +94,7 @@ def _share_samples(
     nodes, counts = measure.points(smooth=True)
     terms = nodes.clamp_min(0) ** exponent[..., None]
     ordered, order = terms.flatten(1).sort(-1, descending=True)
-    held = (ordered * counts.flatten(1).gather(-1, order)).cumsum(-1) / counts.shape[1]
+    held = running_sum(ordered * counts.flatten(1).gather(-1, order)) / counts.shape[1]
     target = targets.mean(-1, keepdim=True).minimum(held[:, -1:] * (1 - 1e-9))
     index = (held < target).sum(-1, keepdim=True).clamp_max(held.shape[-1] - 1)
     last = ordered.gather(-1, index).maximum(floor**exponent).clamp_min(1e-300)

@@ -15,6 +15,8 @@ from ..operators.working import (
     Effort,
     IndefiniteError,
     Working,
+    allow_for_tf32,
+    survey,
     working_operator,
 )
 from ..rules.criterion import Criterion
@@ -89,6 +91,8 @@ def _may_form(matrix: Matrix, settings: Settings) -> bool:
 
 
 def _densely(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effort) -> Finding:
+    if matrix.opaque:  # TF32 leaves an identity as it is, so only random vectors show it
+        allow_for_tf32(matrix, float(survey(matrix, effort).asymmetry.max()))
     if not matrix.stored:
         effort.matvecs += min(matrix.rows, matrix.cols)
     return solve_dense(matrix, criterion, settings.psd, hasty=settings.method == "auto")

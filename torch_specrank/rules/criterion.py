@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_choice, check_count
+from ..operators.deterministic import running_sum
 from ..operators.working import Scale
 from .auto import main_components
 from .numerical import not_zero
@@ -130,5 +131,5 @@ class Criterion:
 
 def rank_holding(values: Tensor, target: Tensor, floor: Tensor) -> Tensor:
     """How many leading ``values`` it takes to reach ``target``; those at the floor add nothing."""
-    short = (values.cumsum(-1) < target * (1 - 1e-12)).sum(-1, keepdim=True)
+    short = (running_sum(values) < target * (1 - 1e-12)).sum(-1, keepdim=True)
     return (short + 1).minimum((values > floor).sum(-1, keepdim=True))

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..density.chebyshev import ChebyshevMeasure
 from ..density.measure import Measure
 from ..density.quadrature import Jacobi
+from ..operators.deterministic import running_sum
 
 PaperRule = Literal["valley", "midpoint", "slope", "weights"]
 
@@ -33,7 +34,7 @@ def paper_threshold(measure: Measure, rule: str, informative: int) -> Tensor:
 
     if informative < measure.size:
         # The peak of the zeros that missing samples leave is not the noise peak.
-        remaining = (1 - per_angle.cumsum(-1) * math.pi / _GRID) * measure.size
+        remaining = (1 - running_sum(per_angle) * math.pi / _GRID) * measure.size
         per_angle = per_angle * (remaining <= 0.9 * informative)
     tall = per_angle >= 0.1 * per_angle.amax(-1, keepdim=True)
     falling = _first(tall & (slope < -_SLOPE_TOLERANCE), 0)
@@ -64,7 +65,7 @@ def _weights_turn(measure: Measure, informative: int) -> Tensor:
     if nodes.shape[-1] < 3:
         return nodes.mean((1, 2))[:, None]
     shares = counts / counts.sum(-1, keepdim=True)
-    past_noise = shares.cumsum(-1) >= 1 - 0.5 * informative / measure.size
+    past_noise = running_sum(shares) >= 1 - 0.5 * informative / measure.size
     rises = shares.diff(dim=-1) > 0
     falling = _first(past_noise[..., :-1] & ~rises, 0)
     turn = _first(rises & (shares < 0.1 * shares.amax(-1, keepdim=True))[..., :-1], falling)

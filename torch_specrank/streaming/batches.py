@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..operators.gram import summed
+from ..operators.precision import require_float64
 
 _PIECE_ENTRIES = 2**19
 NOT_FINITE = (
@@ -36,6 +37,7 @@ def batch_problem(x: Tensor, features: int, device: torch.device) -> str | None:
     if x.is_complex():
         return "Complex batches are not supported; pass torch.view_as_real(x).flatten(-2)."
     if x.device != device:
+        require_float64(x.device)
         return f"The batch is on {x.device} and the module on {device}; move one with .to()."
     if x.layout != torch.strided and x.ndim != 2:
         return f"A sparse batch must have 2 dimensions, but has shape {tuple(x.shape)}."

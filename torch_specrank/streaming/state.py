@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from ..operators.precision import require_float64
+
 
 class Stateful(nn.Module):
     """Base of every module that learns from a stream.
@@ -19,6 +21,7 @@ class Stateful(nn.Module):
 
     def __init__(self, device: torch.device | str | None = None) -> None:
         super().__init__()
+        require_float64(torch.get_default_device() if device is None else torch.device(device))
         self.add_state("format_version", (), torch.int64, device)
         self.format_version.fill_(self.FORMAT_VERSION)
 
@@ -43,6 +46,7 @@ class Stateful(nn.Module):
             widened = tensor.dtype == torch.float32 and moved.dtype == torch.float64
             return moved if widened or moved.dtype == tensor.dtype else tensor.to(moved.device)
 
+        require_float64(fn(self.format_version).device)
         with torch.inference_mode(False):
             return super()._apply(without_narrowing, recurse)  # type: ignore[no-untyped-call]
 

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..arguments import check_count
-from ..operators.precision import without_autocast
+from ..operators.precision import require_float64, without_autocast
 from ..streaming.state import Stateful
 from .filters import enlarge, enlarged_masks, model_size, shrink
 from .first_look import calm_median, in_common_levels, rehearse, spread_sample
@@ -183,6 +183,7 @@ class BackgroundSubtractor(Stateful):
         return self.to(device)._start(frames[:1].to(device))
 
     def _device_for(self, frames: Tensor) -> torch.device:
+        require_float64(frames.device)
         return self.frame_shape.device if frames.device.type == "cpu" else frames.device
 
     def _check_shape(self, frames: Tensor, expected: list[int]) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..operators.deterministic import median_along
 from .filters import box, box_sum, step
 from .noise import noise_weights, over_channels, standard_scores
 from .shadows import Lighting, signature
@@ -70,4 +71,4 @@ class Detector:
 
     def _median(self, planes: Tensor) -> Tensor:
         sampled = planes.flatten(1).gather(1, self.spots.expand(len(planes), -1))
-        return torch.median(sampled, 1).values[:, None, None]
+        return median_along(sampled, 1)[..., None]

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..operators.deterministic import running_sum
 from .filters import box, step
 from .levels import Levels
 from .scene_model import Period, SceneModel
@@ -51,7 +52,7 @@ def calm_median(samples: Tensor) -> Tensor:
     weights, medians = weights.movedim(0, -1).contiguous(), []  # sorting is quicker along rows
     for channel in samples.movedim(0, -1):
         values, order = channel.contiguous().sort()
-        below = weights.gather(-1, order).cumsum(-1)
+        below = running_sum(weights.gather(-1, order))
         medians.append(values.gather(-1, torch.searchsorted(below, below[..., -1:] / 2))[..., 0])
     return torch.stack(medians)
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..operators.deterministic import median_along
+
 _OUTLIER = 4.0  # a squared residual this many times the typical one keeps a quarter of its weight
 _STARK = 8.0  # median deviations from the median, at which a pixel does too
 _LEAST_TEXTURE = 2.0  # grey levels; a plainer scene says little about its contrast
@@ -44,12 +46,12 @@ class BackgroundFit:
     def __call__(self, frames: Tensor) -> Tensor:
         observed = frames.flatten(1).gather(1, self.sampled.expand(len(frames), -1))
         ratios = (observed[:, ::5] + 8) / self.gain_divisor
-        gain = ratios.median(1, keepdim=True).values
+        gain = median_along(ratios, 1)
         residual = target = torch.addcmul(observed, gain, self.sampled_mean, value=-1)
         for is_first in (True, False):
             misfit = residual.square()
             # The first round is lenient, so that a lamp over part of the scene can be fitted.
-            typical = misfit.mean(1, True) if is_first else misfit[:, ::5].median(1, True).values
+            typical = misfit.mean(1, True) if is_first else median_along(misfit[:, ::5], 1)
             weights = self.trust / misfit.div_(typical.add_(1).mul_(_OUTLIER)).add_(1).square_()
             weighted = self.design * weights[:, None]
             normal = (weighted @ self.design.T).add_(self.ridge)

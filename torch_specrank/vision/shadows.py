@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..operators.deterministic import running_sum
 from .filters import box, step
 from .noise import energies, over_channels, squared_lengths
 
@@ -83,6 +84,6 @@ def _source_rows(height: int, rows: int, device: torch.device) -> Tensor:
 
 def _enclosed(outline: Tensor) -> Tensor:
     """1 where some of ``outline`` lies in each of the four directions."""
-    above, left = outline.cumsum(1), outline.cumsum(2)
+    above, left = running_sum(outline, 1), running_sum(outline, 2)
     below, right = above[:, -1:] - above, left[:, :, -1:] - left
     return above.mul_(below).mul_(left).mul_(right).clamp_max_(1)

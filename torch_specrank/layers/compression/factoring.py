@@ -8,6 +8,7 @@ projection ``P`` costs about ``trace(G (1 - P) C (1 - P)^T)``. The leading eigen
 import torch
 from torch import Tensor, nn
 
+from ...operators.deterministic import running_sum
 from ...operators.precision import compute_dtype
 from ..dense import Dense, weight_matrix
 from ..low_rank import LowRank, factored
@@ -124,7 +125,7 @@ class Factoring:
         else:  # take it that the layer's own relative error reaches the output
             losses = variances + self._unseen
             losses = losses / losses.sum().clamp_min(1e-30)
-        return [*losses.double().flip(0).cumsum(0).flip(0).tolist(), 0.0]
+        return [*running_sum(losses.double().flip(0), 0).flip(0).tolist(), 0.0]
 
     def at(self, rank: int) -> LowRank:
         """The layer at ``rank``. Its bias takes up the mean of what is dropped."""

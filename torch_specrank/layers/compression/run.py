@@ -3,13 +3,20 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, TypeVar, overload
+from typing import Any, Literal, overload
 
 import torch
 from torch import nn
 
 from ...arguments import check_count
-from ..calibration import Forward, collected, default_forward, evaluating
+from ..calibration import (
+    Forward,
+    Model,
+    collected,
+    default_forward,
+    evaluating,
+    require_working_device,
+)
 from ..dense import largest_useful_rank, parameter_count
 from ..low_rank import LowRank
 from . import recovery
@@ -18,7 +25,6 @@ from .reference import Reference
 from .report import CompressionReport, LayerReport, layer_errors
 from .search import RankSearch
 
-Model = TypeVar("Model", bound=nn.Module)
 _TOLERANCE = 0.05
 
 
@@ -87,6 +93,7 @@ def compress(
     """
     _check_aim(tolerance, size)
     check_count("recover", recover, 0)
+    require_working_device(model)
     chosen = None if layers is None else named_layers(model, layers)
     with torch.inference_mode(False), torch.no_grad():
         batches = collected(batches)

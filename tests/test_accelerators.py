@@ -1,0 +1,104 @@
+"""TF32, and devices that can't work."""
+
+import pytest
+import torch
+from torch import nn
+
+import torch_specrank as sr
+from benchmarks import planted
+from tests.tf32 import CONVOLUTIONS, TF32
+
+
+def hessian():
+    torch.manual_seed(0)
+    layers = [nn.Conv2d(1, 4, 3), nn.Tanh(), nn.Conv2d(4, 3, 3), nn.Flatten()]
+    model, images = nn.Sequential(*layers), torch.randn(32, 1, 5, 5)
+    weights, loss = list(model.parameters()), model(images).logsumexp(1).mean()
+
+    def flat(parts):
+        return torch.cat([part.flatten() for part in parts])
+
+    gradient = flat(torch.autograd.grad(loss, weights[:-1], create_graph=True))
+
+    def product(V):
+        columns = (torch.autograd.grad(gradient, weights[:-1], v, retain_graph=True) for v in V.T)
+        return torch.stack(list(map(flat, columns)), 1)
+
+    return sr.Operator(product, len(gradient))
+
+
+@pytest.mark.parametrize("method", ["exact", "block"])
+def test_a_hessian_under_cudnns_default(method):
+    operator = hessian()
+    values = torch.linalg.eigvalsh(operator @ torch.eye(operator.size))
+    with TF32(CONVOLUTIONS):
+        rank = sr.estimate_rank(hessian(), rtol=0.3, method=method)
+        squares = sr.spectral_density(hessian(), degree=6).trace(torch.square)
+    assert int(rank) == (values.abs() > 0.3 * values.abs().max()).sum()
+    assert float(squares) == pytest.approx(float(values.square().sum()), rel=0.15)
+
+
+@pytest.mark.parametrize("method", ["auto", "exact", "block"])
+def test_products_in_tf32_change_no_rank(method):
+    X = torch.randn(1000, 7) @ torch.randn(7, 300)
+    covariance = X.T @ X
+    with TF32():
+        for A in (X, covariance, sr.Operator(covariance.matmul, 300), sr.gram(X, center=True)):
+            assert int(sr.estimate_rank(A, rule="numerical", method=method)) == 7
+        assert int(sr.estimate_rank(covariance, psd=True, scale=True, method=method)) == 7
+
+
+def test_an_asymmetric_operator_is_still_refused():
+    A = torch.randn(200, 200)
+    A = A + 0.9 * A.T
+    for method in ("exact", "block"):
+        with TF32(), pytest.raises(ValueError, match="not Hermitian"):
+            sr.estimate_rank(sr.Operator(A.matmul, 200), method=method)
+
+
+def test_densities_and_streams_in_tf32():
+    A, X = torch.randn(300, 300), planted.spiked(300, 1000, 8, 1.5, "dominant").float()
+    positive = (torch.linalg.eigvalsh(A + A.T) > 0).sum()
+    with TF32():
+        assert abs(sr.spectral_density(A + A.T).count(low=0) - positive) < 6
+        for covariance in ("sketch", "full"):
+            pca = sr.StreamingPCA(300, covariance=covariance)
+            for batch in X.split(100):
+                pca.update(batch)
+            assert pca.rank == 8
+
+
+class OnMPS(torch.Tensor):
+    """Says that it lies on Apple's GPU."""
+
+    device = torch.device("mps")
+
+
+def on_mps(model):
+    for layer in model.modules():
+        for name, value in list(layer.named_parameters(recurse=False)):
+            setattr(layer, name, nn.Parameter(value.detach().as_subclass(OnMPS)))
+    return model
+
+
+ROWS, IMAGES = (torch.rand(shape).as_subclass(OnMPS) for shape in [(8, 8), (4, 1, 32, 32)])
+CALLS = {
+    "rank": lambda: sr.estimate_rank(ROWS),
+    "operator": lambda: sr.estimate_rank(sr.Operator(abs, 8, device="mps")),
+    "density": lambda: sr.spectral_density(ROWS),
+    "svd": lambda: sr.randomized_svd(ROWS),
+    "gram": lambda: sr.gram(ROWS),
+    "new stream": lambda: sr.StreamingPCA(8, device="mps"),
+    "batch": lambda: sr.AdaptiveRank(8).update(ROWS),
+    "moved stream": lambda: sr.StreamingPCA(8)._apply(lambda state: state.as_subclass(OnMPS)),
+    "video": lambda: sr.BackgroundSubtractor()(IMAGES),
+    "faces": lambda: sr.Eigenfaces().fit(IMAGES),
+    "monitor": lambda: sr.RankMonitor(on_mps(nn.Linear(8, 8))),
+    "compress": lambda: sr.compress(on_mps(nn.Linear(8, 8)), torch.rand(8, 8)),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_mps_gets_one_clear_line(name):
+    with pytest.raises(ValueError, match=r"^Apple's MPS has no float64[^\n]*cpu"):
+        CALLS[name]()

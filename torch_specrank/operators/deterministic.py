@@ -1,0 +1,22 @@
+"""Operations whose usual CUDA kernels ``torch.use_deterministic_algorithms`` forbids."""
+
+import torch
+from torch import Tensor
+
+
+def median_along(values: Tensor, dim: int) -> Tensor:
+    """The lower median, with ``dim`` kept. Torch's own finds an index, which ties leave open."""
+    if values.device.type == "cpu":
+        return values.median(dim, keepdim=True).values
+    return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
+
+
+def running_sum(values: Tensor, dim: int = -1) -> Tensor:
+    """``cumsum``, which older versions of torch can't repeat exactly on floats."""
+    if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    sums, length, reach = values.clone(), values.shape[dim], 1
+    while reach < length:
+        sums.narrow(dim, reach, length - reach).add_(sums.narrow(dim, 0, length - reach).clone())
+        reach *= 2
+    return sums

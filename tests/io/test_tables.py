@@ -190,7 +190,7 @@ def test_a_long_table_reads_as_it_was_written(tmp_path, monkeypatch, seed):
     for index, row in enumerate(values):
         missing = random.choice(["", "NA", "-", "#N/A"])
         cells = [missing if np.isnan(v) else repr(float(v)).replace(".", decimal) for v in row]
-        name = '"two\n1.5 lines"' if index % 17 == 16 else "x"
+        name = '"two\n1.5 lines"' if index % 17 == 0 else "x"
         lines.append(delimiter.join([name, *cells]))
         oddities = [lines[1], "", delimiter * 3, delimiter.join(["# no", "1", "2", "3"])]
         lines += [oddities[index // 40 % 4]] * (index % 40 == 39 and index > 200)

@@ -12,6 +12,7 @@ _SPACES = "\u00a0\u202f\u2009 '\u2019"  # what groups digits, beside the point a
 _LOOSE = re.compile(
     rf"[-+\u2212]?(\d[\d.,]*|\d{{1,3}}([{_SPACES}]\d{{3}})+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d+)?"
 )
+_PLAIN = re.compile(r"-?\d+\.?\d*")
 _DATE = re.compile(r"\d{1,4}\.\d{1,2}\.\d{1,4}")
 _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _DECORATED = re.compile(r"[-+\u2212(]?[$\u20ac\u00a3]?\s?[-+]?[\d.,]*\d\s?[-%$\u20ac\u00a3)]?")
@@ -24,6 +25,8 @@ class CellError(ValueError):
 
 def could_be_number(cell: str) -> bool:
     """Whether a cell is a number in some notation, so that its column must not be dropped."""
+    if _PLAIN.fullmatch(cell):
+        return True
     if _DATE.fullmatch(cell):
         return False
     return bool(_LOOSE.fullmatch(_signed(cell)) or _DECORATED.fullmatch(cell))

@@ -157,10 +157,12 @@ def _parse(lines: Iterator[str], delimiter: str) -> Iterator[Record]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
+    first_line = 1
     for row in reader:
         cells = [cell.strip() for cell in row]
         if any(cells):
-            yield reader.line_num, cells
+            yield first_line, cells
+        first_line = reader.line_num + 1
 
 
 def usual_width(rows: list[list[str]]) -> int:

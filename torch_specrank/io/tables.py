@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from .bulk import BulkParser, are_empty
 from .cells import UNTELLING, CellError, Notation, could_be_number, detect_notation
 from .delimited import COMMENT, Block, DelimitedText, Record, is_comment, usual_width
 from .errors import FileError
+from .header import split_header
 
 _CELLS_A_CHUNK = 2**19
 _INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|row|no\.?|nr\.?|.*[ _]id", re.IGNORECASE)
@@ -45,7 +45,7 @@ class Table:
         self._text = DelimitedText(path, options.encoding, options.delimiter, options.decimal)
         self.path, self.notices = path, self._text.notices
         sample = self._text.sample()
-        header, body = self._split_header(sample, options.header)
+        header, body = split_header(self._text, sample, options.header)
         self._first_line, self._width = (
             body[0][0],
             len(header) if header else usual_width([row for _, row in body]),
@@ -129,79 +129,6 @@ class Table:
             # Files joined end to end repeat their header.
             if line >= self._first_line and row != self._header and not is_comment(row):
                 yield line, row
-
-    def _split_header(
-        self, sample: list[Record], has_header: bool | None
-    ) -> tuple[list[str] | None, list[Record]]:
-        width = usual_width([row for _, row in sample])
-        full = [row for _, row in sample if len(row) == width][-20:]
-        numeric = [
-            c
-            for c in range(width)
-            if 2 * sum(could_be_number(row[c]) for row in full) >= len(full) > 0
-        ]
-        numeric = [c for c in numeric if could_be_number(full[-1][c]) or len(full) > 2] or numeric
-
-        def is_data(row: list[str]) -> bool:
-            cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in UNTELLING]
-            numbers = sum(map(could_be_number, cells))
-            # A full row with a fraction in it is data with a fault, and must not pass for names.
-            fraction = len(row) == width and any(
-                could_be_number(c) and not c.isdecimal() for c in cells
-            )
-            return (fraction or 2 * numbers > len(cells)) and not is_comment(row)
-
-        start = next((index for index, (_, row) in enumerate(sample) if is_data(row)), None)
-        if start is None:
-            raise FileError(self.path, "found no rows of numbers; if there are, set --delimiter.")
-        above = sample[start - 1][1] if start else []
-        above = above[1:] if above[:1] == ["#"] and len(above) > width else above
-        names_above = len(above) >= width - 1 and 2 * sum(map(bool, above)) > len(numeric)
-        if self._text.delimiter == " " and len(above) > width:
-            names_above = False
-        first = sample[start][1]
-        if has_header is None and not names_above and start + 1 < len(sample):
-            has_header = self._has_numbered_header(sample[start], sample[start + 1 :], numeric)
-        if has_header and not names_above:
-            header, titles, start = first, start, start + 1
-        elif names_above and has_header is not False:
-            # R leaves the column of row names without a name.
-            header, titles = ([""] * (width - len(above)) + above), start - 1
-            header[0] = header[0].removeprefix("# ")
-        else:
-            header, titles = None, start
-        if titles:
-            self.notices.append(f"passed over {titles} line(s) of text above the table.")
-        if start == len(sample):
-            raise FileError(self.path, "the table has a header and no rows.")
-        return header, sample[start:]
-
-    def _has_numbered_header(self, first: Record, rest: list[Record], numeric: list[int]) -> bool:
-        """Whether a first row of numbers names the columns, as pandas' 0, 1, 2 does."""
-        line, row = first
-        cells = [row[c].strip("()") for c in numeric if c < len(row)]
-        cells = cells[1:] if cells and not could_be_number(cells[0]) else cells
-        if len(cells) < 3 or not all(cell.isdecimal() for cell in cells):
-            return False
-        steps = {int(b) - int(a) for a, b in pairwise(cells)}
-        below = [other[c] for _, other in rest for c in numeric[1:] if c < len(other)]
-        if len(steps) > 1 or min(steps) <= 0:
-            return False
-        if not could_be_number(row[0]) and (not row[0] or len(cells) < len(numeric)):
-            return True
-        if all(cell.lstrip("+-").isdecimal() for cell in below) and cells[0] != "0":
-            return False
-        if (
-            steps == {1}
-            and cells[0] == "0"
-            and not all(cell.lstrip("+-").isdecimal() for cell in below)
-        ):
-            self.notices.append(f"row {line} numbers the columns; --no-header reads it as data.")
-            return True
-        raise FileError(
-            self.path,
-            f"row {line}, column 1: it may be data or names; pass --header or --no-header.",
-        )
 
     def _numeric_columns(
         self, header: list[str] | None, body: list[Record], options: TableOptions

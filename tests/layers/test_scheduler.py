@@ -116,7 +116,10 @@ class Anchored(torch.optim.SGD):
             self.state[parameter].setdefault("start", parameter.detach().clone())
 
 
-@pytest.mark.parametrize("kind", [torch.optim.Adafactor, torch.optim.LBFGS, Anchored])
+FACTORED = [torch.optim.Adafactor] if hasattr(torch.optim, "Adafactor") else []
+
+
+@pytest.mark.parametrize("kind", [*FACTORED, torch.optim.LBFGS, Anchored])
 def test_a_state_that_cannot_follow_is_refused_at_once(kind):
     layer = sr.LowRankLinear(8, 8, 2)
     with pytest.raises(TypeError, match="can't follow a resize"):

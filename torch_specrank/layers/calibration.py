@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..operators.precision import require_float64
-from .eager import eagerly
+from .eager import eagerly, unfused_attention
 
 Item = TypeVar("Item")
 Model = TypeVar("Model", bound=nn.Module)
@@ -85,10 +85,8 @@ def require_working_device(model: nn.Module) -> None:
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode, with every layer called: compiled code and fused attention go round them."""
+    """Eval mode, with every layer called."""
     modes = [(module, module.training) for module in model.modules()]
-    was_fused = torch.backends.mha.get_fastpath_enabled()
-    torch.backends.mha.set_fastpath_enabled(False)
     had_cudnn = torch.backends.cudnn.enabled
     # Its recurrent kernels have no backward pass in eval mode.
     torch.backends.cudnn.enabled = had_cudnn and not any(
@@ -96,10 +94,9 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     )
     model.eval()
     try:
-        with eagerly():
+        with eagerly(), unfused_attention():
             yield
     finally:
-        torch.backends.mha.set_fastpath_enabled(was_fused)
         torch.backends.cudnn.enabled = had_cudnn
         for module, training in modes:
             module.training = training

@@ -1,4 +1,4 @@
-"""Running compiled models eagerly, since compiled code doesn't call hooks that came later."""
+"""Having every layer called, with its hooks. Compiled code and fused attention go round them."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -15,10 +15,20 @@ def eagerly() -> AbstractContextManager[object]:
 
 @contextmanager
 def _without_compiled_code() -> Iterator[None]:
-    """Before torch 2.6 it can only be thrown away, to be compiled again afterwards."""
+    """Before torch 2.6 it can only be thrown away, and fused attention may overlook hooks."""
     from torch import _dynamo
 
     if _dynamo.convert_frame.input_codes.seen:
         torch.compiler.reset()
-    with _dynamo.config.patch(disable=True):
+    with _dynamo.config.patch(disable=True), unfused_attention():
         yield
+
+
+@contextmanager
+def unfused_attention() -> Iterator[None]:
+    was_fused = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(was_fused)

@@ -1,5 +1,7 @@
 """The default method's quicker ways give the answers of a float64 SVD's spectrum."""
 
+import pickle
+
 import pytest
 import torch
 
@@ -69,3 +71,19 @@ def test_quick_squares_are_sharp_or_refused(dtype, noise):
 def test_a_gram_matrix_by_panels(shape):
     X = torch.randn(shape, dtype=torch.complex128)
     torch.testing.assert_close(gram_of_tiles(X.split(2200, 1)), X.mH @ X)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_the_short_run_gives_ordinary_results(dtype):
+    X = torch.randn(1200, 5, dtype=dtype) @ torch.randn(5, 600, dtype=dtype)
+    X += torch.randn_like(X)
+    estimate, (U, S, _) = sr.estimate_rank(X), sr.randomized_svd(X)
+    assert not estimate.ranks and int(pickle.loads(pickle.dumps(estimate))) == 5
+    assert float(estimate.density.count(low=float(estimate.threshold))) == pytest.approx(5, abs=0.1)
+    torch.testing.assert_close(S, torch.linalg.svdvals(X)[:5], rtol=1e-4, atol=0)
+    assert not any(map(torch.is_inference, (U, S, estimate.rank, estimate.threshold)))
+
+
+def test_block_lanczos_sharpens_what_float32_hides_from_the_numerical_rank():
+    X = planted.spiked(300, 2000, 8, 1.5, "dominant").float()
+    assert int(sr.estimate_rank(X, rule="numerical", method="block", center=True)) == 300

@@ -27,6 +27,14 @@ def add_lower_gram(total: Tensor, rows: Tensor) -> None:
         total[..., start:end, :end].add_(rows[..., start:end].mH @ rows[..., :end])
 
 
+def column_sums(rows: Tensor) -> Tensor:
+    """In float64. Threads share a stack better here too."""
+    stacked = rows.shape[-2] - rows.shape[-2] % _STACKED_ROWS
+    stack = rows[..., :stacked, :].unflatten(-2, (stacked // _STACKED_ROWS, _STACKED_ROWS))
+    parts = torch.cat([stack.sum(-2), rows[..., stacked:, :].sum(-2, keepdim=True)], -2)
+    return parts.sum(-2, dtype=double_dtype(rows.dtype))
+
+
 def empty_gram(rows: Tensor) -> Tensor:
     columns = rows.shape[-1]
     return rows.new_zeros(*rows.shape[:-2], columns, columns, dtype=double_dtype(rows.dtype))

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from ..operators.base import ALL, Matrix, Moments
-from ..operators.panels import add_lower_gram, empty_gram
+from ..operators.dense import Dense
+from ..operators.panels import add_lower_gram, column_sums, empty_gram
 from ..operators.precision import is_double
 
 _TILE_ELEMENTS = 2**21
+_VIEWED_ELEMENTS = 2**22  # of a plain tensor, whose tiles are no copies
 # Rows for each column, under which a failed try costs more than a good one saves. Double
 # precision saves more, since it would else take a QR factorisation.
 _LEAST_ASPECT = {False: 8, True: 2}
@@ -27,13 +29,13 @@ def quick_squares(tall: Matrix) -> tuple[Tensor, Moments] | None:
     worthwhile = tall.rows >= _LEAST_ASPECT[is_double(tall.dtype)] * tall.cols
     if not (tall.stored and worthwhile):
         return None
-    pieces = tall.row_slices(entries=_TILE_ELEMENTS)
+    pieces = tall.row_slices(entries=_VIEWED_ELEMENTS if type(tall) is Dense else _TILE_ELEMENTS)
     gram, sums, seen = None, [], 0
     for piece in pieces:
         tile = tall.tile(piece, ALL, tall.dtype)
         gram = empty_gram(tile) if gram is None else gram
         add_lower_gram(gram, tile)
-        sums.append(tile.sum(-2))
+        sums.append(column_sums(tile))
         # The first rows mostly foretell a failure.
         foretells = seen < 2 * tall.cols <= seen + tile.shape[-2]
         seen += tile.shape[-2]
@@ -41,7 +43,7 @@ def quick_squares(tall: Matrix) -> tuple[Tensor, Moments] | None:
             return None
     assert gram is not None
     energies = gram.diagonal(dim1=-2, dim2=-1).real.clone()
-    moments = Moments(tall.rows, torch.stack(sums).sum(0, dtype=gram.dtype), energies)
+    moments = Moments(tall.rows, torch.stack(sums).sum(0), energies)
     squares = torch.linalg.eigvalsh(gram)
     is_empty = (energies == 0) & (moments.sums == 0)
     is_zero = torch.arange(tall.cols, device=tall.device) < is_empty.sum(-1, keepdim=True)

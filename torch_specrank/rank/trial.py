@@ -3,6 +3,8 @@
 It pays on low rank plus even noise, and must cost little on anything else.
 """
 
+import torch
+
 from ..operators.base import Matrix
 from ..operators.working import Working
 from ..rules.criterion import Criterion
@@ -26,6 +28,7 @@ def is_worth_trying(matrix: Matrix, criterion: Criterion, gain: float) -> bool:
     return wants_gap_alone and has_room and matrix.stored and gain >= _LEAST_GAIN
 
 
+@torch.inference_mode()  # spares each small operation some bookkeeping
 def try_for_gap(op: Working, summarizer: Summarizer, most: int, gain: float) -> Finding | None:
     """The finding, if a basis of at most ``most`` columns settles on a clear gap."""
     run = Run(op, summarizer, min(most, op.size // 2))

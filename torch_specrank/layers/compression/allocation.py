@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-# Products run about a fifth faster at multiples of this rank. Narrow layers and low ranks can't
+# Products run faster at multiples of this rank. Narrow layers and low ranks can't
 # afford such coarse steps.
 _ALIGNMENT = 16
 _LEAST_ALIGNED, _LEAST_CHOICES = 32, 128

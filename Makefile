@@ -1,25 +1,36 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+PYTEST := pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-oldest lint gpu bench
 
 demo: .venv/.dev
 	$(BIN)/specrank demo --out out/demo --overwrite
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
+
+test-oldest: .venv-oldest/.dev
+	OMP_NUM_THREADS=1 .venv-oldest/bin/$(PYTEST)
+
+gpu: .venv/.dev
+	$(BIN)/python -m benchmarks.gpu
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.dev .venv/.bench
-	for name in rank_accuracy real_ranks rank_speed streaming video faces layers compression lora; do \
-		$(BIN)/python -m benchmarks.$$name || exit 1; \
-	done
+include benchmarks/sections.mk
 
 .venv/.%: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@
+
+.venv-oldest/.dev: pyproject.toml constraints-oldest.txt
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --constraint constraints-oldest.txt --editable ".[dev]"
 	touch $@

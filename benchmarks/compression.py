@@ -48,10 +48,10 @@ def mnist():
     curve("MNIST classifier", model, images[:1000], score, (0.2, 0.1, 0.05, 0.025), 100)
 
 
-def resnet():
+def resnet(share):
     (images, labels), model = pretrained.cifar(), pretrained.ResNet20().eval()
     score = partial(accuracy, images=images[1000:], labels=labels[1000:])
-    curve("ResNet-20", model, images[:1000], score, (0.7, 0.5, 0.3), 300)
+    curve("ResNet-20", model, images[:1000], score, [share], 300)
 
 
 def _minilm():
@@ -60,9 +60,9 @@ def _minilm():
     return model, pretrained.stsb_calibration(), linear
 
 
-def minilm():
+def minilm(share):
     model, batches, linear = _minilm()
-    curve("MiniLM", model, batches, pretrained.StsbTest(), (0.7, 0.5, 0.3), 100, linear)
+    curve("MiniLM", model, batches, pretrained.StsbTest(), [share], 100, linear)
 
 
 def minilm_speed():
@@ -87,4 +87,9 @@ def minilm_speed():
 
 
 if __name__ == "__main__":
-    run_sections([mnist, resnet, minilm, minilm_speed])
+    points = {
+        f"{model.__name__}_{percent}": partial(model, percent / 100)
+        for model in (resnet, minilm)
+        for percent in (70, 50, 30)
+    }
+    run_sections([mnist, minilm_speed], **points)

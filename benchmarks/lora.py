@@ -1,7 +1,8 @@
-"""LoRA on Banking77, beside PEFT's own starts: python -m benchmarks.lora [SEED ...]"""
+"""LoRA on Banking77, beside PEFT's own starts: python -m benchmarks.lora [SECTION ...]"""
 
-import sys
 import time
+from functools import partial
+from itertools import product
 
 import peft
 import torch
@@ -9,12 +10,17 @@ import transformers
 
 import torch_specrank as sr
 from benchmarks import pretrained
-from benchmarks.timing import row, table
+from benchmarks.timing import row, run_sections, table
 from torch_specrank import hf
 
 # All are 384 x 384, so EVA's equal sum of ranks is also an equal number of parameters.
 TARGETS = ["query", "key", "value", "attention.output.dense"]
-METHODS = ["LoRA", "EVA", "add_lora", "add_lora and RankScheduler"]
+METHODS = {
+    "plain": "LoRA",
+    "eva": "EVA",
+    "measured": "add_lora",
+    "scheduled": "add_lora and RankScheduler",
+}
 
 
 def labelled_batches(part, seed):
@@ -70,10 +76,15 @@ def fine_tune(method, seed):
     return adapter_size(model), seconds, 100 * float(torch.cat(hits).float().mean())
 
 
+def report(method, seed):
+    table("Banking77, one epoch", "Method", "Seed", "Adapter parameters", "Start, s", "Accuracy")
+    parameters, seconds, percent = fine_tune(method, seed)
+    row(method, seed, parameters, seconds, f"{percent:.1f}%")
+
+
 if __name__ == "__main__":
     transformers.logging.set_verbosity_error()
-    table("Banking77, one epoch", "Method", "Seed", "Adapter parameters", "Start, s", "Accuracy")
-    for seed in map(int, sys.argv[1:] or (0, 1)):
-        for method in METHODS:
-            parameters, seconds, percent = fine_tune(method, seed)
-            row(method, seed, parameters, seconds, f"{percent:.1f}%")
+    runs = product(METHODS.items(), (0, 1))
+    run_sections(
+        **{f"{name}_{seed}": partial(report, method, seed) for (name, method), seed in runs}
+    )

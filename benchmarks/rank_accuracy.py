@@ -8,7 +8,7 @@ import torch
 
 import torch_specrank as sr
 from benchmarks import datasets, planted
-from benchmarks.timing import race, row, run_sections, table
+from benchmarks.timing import row, run_sections, table
 
 
 def grid():
@@ -52,12 +52,12 @@ def coverage():
 
 
 def matrices():
-    table("The paper's matrices", "Matrix", "Exact", "auto", "Interval", "Seconds")
+    table("The paper's matrices", "Matrix", "Exact", "auto", "Interval")
     for name, threshold in datasets.TABLE_1.items():
-        run = partial(sr.estimate_rank, datasets.matrix(name), atol=threshold**0.5)
-        seconds, estimate = race({0: run}, 1)[0]
+        estimate = sr.estimate_rank(datasets.matrix(name), atol=threshold**0.5)
         interval = "{} to {}".format(*map(int, estimate.interval))
-        row(name, datasets.exact_count(name, threshold), int(estimate), interval, seconds)
+        row(name, datasets.exact_count(name, threshold), int(estimate), interval)
+    print(f"\nWithout a threshold, deter3: {sr.estimate_rank(datasets.matrix('deter3'))}")
 
 
 if __name__ == "__main__":

@@ -43,8 +43,10 @@ def peak_memory(reset=False):
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
 
 
-def run_sections(sections):
-    chosen = sys.argv[1:]
-    for section in sections:
-        if not chosen or section.__name__ in chosen:
-            section()
+def run_sections(functions=(), **others):
+    """Run those that the command line names, or all."""
+    sections = {function.__name__: function for function in functions} | others
+    if unknown := set(sys.argv[1:]) - sections.keys():
+        sys.exit(f"There is no section {min(unknown)}; choose among {', '.join(sections)}.")
+    for name in sys.argv[1:] or sections:
+        sections[name]()

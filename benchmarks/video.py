@@ -109,8 +109,12 @@ PEERS = {name: partial(opencv_score, name) for name in ("MOG2", "KNN", "GSOC")}
 
 
 def quality():
+    _score_table("F", OURS, ((name, load(name)) for name in VIDEOS))
+
+
+def fixed_ranks():
     ranks = {f"Rank {rank}": partial(our_score, rank=rank) for rank in (0, 1, 4, 16)}
-    _score_table("F", OURS | ranks, ((name, load(name)) for name in VIDEOS))
+    _score_table("F at a fixed rank", ranks, ((name, load(name)) for name in VIDEOS))
 
 
 def peers():
@@ -196,5 +200,5 @@ def memory():
 
 
 if __name__ == "__main__":
-    masks = [quality, peers, cold_starts, cameras]
+    masks = [quality, fixed_ranks, peers, cold_starts, cameras]
     run_sections([memory, *masks, speed, full_hd, command, command_full_hd])

@@ -1,0 +1,36 @@
+# `make bench` writes each section's tables to out/bench/MODULE.SECTION.md. It goes on where it
+# stopped, and starts again if the code has changed.
+
+# These report no times that others could disturb, so they run two at once, on a thread each.
+SCORED := \
+	$(foreach model,minilm resnet,$(addprefix compression.$(model)_,70 50 30)) \
+	$(foreach seed,0 1,$(addprefix lora.,$(addsuffix _$(seed),plain eva measured scheduled))) \
+	$(addprefix rank_accuracy.,grid coverage matrices) \
+	$(addprefix video.,quality fixed_ranks peers cold_starts cameras) \
+	$(addprefix real_ranks.,agreement accuracy tables noise picture) \
+	$(addprefix streaming.,tracking missing real) \
+	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
+	$(addprefix example.,hadamard table_1 matern sensor_array yale_faces)
+TIMED := \
+	$(addprefix rank_speed.,everyday dense csv sparse svd sizes overhead batch internet scaling) \
+	$(addprefix streaming.,speed large_ranks one_row scaling) \
+	$(addprefix video.,memory speed full_hd command command_full_hd) \
+	faces.recognition layers.monitoring compression.minilm_speed
+
+SOURCES := $(shell find torch_specrank benchmarks examples -name '*.py' ! -name gpu.py)
+table_1_ARGUMENTS = $(abspath $(SPECRANK_DATA))/matrices
+yale_faces_ARGUMENTS = $(abspath $(SPECRANK_DATA))/faces/yaleb
+
+bench: .venv/.dev .venv/.bench
+	@test -d "$(SPECRANK_DATA)" || (echo "Set SPECRANK_DATA; see docs/benchmarks.md."; exit 1)
+	mkdir -p out/bench
+	$(MAKE) --jobs 1 $(TIMED:%=out/bench/%.md)
+	OMP_NUM_THREADS=1 $(MAKE) --jobs 2 $(SCORED:%=out/bench/%.md)
+
+out/bench/example.%.md: $(SOURCES)
+	cd $(@D) && ../../$(BIN)/python ../../examples/$*.py $($*_ARGUMENTS) > $(@F).part
+	mv $@.part $@
+
+out/bench/%.md: $(SOURCES)
+	$(BIN)/python -m benchmarks.$(subst ., ,$*) > $@.part
+	mv $@.part $@

@@ -87,3 +87,14 @@ def test_the_short_run_gives_ordinary_results(dtype):
 def test_block_lanczos_sharpens_what_float32_hides_from_the_numerical_rank():
     X = planted.spiked(300, 2000, 8, 1.5, "dominant").float()
     assert int(sr.estimate_rank(X, rule="numerical", method="block", center=True)) == 300
+
+
+@pytest.mark.parametrize(
+    ("rows", "weak", "level"), [(2000, 300, 0.5), (500, 300, 0.1), (500, 450, 0)]
+)
+def test_a_second_gap_inside_the_noise_is_not_overlooked(rows, weak, level):
+    X = torch.randn(rows, 500)
+    X[:, :weak] *= level
+    X += torch.randn(rows, 8) @ torch.randn(8, 500)
+    for A in (X, X.T @ X):
+        assert int(sr.estimate_rank(A)) == int(sr.estimate_rank(A, method="exact"))

@@ -11,7 +11,7 @@ from ..operators.working import Working
 from ..rules.criterion import NAMED_RULES
 from ..rules.gaps import SPACINGS, steps_between
 from ..rules.spectrum import ZERO_FLOORS, Bulk, Choice, Spectrum
-from .convergence import BAND_STEPS, RitzView, Verdict
+from .convergence import BAND_STEPS, RitzView, Verdict, white_depth
 from .dense import count_whole
 from .finding import Answer, Finding, Summarizer
 from .krylov import BlockLanczos
@@ -118,19 +118,23 @@ class Run:
         """The small eigenproblem outgrows the products, so it is solved ever more rarely."""
         lanczos, matrix = self.lanczos, self.op.matrix
         start = 0 if previous is None else lanczos.columns
+        is_planned = self.criterion.seeks_gap and self.op.source.stored
         if start >= 10 * lanczos.width:
             return self._grow(int(1.25 * start))
-        self._grow(start + (2 if start < 6 * lanczos.width else 1) * self.width)
-        if not (self.criterion.seeks_gap and self.op.source.stored):
+        self._grow(start + (2 if start < (4 if is_planned else 6) * self.width else 1) * self.width)
+        if not is_planned:
             return
         if previous is not None:
             self._likely_rank = int(previous.rank.max())
         # A band of noise takes some steps to tell. Before that, a look must be cheap beside them.
+        depth = white_depth(self.op.size, self.width)
+        if start >= depth + self._likely_rank:
+            depth = BAND_STEPS * self.width
         while lanczos.can_step and lanczos.novelty > _EXHAUSTED:
             if not self._likely_rank and lanczos.columns == _GLIMPSED_BLOCKS * self.width:
                 self.glimpse(lanczos.columns)
             look = _LOOK_COST[0] / matrix.batch + _LOOK_COST[1] + _LOOK_COST[2] * lanczos.columns**3
-            is_deep = lanczos.columns >= BAND_STEPS * self.width + max(self._likely_rank, 1)
+            is_deep = lanczos.columns >= depth + max(self._likely_rank, 1)
             if is_deep or (lanczos.columns - start) * matrix.cost > _LOOKS_APART * look:
                 return
             lanczos.step()
@@ -191,7 +195,7 @@ class Run:
 
 
 def _likely_rank(values: list[float], floor: float, deepest: int) -> int:
-    """The last wide step over a dense band among Ritz values that need not have converged."""
+    """The widest step over a dense band among Ritz values that need not have converged."""
     steps = (step for step in steps_between(values, floor) if step.rank <= deepest)
     wide = (s for s in steps if s.width > _EARLY_SPACINGS * s.spacing and s.band >= _EARLY_BAND)
-    return max((step.rank for step in wide), default=0)
+    return max(((step.width, step.rank) for step in wide), default=(0, 0))[1]

@@ -27,6 +27,10 @@ _WATCHED = 4  # values under a threshold that must be seen to stay there
 _CLUSTER_WIDTH, _REPEATED_WIDTH = 0.01, 1e-4  # spreads of values that may be one, and that are
 _POINT_WIDTH = 1e-3  # a band this narrow is one point
 BAND_STEPS = 6  # fewer can't tell one band from two
+_WHITE_STEPS = 4  # suffice for a band whose recurrence is that of white noise ...
+_WHITE_ERROR = 0.03  # ... to within this share ...
+_PROBE_ERRORS = 4.0  # ... or so many of the probes' standard errors
+_WIDEST_WHITE = 1.1  # its deviation over its mean; at 1.2, a third of it is zeros
 _BAND_TOP, _BAND_BOTTOM = (1 / 1.12, 1.2), 1 / 1.1  # how far one band's ends may lie off their fit
 _NO_ROOM = 1.15  # values this close have no gap between them, which needs 1.2
 _BLOCK_RATIO = 2.0  # nor does a whole block of them within this ratio
@@ -101,7 +105,7 @@ class RitzView:
         edge = self.at(self.values, rank).maximum(self.floor)
         extent = (edge - self.values[:, -1:].maximum(self.floor)).clamp_min(0) / edge
         growth = torch.acosh(1 + 2 * clearance / extent.clamp_min(1e-6))
-        steps = 1 + math.log(1 + 16 * self.op.size / self.width) / (2 * growth)
+        steps = 1 + _log_dilution(self.op.size, self.width) / (2 * growth)
         # Zeros or a very tight cluster need one block; the start block alone is only a mean.
         steps = torch.where(extent < _POINT_WIDTH, 1.0, steps)
         return (self.columns - rank >= steps * self.width) & (self.columns > self.width)
@@ -116,8 +120,11 @@ class RitzView:
         lowest_that_matters = self.at(self.values, reached.sum(-1, keepdim=True))
         deep = self.columns - rank >= BAND_STEPS * self.width
         tight = edge <= _NO_ROOM * lowest_that_matters.maximum(self.floor)
-        if not (deep & ~tight).any():
-            return tight
+        known = tight
+        if ((self.columns - rank >= _WHITE_STEPS * self.width) & ~deep & ~tight).any():
+            known = tight | self._is_white(counts, rank)
+        if not (deep & ~known).any():
+            return known
 
         # Either the Ritz values lie so close together that no gap fits between them ...
         matters = rest & (self.values >= lowest_that_matters) & (self.values > self.floor)
@@ -127,8 +134,8 @@ class RitzView:
             self.values > _NO_ROOM * next_value.maximum(lowest_that_matters)
         )
         resolved = ~(matters & apart).any(-1, keepdim=True)
-        if (resolved | tight | ~deep).all():
-            return deep | tight
+        if (resolved | known | ~deep).all():
+            return deep | known
 
         # ... or, as on one band, the recurrence sits at its centre and a quarter of its width.
         jacobi = Jacobi.of_points(self.values[:, None], counts[:, None], BAND_STEPS)
@@ -139,7 +146,17 @@ class RitzView:
             -1, keepdim=True
         )
         one_band &= lowest_that_matters >= _BAND_BOTTOM * lower
-        return ((one_band | resolved) & deep) | tight
+        return ((one_band | resolved) & deep) | known
+
+    def _is_white(self, counts: Tensor, rank: Tensor) -> Tensor:
+        """Marchenko and Pastur's law has one ``beta``, and after its mean one ``alpha``."""
+        jacobi = Jacobi.of_points(self.values[:, None], counts[:, None], _WHITE_STEPS)
+        mean, alpha = jacobi.alpha[:, 0, :1], jacobi.alpha[:, 0, 1:]
+        first, beta = jacobi.beta[:, 0, :1], jacobi.beta[:, 0, 1:-1]
+        errors = torch.cat([(alpha - mean - first**2 / mean) / 2, beta - first], -1).abs()
+        tolerance = max(_WHITE_ERROR, _PROBE_ERRORS * 2 / math.sqrt(self.width * self.op.size))
+        fits = (errors <= tolerance * first).all(-1, keepdim=True) & (first <= _WIDEST_WHITE * mean)
+        return fits & (self.columns - rank >= _WHITE_STEPS * self.width)
 
     def by_gap(self) -> Verdict:
         """Whether the rule has all it needs: every gap, and the values above its threshold."""
@@ -190,6 +207,17 @@ class RitzView:
         settled = (self.converged() >= high) & self.searched(high)
         held = running_sum(self.counts * terms) < share * total
         return Verdict(rank, settled, (self.counts * held).sum(-1, keepdim=True), low, high)
+
+
+def _log_dilution(size: int, width: int) -> float:
+    """How much an outlier's share of a random block must grow before it shows."""
+    return math.log(1 + 16 * size / width)
+
+
+def white_depth(size: int, width: int) -> float:
+    """The columns beyond a rank with which white noise under it is likely to be settled."""
+    searched = 1 + _log_dilution(size, width) / (2 * math.acosh(1 + 2 * _WEAKEST_OUTLIER))
+    return max(searched, _WHITE_STEPS) * width
 
 
 def _measure(size: int, values: Tensor, probe_counts: Tensor, known: Tensor) -> GaussMeasure:

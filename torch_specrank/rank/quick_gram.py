@@ -37,20 +37,32 @@ def quick_squares(tall: Matrix) -> tuple[Tensor, Moments] | None:
         add_lower_gram(gram, tile)
         sums.append(column_sums(tile))
         # The first rows mostly foretell a failure.
-        foretells = seen < 2 * tall.cols <= seen + tile.shape[-2]
+        foretells = seen < 2 * tall.cols <= seen + tile.shape[-2] < tall.rows
         seen += tile.shape[-2]
-        if (foretells or seen == tall.rows) and not _resolves_all(gram, epsilon):
+        if foretells and not _resolves_all(gram, epsilon):
             return None
     assert gram is not None
     energies = gram.diagonal(dim1=-2, dim2=-1).real.clone()
     moments = Moments(tall.rows, torch.stack(sums).sum(0), energies)
+    if not energies.isfinite().all():
+        return None
     squares = torch.linalg.eigvalsh(gram)
+    # The extreme eigenvalues bound those of the correlations, and often settle it.
+    reach = (squares[:, -1] / energies.amin(-1)).sqrt()
+    is_plain = (squares[:, 0] / energies.amax(-1) > _least_eigenvalue(epsilon) * reach).all()
+    if not (is_plain or _resolves_all(gram, epsilon)):
+        return None
     is_empty = (energies == 0) & (moments.sums == 0)
     is_zero = torch.arange(tall.cols, device=tall.device) < is_empty.sum(-1, keepdim=True)
     is_sharp = is_zero | (squares > _LEAST_SQUARE * squares[:, -1:])
     if not (is_sharp & (is_empty | (energies > _LEAST_SUM)) & energies.any(-1, True)).all():
         return None
     return squares.masked_fill(is_zero, 0), moments
+
+
+def _least_eigenvalue(epsilon: float) -> float:
+    """Of correlations whose longest row has length 1."""
+    return _PRODUCT_EPSILONS * math.sqrt(epsilon) / _WORST_ERROR
 
 
 def _resolves_all(lower: Tensor, epsilon: float) -> bool:
@@ -63,7 +75,7 @@ def _resolves_all(lower: Tensor, epsilon: float) -> bool:
     correlations = (lower * factors[:, None]).mul_(factors[..., None]).tril_(-1)
     energies = correlations.abs().square_()
     reach = (1 + energies.sum(-1) + energies.sum(-2)).amax(-1, keepdim=True).sqrt()
-    least = _PRODUCT_EPSILONS * math.sqrt(epsilon) / _WORST_ERROR * reach
+    least = _least_eigenvalue(epsilon) * reach
     correlations.diagonal(dim1=-2, dim2=-1).add_(1 - least)
     failed = torch.linalg.cholesky_ex(correlations).info != 0
     return not (failed | ~reach[:, 0].isfinite() | ~lengths.isfinite().all(-1)).any()

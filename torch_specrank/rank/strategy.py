@@ -31,9 +31,10 @@ from .trial import is_worth_trying, try_for_gap
 Method = Literal["auto", "kpm", "lanczos", "block", "exact"]
 
 # Costs are in nanoseconds, as benchmarks/rank_speed.py measures them. They change no answer.
-_TYPICAL_PRODUCTS = 112
-_BLOCK_OVERHEAD = 1e7  # what a typical run spends outside its products
-_PATIENCE = 15  # typical runs that a spectrum without a gap may take
+_TYPICAL_PRODUCTS = 80
+_BLOCK_OVERHEAD = 8e6  # what a typical run spends outside its products
+# A run without a gap over white noise spends this many times as much on each.
+_SLOW_OVERHEADS, _SLOW_PRODUCTS = 20, 10
 _LARGEST_EXACT = 10_000
 
 
@@ -58,10 +59,11 @@ class Settings:
 def solve(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effort) -> Finding:
     if criterion.n_samples is None and matrix.samples is not None and not matrix.is_data:
         criterion = replace(criterion, n_samples=matrix.samples)
-    iterating = _BLOCK_OVERHEAD / matrix.batch**0.5 + 2 * _TYPICAL_PRODUCTS * matrix.cost
+    overhead, products = _BLOCK_OVERHEAD / matrix.batch**0.5, 2 * _TYPICAL_PRODUCTS * matrix.cost
     may_be_exact = settings.method == "auto" and _may_form(matrix, settings)
-    gain = dense_cost(matrix) / iterating
-    is_small = may_be_exact and gain <= _PATIENCE
+    gain = dense_cost(matrix) / (overhead + products)
+    slow_run = _SLOW_OVERHEADS * overhead + _SLOW_PRODUCTS * products
+    is_small = may_be_exact and dense_cost(matrix) <= slow_run
     if settings.method == "exact" or (is_small and not is_worth_trying(matrix, criterion, gain)):
         return _densely(matrix, criterion, settings, effort)
     starts_block = settings.method in ("auto", "block") and matrix.rows == matrix.cols

@@ -1,6 +1,6 @@
 """A short run of block Lanczos, where the dense solver is only a few times slower.
 
-It pays on low rank plus even noise, and must cost little on anything else.
+It pays on low rank plus white noise, and must cost little on anything else.
 """
 
 import torch
@@ -10,14 +10,13 @@ from ..operators.working import Working
 from ..rules.criterion import Criterion
 from ..rules.spectrum import Spectrum
 from .block_lanczos import WIDTH, Run, solve_by_blocks
-from .convergence import BAND_STEPS
+from .convergence import white_depth
 from .finding import Finding, Summarizer
 
 _LEAST_SIZE = 15 * WIDTH
 _LEAST_GAIN = 1.3
-_GLIMPSE_SHARE = 0.1  # of the dense solver's cost, which is lost where no gap shows
-_LEAST_GLIMPSE = 3  # blocks
-_SPARE_GAIN = 8.0  # with this much to gain, uneven noise is worth the longer run that it takes
+# Columns that are spent where no gap shows: at the least, and for each unit of gain.
+_LEAST_GLIMPSE, _GLIMPSE_A_GAIN = 3 * WIDTH, 8
 
 
 def is_worth_trying(matrix: Matrix, criterion: Criterion, gain: float) -> bool:
@@ -30,18 +29,13 @@ def is_worth_trying(matrix: Matrix, criterion: Criterion, gain: float) -> bool:
 
 @torch.inference_mode()  # spares each small operation some bookkeeping
 def try_for_gap(op: Working, summarizer: Summarizer, most: int, gain: float) -> Finding | None:
-    """The finding, if a basis of at most ``most`` columns settles on a clear gap."""
+    """The finding, if a basis of at most ``most`` columns settles on a gap over white noise."""
     run = Run(op, summarizer, min(most, op.size // 2))
-    blocks = max(_LEAST_GLIMPSE, round(_GLIMPSE_SHARE * gain * (BAND_STEPS + 1)))
-    glimpsed = run.glimpse(blocks * WIDTH)
-    if not all(rank for rank, _ in glimpsed):
+    glimpsed = run.glimpse(max(_LEAST_GLIMPSE, int(_GLIMPSE_A_GAIN * gain)))
+    if not all(rank and _is_even_below(rank, spectrum) for rank, spectrum in glimpsed):
         return None
-    needed = (BAND_STEPS + 1) * WIDTH + max(rank for rank, _ in glimpsed) - 1
-    if gain >= _SPARE_GAIN:
-        needed = max(needed, op.size // 6)
-    elif not all(_is_even_below(*each) for each in glimpsed):
-        return None
-    run.limit(needed)
+    # Deeper runs settle other noise too, but less surely than the dense solver.
+    run.limit(max(rank for rank, _ in glimpsed) + int(white_depth(op.size, WIDTH)) + WIDTH)
     run = solve_by_blocks(run)
     if not run.verdict.settled.all():
         return None

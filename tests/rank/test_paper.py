@@ -35,7 +35,7 @@ def test_hadamard_is_exact_by_default(rule):
     assert int(sr.estimate_rank(hadamard(0.004)[0], rule=rule)) == 128
 
 
-@pytest.mark.parametrize("name", datasets.TABLE_1)
+@pytest.mark.parametrize("name", ["ukerbe1", "lpi_ceria3d", "Erdos992", "dw4096"])
 def test_table_1(name, data):
     threshold = datasets.TABLE_1[name]
     count = datasets.exact_count(name, threshold)

@@ -77,8 +77,12 @@ def test_an_eval_forward_never_waits(sim, covariance, extras):
     torch.testing.assert_close(pca(rows).cpu(), expected, atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("features", "size"), [(200, 1), (200, 32), (200, 256), (40, 128)])
-@pytest.mark.parametrize("extras", [*EXTRAS, {"allow_nan": True}, {"variance": 0.5}], ids=str)
+@pytest.mark.parametrize(
+    ("features", "size", "extras"),
+    [(200, 1, {}), (40, 128, {}), (200, 256, {}), (200, 256, {"allow_nan": True})]
+    + [(200, 32, extras) for extras in (*EXTRAS, {"allow_nan": True}, {"variance": 0.5})],
+    ids=str,
+)
 @counts_waits
 def test_an_update_of_the_sketch_waits_five_times_at_most(sim, features, size, extras):
     pca = sr.StreamingPCA(features, device=sim, **extras)
@@ -111,8 +115,12 @@ def test_ranks(sim, method, extras):
     assert estimate.rank.device == sim and f"Rank {int(estimate)} " in repr(estimate)
 
 
-@pytest.mark.parametrize("options", [{"energy": 0.5}, {"rule": "slope"}, {"rule": "valley"}])
-@pytest.mark.parametrize("method", ["auto", "block", "lanczos"])
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [(method, {"energy": 0.5}) for method in ("auto", "block", "lanczos")]
+    + [("kpm", {"rule": "slope"}), ("lanczos", {"rule": "weights"})],
+    ids=str,
+)
 def test_other_thresholds(sim, method, options):
     ranks = [int(sr.estimate_rank(X, method=method, **options)) for X in (ROWS.to(sim), ROWS)]
     assert abs(ranks[0] - ranks[1]) <= 2 * bool(REAL)

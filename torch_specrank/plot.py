@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .extras import needs_extra
 from .figures import axes_or_new, plot_rank_history
-from .figures import offscreen_axes as offscreen_axes
+from .figures import offscreen_axes as offscreen_axes  # the first release had it here
 
 with needs_extra("plot"):
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from typing import IO, Any, TypeVar
 
 from .cells import could_be_number
 from .errors import FileError
-from .limits import LONGEST_LINE, MOST_COLUMNS
+from .limits import LONGEST_LINE, MOST_COLUMNS, TOO_LONG_A_LINE
 
 # The layout is read off this many lines; off fewer, but at least ten, if they are long.
 _SAMPLE_LINES, _LEAST_LINES, _SAMPLE_CHARACTERS = 200, 10, 2**21
@@ -101,8 +101,7 @@ class DelimitedText:
     def _rest_of_line(self, file: IO[str], so_far: int) -> str:
         rest = file.readline(LONGEST_LINE - so_far + 1)
         if so_far + len(rest.removesuffix("\n")) > LONGEST_LINE:
-            limit = f"the limit of {LONGEST_LINE:,} characters"
-            raise FileError(self.path, f"a line is longer than {limit}; {_AS_BINARY}")
+            raise FileError(self.path, f"{TOO_LONG_A_LINE}; {_AS_BINARY}")
         return rest
 
     def records(self, blocks: Iterable[Block]) -> Iterator[Record]:

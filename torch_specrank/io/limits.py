@@ -7,6 +7,7 @@ from .errors import FileError
 LONGEST_LINE = 64_000_000  # characters
 MOST_COLUMNS = 2_000_000
 MOST_PIXELS = 175_000_000  # 16K video has 133 million
+TOO_LONG_A_LINE = f"a line is longer than the limit of {LONGEST_LINE:,} characters"
 TOO_MANY_PIXELS = f"the limit is {MOST_PIXELS:,} pixels a frame or picture; scale it down."
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import IO
 
 from .errors import FileError
-from .limits import LONGEST_LINE
+from .limits import LONGEST_LINE, TOO_LONG_A_LINE
 
 _BLOCK_BYTES = 2**22
 _PLAIN = b"0123456789.eE+- \t\r\n"
@@ -36,5 +36,5 @@ def copy_plain(path: Path, target: Path) -> None:
 def _rest_of_line(path: Path, source: IO[bytes] | gzip.GzipFile) -> bytes:
     rest = source.readline(LONGEST_LINE + 1)
     if len(rest) > LONGEST_LINE:
-        raise FileError(path, f"a line is longer than the limit of {LONGEST_LINE:,} characters.")
+        raise FileError(path, f"{TOO_LONG_A_LINE}; put one entry on each line.")
     return rest

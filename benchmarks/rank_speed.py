@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -154,26 +153,6 @@ def sizes():
             row(size, rank, 1e3 * peer, 1e3 * ours, int(estimate) - rank)
 
 
-def overhead():
-    table("Time outside the products", "Matrix", "Method", "Share")
-    grid = laplacian(50, 50, 50)[0]
-    csr = torch.sparse_csr_tensor(*map(torch.tensor, (grid.indptr, grid.indices, grid.data)))
-    cases = [("dense 4,096", covariance(4096), "auto", {})]
-    cases += [("Laplacian", csr, method, {"atol": 12}) for method in ("kpm", "lanczos")]
-    for name, A, method, options in cases:
-        with torch.profiler.profile(record_shapes=True) as profile:
-            start = time.perf_counter()
-            sr.estimate_rank(A, method=method, **options)
-            total = time.perf_counter() - start
-        products = sum(
-            event.cpu_time_total
-            for event in profile.events()
-            if event.name in ("aten::addmm", "aten::matmul")
-            and any(shape[-2:] == list(A.shape) for shape in event.input_shapes)
-        )
-        row(name, method, f"{1 - products / 1e6 / total:.0%}")
-
-
 def batch():
     A = torch.stack([covariance(256, 1 + seed % 20, seed) for seed in range(64)])
     truth = 1 + torch.arange(64) % 20
@@ -207,6 +186,6 @@ def scaling():
 
 
 if __name__ == "__main__":
-    # Memory comes first: later, freed pages would hide what a call needs.
     torch.manual_seed(0)
-    run_sections([scaling, everyday, dense, csv, sparse, svd, sizes, overhead, batch, internet])
+    # Memory comes first: later, freed pages would hide what a call needs.
+    run_sections([scaling, everyday, dense, csv, sparse, svd, sizes, batch, internet])

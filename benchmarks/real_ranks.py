@@ -138,9 +138,11 @@ def noise():
     for scale in (False, True):
         right, tried = Counter(), Counter()
         for number, (_, _, rank, X) in enumerate(planted.real_noise_grid()):
-            ranks = sr.estimate_rank(X, center=True, scale=scale).ranks
-            found = {"auto": ranks["auto"], "stream": streamed(X, scale=scale)}
-            found["signal"] = ranks["signal"]
+            found = {
+                rule: sr.estimate_rank(X, center=True, scale=scale, rule=rule)
+                for rule in ("auto", "signal")
+            }
+            found["stream"] = streamed(X, scale=scale)
             for name, peer in PEERS.items():
                 if name != "mle" or number % 6 == 2:  # seconds a case, so one for each noise
                     found[name] = peer(standardized(X, scale=scale))
@@ -153,7 +155,7 @@ def noise():
 
 def picture():
     """Draws docs/three_ranks.png."""
-    from torch_specrank.plot import offscreen_axes
+    from torch_specrank.figures import offscreen_axes
 
     (X, _), _ = datasets.labelled("mnist")
     shares = torch.linalg.svdvals(standardized(X)).square()
@@ -161,7 +163,7 @@ def picture():
     figure, ax = offscreen_axes()
     ax.loglog(range(1, len(shares) + 1), shares, ".", color="tab:gray", markersize=4)
     meanings = ("main components", "above the noise", "not zero")
-    ranks = sr.estimate_rank(X, center=True).ranks
+    ranks = sr.estimate_rank(X, center=True, method="exact").ranks
     for number, ((rule, rank), meaning) in enumerate(zip(ranks.items(), meanings, strict=True)):
         ax.axvline(int(rank) + 0.5, color=f"C{number}", label=f'"{rule}": {int(rank)} {meaning}')
     ax.set(xlabel="component", ylabel="share of the variance (zeros at the bottom)")

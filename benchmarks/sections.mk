@@ -12,7 +12,7 @@ SCORED := \
 	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
 	$(addprefix example.,hadamard table_1 matern sensor_array yale_faces)
 TIMED := \
-	$(addprefix rank_speed.,everyday dense csv sparse svd sizes overhead batch internet scaling) \
+	$(addprefix rank_speed.,everyday dense csv sparse svd sizes batch internet scaling) \
 	$(addprefix streaming.,speed large_ranks one_row scaling) \
 	$(addprefix video.,memory speed full_hd command command_full_hd) \
 	faces.recognition layers.monitoring compression.minilm_speed

@@ -88,10 +88,14 @@ class BlockLanczos:
         return self._triangle.diagonal(dim1=-2, dim2=-1).abs()[:, None]
 
     def _project_out(self, block: Tensor, start: int = 0) -> tuple[Tensor, Tensor]:
-        """``block`` less its part in the basis from ``start`` on, and that part's coordinates."""
-        basis = self._basis[:, start : self.columns]
-        overlap = (basis @ block.conj()).conj()
-        return block.baddbmm(basis.mT, overlap, alpha=-1), overlap
+        """``block`` less its part in the basis from ``start`` on, and that part's coordinates.
+
+        ``block`` may be overwritten.
+        """
+        # Laid out like the basis, the update is up to three times as fast.
+        rows, basis = block.mT.contiguous(), self._basis[:, start : self.columns]
+        overlap = (rows.conj() @ basis.mT).conj()
+        return rows.baddbmm_(overlap, basis, alpha=-1).mT, overlap.mT
 
     def _next_block(self) -> Tensor:
         block = self._pending[..., : self.op.size - self.columns]
@@ -129,7 +133,7 @@ def _factored(block: Tensor) -> tuple[Tensor, Tensor]:
     if block.numel() >= _CHOLESKY_ELEMENTS and (factors := _by_cholesky(block)):
         return factors
     orthonormal, triangle = torch.linalg.qr(block)
-    return orthonormal.contiguous(), triangle
+    return orthonormal, triangle
 
 
 def _by_cholesky(block: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -140,4 +144,4 @@ def _by_cholesky(block: Tensor) -> tuple[Tensor, Tensor] | None:
     inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
     condition = torch.linalg.matrix_norm(triangle) * torch.linalg.matrix_norm(inverse)
     is_sound = ((condition < _CHOLESKY_CONDITION) & (failed == 0)).all()
-    return (block @ inverse, triangle) if is_sound else None
+    return ((inverse.mT @ block.mT).mT, triangle) if is_sound else None

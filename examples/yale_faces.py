@@ -20,7 +20,7 @@ for person, papers_rank, (density, original, recovered) in zip(people, (4, 2), a
     rank = int(sr.estimate_rank(X, atol=float(estimate.threshold)))
     print(f"{person.name}: KPM {estimate.count:.2f}, exactly {rank}, the paper {papers_rank}.")
     print(f"  By default: {sr.estimate_rank(X)}")
-    U, S, Vh = sr.randomized_svd(X, rank + 2, oversample=0, iterations=1)
+    U, S, Vh = sr.randomized_svd(X, rank + 2, oversample=0, iterations=2)
     estimate.plot(density)
     original.imshow(faces[0], cmap="gray")
     recovered.imshow((U[0] * S @ Vh).view_as(faces[0]), cmap="gray")

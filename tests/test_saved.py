@@ -102,3 +102,65 @@ def test_training_and_compression(version):
         optimizer.step()
         scheduler.step()
     assert layer.rank == 3
+
+
+@pytest.fixture
+def second():
+    return torch.load(SAVED / "pickles_2.pt", weights_only=False)
+
+
+STREAMS = ["default", "wider than its sketch", "wide", "tracker", "steady", "scaled", "full"]
+
+
+@pytest.mark.filterwarnings("ignore:The rank has reached")
+@pytest.mark.parametrize("name", [*STREAMS, "lanczos", "sketch", "fixed"])
+def test_streams_of_format_2(second, name):
+    saved = second["streams"][name]
+    loaded = getattr(sr, saved["kind"])(saved["features"], **saved["options"]).eval()
+    loaded.load_state_dict(saved["state"])
+    for module in (saved["module"], loaded):
+        assert module.rank == saved["rank"] and module.samples_seen == 300
+        output = module(saved["input"])
+        torch.testing.assert_close(output, saved["output"], atol=1e-4, rtol=1e-4, equal_nan=True)
+        assert module.effective_rank == pytest.approx(saved["effective_rank"], rel=0.02)
+        module.update(saved["input"])
+        assert module.samples_seen == 304 and (module.rank == saved["rank"] or name == "scaled")
+
+
+def test_an_unused_stream_of_format_2(second):
+    (loaded := sr.StreamingPCA(20)).load_state_dict(second["empty"]["state"])
+    for module in (second["empty"]["module"], loaded):
+        module.update(torch.randn(200, 2) @ torch.randn(2, 20))
+        assert module.rank == 2
+
+
+@pytest.mark.parametrize("name", ["faces", "video"])
+def test_vision_of_format_2(second, name):
+    model, state, given, output = second[name].values()
+    (loaded := type(model)().eval()).load_state_dict(state)
+    for each in (model, loaded):
+        torch.testing.assert_close(each(given), output)
+
+
+def test_results_and_layers_of_format_2(second):
+    assert all(repr(each["estimate"]) == each["text"] for each in second["estimates"].values())
+    for density, cdf in map(dict.values, second["densities"].values()):
+        torch.testing.assert_close(density.cdf(5.0), cdf)
+    assert int(sr.estimate_rank(second["gram"])) == len(second["svd"][1]) == 3
+    monitor, model, ranks = second["monitor"].values()
+    assert monitor.ranks() == ranks and monitor.trackers["0"].samples_seen == 120
+    with monitor:
+        model(torch.randn(50, 3))
+    assert monitor.ranks() == ranks
+    smaller, report, tokens, output, conv, picture, convolved = second["layers"].values()
+    torch.testing.assert_close((smaller(tokens), conv(picture)), (output, convolved))
+    assert [layer.rank for layer in report.layers.values()] == [2, 2]
+
+
+@pytest.mark.filterwarnings("ignore:The rank has reached")
+@pytest.mark.parametrize("name", ["default", "narrow"])
+def test_adaptive_pca_of_format_2(name):
+    model, X, output = pickle.loads((SAVED / "adaptive_pca_2.pkl").read_bytes())[name].values()
+    np.testing.assert_allclose(model.transform(X), output, atol=1e-4)
+    assert model.components_.shape == (output.shape[1], X.shape[1])
+    assert model.partial_fit(X).n_samples_seen_ == 230 and model.n_components_ >= 3

@@ -67,7 +67,7 @@ class MnistClassifier(nn.Module):
 
 def faces(name):
     """``(images, labels)`` at the even positions of the sorted paths, and at the odd ones."""
-    from torch_specrank.io.images import read_image
+    from torch_specrank.io.pictures.images import read_image
 
     paths = sorted((folder() / "faces" / name).glob("*/*"))
     people = sorted({path.parent.name for path in paths})

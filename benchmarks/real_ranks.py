@@ -155,7 +155,7 @@ def noise():
 
 def picture():
     """Draws docs/three_ranks.png."""
-    from torch_specrank.figures import offscreen_axes
+    from torch_specrank.figures.axes import offscreen_axes
 
     (X, _), _ = datasets.labelled("mnist")
     shares = torch.linalg.svdvals(standardized(X)).square()

@@ -162,7 +162,7 @@ def missing():
 
 
 def real():
-    from torch_specrank.io.frames import FrameSource
+    from torch_specrank.io.video.frames import FrameSource
 
     def frames(name):
         source = FrameSource(datasets.folder() / "video" / name / "input.mp4")

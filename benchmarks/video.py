@@ -16,9 +16,9 @@ import torch.nn.functional as F
 import torch_specrank as sr
 from benchmarks import datasets
 from benchmarks.timing import peak_memory, race, row, run_sections, table
-from torch_specrank.io.frames import FrameSource
-from torch_specrank.io.images import read_image
-from torch_specrank.vision.scoring import Score
+from torch_specrank.io.pictures.images import read_image
+from torch_specrank.io.video.frames import FrameSource
+from torch_specrank.video.scoring import Score
 
 VIDEOS = ["highway", "office", "traffic", "canoe", "illumination", "lobby", "cavignal", "caviar2"]
 COLD_STARTS = {

@@ -3,25 +3,28 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from .legacy import paths as _old_paths
+
 if TYPE_CHECKING:
+    from .compression import compress
     from .density.spectral_density import SpectralDensity, spectral_density
-    from .layers.compression import compress
+    from .faces.eigenfaces import Eigenfaces
     from .layers.low_rank import LowRankConv2d, LowRankLinear
-    from .layers.monitor import RankMonitor
     from .layers.replacing import to_sequential
     from .layers.saving import load_resized
-    from .layers.scheduler import RankScheduler
+    from .monitor.monitor import RankMonitor
     from .operators.gram import gram
     from .operators.implicit import Operator
     from .rank.estimate import estimate_rank
     from .rank.result import RankEstimate
     from .rank.svd import randomized_svd
+    from .scheduling.scheduler import RankScheduler
     from .streaming.adaptive_rank import AdaptiveRank
     from .streaming.pca import StreamingPCA
-    from .vision.background import BackgroundSubtractor
-    from .vision.eigenfaces import Eigenfaces
+    from .video.background import BackgroundSubtractor
 
 __version__ = "0.1.0"
+_old_paths.install()
 
 __all__ = [
     "AdaptiveRank",
@@ -47,17 +50,17 @@ __all__ = [
 # Names load on first use, so that `specrank --help` doesn't wait for torch.
 _HOMES = {
     "AdaptiveRank": "streaming.adaptive_rank",
-    "BackgroundSubtractor": "vision.background",
-    "Eigenfaces": "vision.eigenfaces",
+    "BackgroundSubtractor": "video.background",
+    "Eigenfaces": "faces.eigenfaces",
     "LowRankConv2d": "layers.low_rank",
     "LowRankLinear": "layers.low_rank",
     "Operator": "operators.implicit",
     "RankEstimate": "rank.result",
-    "RankMonitor": "layers.monitor",
-    "RankScheduler": "layers.scheduler",
+    "RankMonitor": "monitor.monitor",
+    "RankScheduler": "scheduling.scheduler",
     "SpectralDensity": "density.spectral_density",
     "StreamingPCA": "streaming.pca",
-    "compress": "layers.compression",
+    "compress": "compression",
     "estimate_rank": "rank.estimate",
     "gram": "operators.gram",
     "load_resized": "layers.saving",

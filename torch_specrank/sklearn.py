@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from .arguments import Seed
 from .extras import needs_extra
+from .legacy import upgraded
 from .operators.convert import as_tensor, refuse_mask, split_mask
 from .rules.criterion import Rule
 from .streaming.batches import dense_pieces, piece_rows
-from .streaming.holes import with_nan
+from .streaming.missing import with_nan
 from .streaming.pca import StreamingPCA
 
 with needs_extra("sklearn"):
@@ -110,10 +111,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self._pca.inverse_transform(scores, rank=self.n_components_).numpy()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A format 1 model was fitted by what is now called "auto", and goes on by it.
-        super().__setstate__({"rule": "auto", "scale": False, "allow_nan": False, **state})
-        if hasattr(self, "mean_") and not hasattr(self, "scale_"):
-            self.scale_ = np.ones_like(self.mean_)
+        super().__setstate__(upgraded(self, state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -20,8 +20,8 @@ from tests.cli.test_matrix_commands import specrank
 from tests.cli.test_video import assert_complete, lines_in
 from tests.footage import SQUARE, clip, noise, write_video
 from tests.io.test_video_files import read
-from torch_specrank.io import live
-from torch_specrank.io.addresses import without_secrets
+from torch_specrank.io.video import live
+from torch_specrank.io.video.addresses import without_secrets
 
 LOGIN = "admin:hunter2@"
 

@@ -15,8 +15,9 @@ from tests.cli.test_matrix_commands import specrank
 from tests.footage import RED, SQUARE, clip, noise, write_video, zero_packet
 from tests.io.test_pages import write_stack
 from tests.io.test_video_files import read
-from torch_specrank.cli import scan, video_output
-from torch_specrank.io.frames import FrameSource
+from torch_specrank.cli.video import output as video_output
+from torch_specrank.cli.video import scan
+from torch_specrank.io.video.frames import FrameSource
 
 
 def write_folder(folder, frames):

@@ -4,8 +4,8 @@ from PIL import Image
 from tests.footage import noise, write_video
 from torch_specrank.io import limits
 from torch_specrank.io.errors import FileError
-from torch_specrank.io.frames import FrameSource
-from torch_specrank.io.images import read_image
+from torch_specrank.io.pictures.images import read_image
+from torch_specrank.io.video.frames import FrameSource
 
 
 @pytest.mark.parametrize("side", [13_300, 60_000])

@@ -7,7 +7,7 @@ from PIL import Image, ImageOps
 
 from tests.io.test_video_files import read
 from torch_specrank.io.errors import FileError
-from torch_specrank.io.images import read_image
+from torch_specrank.io.pictures.images import read_image
 
 COUNTS = np.random.default_rng(0).integers(7000, 9000, (5, 12, 16, 3), np.uint16)
 

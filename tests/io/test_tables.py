@@ -4,11 +4,10 @@ import re
 import numpy as np
 import pytest
 
-from torch_specrank.io import delimited
 from torch_specrank.io.errors import FileError
 from torch_specrank.io.limits import LONGEST_LINE, MOST_COLUMNS
 from torch_specrank.io.matrices import MatrixFile
-from torch_specrank.io.tables import TableOptions
+from torch_specrank.io.tables import TableOptions, delimited
 
 VALUES = np.round(np.random.default_rng(0).normal(size=(30, 4)) * 50, 4)
 NAMES = ["Länge", "b", "c d", "e"]

@@ -7,7 +7,7 @@ import pytest
 
 from tests.footage import clip, noise, write_video, zero_packet
 from torch_specrank.io.errors import FileError
-from torch_specrank.io.frames import FrameSource
+from torch_specrank.io.video.frames import FrameSource
 
 KINDS = {
     "front.mp4": {"movflags": "+faststart"},

@@ -12,22 +12,22 @@ from torch import Tensor
 
 from ..arguments import check_count
 from ..extras import needs_extra
-from ..io.decoding import DEFAULT_RATE
-from ..io.frames import Frame
-from ..io.pixel_formats import Converter, Pixels, frame_of
+from ..io.video.decoding import DEFAULT_RATE
+from ..io.video.frames import Frame
+from ..io.video.pixel_formats import Converter, Pixels, frame_of
 from ..plot import plot_rank_history
-from ..vision import demo_scene
-from ..vision.background import BackgroundSubtractor
-from ..vision.scoring import Score
-from .footage import describe
+from ..video import demo_scene
+from ..video.background import BackgroundSubtractor
+from ..video.scoring import Score
 from .outputs import check_outputs, output_paths
-from .panels import Panels
-from .scan import a_core_for_each_helper, scan
-from .threads import Ahead
-from .writer import Destination, Results, Writer
+from .video.footage import describe
+from .video.panels import Panels
+from .video.scan import a_core_for_each_helper, scan
+from .video.threads import Ahead
+from .video.writer import Destination, Results, Writer
 
 with needs_extra("vision"):  # which brings the plots too
-    from ..figures import offscreen_axes
+    from ..figures.axes import offscreen_axes
 
 _SHOWN_FRAME = 460
 

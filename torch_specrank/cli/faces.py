@@ -8,9 +8,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..extras import needs_extra
-from ..io.images import write_image
-from ..io.people import read_people
-from ..vision.eigenfaces import Eigenfaces
+from ..faces.eigenfaces import Eigenfaces
+from ..io.pictures.images import write_image
+from ..io.pictures.people import read_people
 from .common import print_notices
 from .outputs import check_outputs
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from ..io.addresses import without_secrets
+from ..io.video.addresses import without_secrets
 from .outputs import VIDEO_OUTPUTS
 
 INTERRUPTED = 130

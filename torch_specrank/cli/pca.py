@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..figures import offscreen_axes
+from ..figures.axes import offscreen_axes
 from ..io.errors import FileError
 from ..io.matrices import MatrixFile
 from ..plot import plot_scree

@@ -23,7 +23,7 @@ _OPTIONS = (
 
 def run(arguments: Namespace) -> None:
     if arguments.plot:
-        from ..figures import offscreen_axes
+        from ..figures.axes import offscreen_axes
 
         check_outputs([arguments.plot], arguments.overwrite, [arguments.file])
         if not arguments.plot.suffix:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..operators.working import NEGATIVE_FLOORS, NOT_FINITE, Working
+from ..operators.hermitian import NEGATIVE_FLOORS, NOT_FINITE, HermitianOperator
 from .chebyshev import ChebyshevMeasure, Damping, Interval
 from .lanczos import lanczos_measure
 from .probes import Recurrence, probe_groups
@@ -12,7 +12,9 @@ _BOUND_STEPS = 20
 _MARGINS = (0.015, 0.06, 0.25, 1.0, 4.0, 16.0)  # shares of the spectrum's width, tried in turn
 
 
-def kpm_measure(op: Working, degree: int, probes: int, damping: Damping) -> ChebyshevMeasure:
+def kpm_measure(
+    op: HermitianOperator, degree: int, probes: int, damping: Damping
+) -> ChebyshevMeasure:
     """Chebyshev moments on bounds from a few Lanczos steps, widened until they hold."""
     sketch = lanczos_measure(op, _BOUND_STEPS, 1)
     lowest, top = sketch.lowest, sketch.top
@@ -36,7 +38,7 @@ def kpm_measure(op: Working, degree: int, probes: int, damping: Damping) -> Cheb
     raise ValueError(NOT_FINITE)
 
 
-def _moments(op: Working, probes: Tensor, interval: Interval, degree: int) -> Tensor:
+def _moments(op: HermitianOperator, probes: Tensor, interval: Interval, degree: int) -> Tensor:
     """Two moments a product, by ``T_2k = 2 T_k^2 - T_0`` and ``T_2k+1 = 2 T_k+1 T_k - T_1``."""
     state = Recurrence(op, probes)
     single_gain = float(1 / interval.radius) if op.matrix.batch == 1 else None

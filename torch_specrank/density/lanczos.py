@@ -3,27 +3,29 @@
 import torch
 from torch import Tensor
 
-from ..operators.working import NOT_FINITE, Working
+from ..operators.hermitian import NOT_FINITE, HermitianOperator
 from .probes import Recurrence, probe_groups
 from .quadrature import GaussMeasure, Jacobi
 
 _LOG_RANGE = 16.0  # of a squared norm; one more product still fits in float32
 
 
-def lanczos_measure(op: Working, steps: int, probes: int) -> GaussMeasure:
+def lanczos_measure(op: HermitianOperator, steps: int, probes: int) -> GaussMeasure:
     measure = GaussMeasure(op.size, tridiagonalize(op, steps, probes))
     op.check_definite(measure.lowest, measure.top.maximum(-measure.lowest))
     return measure
 
 
-def tridiagonalize(op: Working, steps: int, probes: int, deflated: Tensor | None = None) -> Jacobi:
+def tridiagonalize(
+    op: HermitianOperator, steps: int, probes: int, deflated: Tensor | None = None
+) -> Jacobi:
     """Run Lanczos from each probe. Quadrature needs no reorthogonalisation, so no basis is kept."""
     # Lost orthogonality delays convergence, so steps past the size still help.
     steps = min(steps, 3 * op.size)
     return Jacobi.join([_run(op, group, steps) for group in probe_groups(op, probes, deflated)])
 
 
-def _run(op: Working, start: Tensor, steps: int) -> Jacobi:
+def _run(op: HermitianOperator, start: Tensor, steps: int) -> Jacobi:
     """Vectors are normalised only when they drift out of range, which saves a pass over them."""
     state = Recurrence(op, start)
     eps = torch.finfo(start.dtype).eps

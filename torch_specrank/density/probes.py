@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.working import Working
+from ..operators.hermitian import HermitianOperator
 
 # torch vectorises along the last dimension only, so a block with a few columns is viewed
 # with this many rows side by side.
@@ -16,7 +16,9 @@ _NARROWEST_GROUP = 8
 _MEMORY_BYTES = 2**27
 
 
-def probe_groups(op: Working, count: int, deflated: Tensor | None = None) -> Iterator[Tensor]:
+def probe_groups(
+    op: HermitianOperator, count: int, deflated: Tensor | None = None
+) -> Iterator[Tensor]:
     """Random signs ``(batch, size, k)``, in groups that keep a cheap product in the cache.
 
     They are made orthogonal to the columns of ``deflated``.
@@ -33,12 +35,12 @@ def probe_groups(op: Working, count: int, deflated: Tensor | None = None) -> Ite
         yield probes
 
 
-def _signs(op: Working, shape: tuple[int, int, int]) -> Tensor:
+def _signs(op: HermitianOperator, shape: tuple[int, int, int]) -> Tensor:
     # One draw gives eight signs; the generator is slower than the sparse product.
     device, count = op.matrix.device, shape[0] * shape[1] * shape[2]
     bits = torch.arange(256, device=device)[:, None] >> torch.arange(8, device=device)
     table = (2 * (bits & 1) - 1).to(op.matrix.dtype)
-    draws = torch.randint(256, (count // 8 + 1,), generator=op.effort.generator, device=device)
+    draws = torch.randint(256, (count // 8 + 1,), generator=op.context.generator, device=device)
     return table.index_select(0, draws).flatten()[:count].view(shape)
 
 
@@ -48,7 +50,7 @@ class Recurrence:
     ``current`` and ``other`` are folded views, to be passed to this class's methods only.
     """
 
-    def __init__(self, op: Working, start: Tensor) -> None:
+    def __init__(self, op: HermitianOperator, start: Tensor) -> None:
         self.op = op
         batch, size, self.width = start.shape
         padded = F.pad(start, (0, 0, 0, -size % _FOLD)).contiguous()
@@ -65,7 +67,7 @@ class Recurrence:
 
     def multiply(self, alpha: float = 1, beta: float = 1) -> None:
         """``other = beta * other + alpha * A @ current``."""
-        self.op.effort.matvecs += self.width
+        self.op.context.matvecs += self.width
         self.op.matrix.accumulate(self._plain[1], self._plain[0], alpha, beta)
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:

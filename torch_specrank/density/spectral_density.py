@@ -8,8 +8,15 @@ from torch import Tensor
 
 from ..arguments import Seed, check_choice, check_count
 from ..operators.convert import MatrixLike, as_matrix, as_tensor
+from ..operators.hermitian import (
+    HermitianOperator,
+    Scale,
+    SolverContext,
+    in_units,
+    require_hermitian,
+    survey,
+)
 from ..operators.precision import without_autocast
-from ..operators.working import Effort, Scale, Working, in_units, require_hermitian, survey
 from .chebyshev import DAMPINGS, Damping
 from .kpm import kpm_measure
 from .lanczos import lanczos_measure
@@ -121,7 +128,7 @@ class SpectralDensity:
 
     def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
         """Draw the density of member ``index`` of the flattened batch."""
-        from ..plot import plot_density
+        from ..figures.spectra import plot_density
 
         return plot_density(self, ax, index=index)
 
@@ -161,12 +168,14 @@ def spectral_density(
     check_count("degree", degree)
     check_count("probes", probes)
     matrix = as_matrix(A)
-    effort = Effort(seed, matrix.device)
+    context = SolverContext(seed, matrix.device)
     with without_autocast(matrix.device):
-        seen = survey(matrix, effort)
+        seen = survey(matrix, context)
         require_hermitian(matrix, seen, "pass (A + A.mH) / 2, or sr.gram(A)")
         never = torch.zeros_like(seen.negative)
-        op = Working(in_units(matrix, seen.unit), seen.unit, never, effort, assumed_psd=False)
+        op = HermitianOperator(
+            in_units(matrix, seen.unit), seen.unit, never, context, assumed_psd=False
+        )
         measure: Measure = (
             kpm_measure(op, degree, probes, damping)
             if method == "kpm"

@@ -10,8 +10,8 @@ from torch import nn
 
 from ..layers.adapters import adapters_of, check_resizable
 from ..layers.calibration import Forward, collected, default_forward, require_working_device
-from ..layers.evidence import rank_cost
 from ..layers.input_spectra import input_spectra, share_ranks
+from ..scheduling.gradient_statistics import rank_cost
 
 _MOST_GROWTH = 2  # times the rank that the config gives a layer, as in EVA
 

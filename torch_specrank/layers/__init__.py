@@ -1,1 +1,1 @@
-"""Low-rank layers, and the tools that choose and change their ranks."""
+"""Low-rank layers, and what monitoring, compression and scheduling share."""

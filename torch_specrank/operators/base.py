@@ -19,7 +19,7 @@ _SAFE_SQUARES = (1e-20, 1e30)  # sums of squares that float32 holds without loss
 ALL = slice(None)
 
 
-class Moments(NamedTuple):
+class ColumnMoments(NamedTuple):
     """Each column's sum and its sum of squares, ``(batch, cols)`` in float64, over ``rows``."""
 
     rows: int
@@ -116,7 +116,7 @@ class Matrix(ABC):
         """Its real part ``(batch, size)``, if it is known without products."""
         return None
 
-    def moments(self) -> Moments | None:
+    def moments(self) -> ColumnMoments | None:
         """Those of the columns, if they are known without products."""
         if not self.stored:
             return None
@@ -127,7 +127,7 @@ class Matrix(ABC):
         is_safe = ((largest > _SAFE_SQUARES[0]) & (largest < _SAFE_SQUARES[1])).all()
         return moments if is_safe else self._moments_in(double_dtype(self.dtype))
 
-    def _moments_in(self, dtype: torch.dtype) -> Moments:
+    def _moments_in(self, dtype: torch.dtype) -> ColumnMoments:
         sums = torch.zeros(self.batch, self.cols, dtype=double_dtype(dtype), device=self.device)
         squares, slices = torch.zeros_like(sums.real), self.row_slices(8, _CACHED_ELEMENTS)
         # Adding tiles entry by entry is quicker than summing the rows of each.
@@ -140,7 +140,7 @@ class Matrix(ABC):
                 squared[:, : tile.shape[1]].addcmul_(tile, tile.conj())
             sums += added.sum(-2)
             squares += squared.real.sum(-2)
-        return Moments(self.rows, sums, squares)
+        return ColumnMoments(self.rows, sums, squares)
 
     def squared_norm(self) -> Tensor | None:
         """The squared Frobenius norm ``(batch,)``."""
@@ -225,8 +225,10 @@ class Scaled(Matrix):
         diagonal = self.inner.diagonal()
         return None if diagonal is None else diagonal * self.left * self.right
 
-    def moments(self) -> Moments | None:
+    def moments(self) -> ColumnMoments | None:
         if self.left.shape[-1] > 1:
             return super().moments()
         moments, factors = self.inner.widened().moments(), self.left * self.right
-        return moments and Moments(self.rows, moments.sums * factors, moments.squares * factors**2)
+        return moments and ColumnMoments(
+            self.rows, moments.sums * factors, moments.squares * factors**2
+        )

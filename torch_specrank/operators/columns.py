@@ -7,10 +7,10 @@ from .base import Matrix, Scaled
 from .convert import MatrixLike, as_matrix, as_tensor, split_mask
 from .dense import Dense, storage_rounding
 from .gram import Centered, centered
+from .hermitian import NOT_FINITE, SolverContext, asymmetry_tolerance, survey
 from .missing import Filled, Pairwise, filled_sparse
 from .precision import without_autocast
 from .sparse import Sparse
-from .working import NOT_FINITE, Effort, asymmetry_tolerance, survey
 
 _LARGEST_PAIRWISE = 2**24  # entries of the Gram matrices; beyond it the means are only filled in
 _UNKNOWN_COLUMNS = (
@@ -52,7 +52,7 @@ def _completed(A: MatrixLike) -> Matrix:
 def _is_covariance(matrix: Matrix) -> bool:
     if matrix.psd or matrix.rows != matrix.cols:
         return matrix.psd
-    seen = survey(matrix, Effort(0, matrix.device))
+    seen = survey(matrix, SolverContext(0, matrix.device))
     diagonal = matrix.diagonal()
     symmetric = bool(((seen.asymmetry <= asymmetry_tolerance(matrix)) & ~seen.negative).all())
     return symmetric and diagonal is not None and bool((diagonal >= 0).all() & diagonal.any())

@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .base import Matrix, Moments
+from .base import ColumnMoments, Matrix
 from .convert import MatrixLike, as_matrix
 from .dense import storage_rounding
 from .implicit import Operator
@@ -66,14 +66,14 @@ class Centered(Matrix):
     def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
         return self.inner.tile(rows, cols, dtype) - self.means[:, None, cols].to(dtype)
 
-    def moments(self) -> Moments | None:
+    def moments(self) -> ColumnMoments | None:
         """Over this process's rows."""
         if self.stored or (raw := self.inner.moments()) is None:
             return super().moments()
         sums = raw.sums - self.rows * self.means
         squares = raw.squares - (self.means.conj() * (raw.sums + sums)).real
         # What is left of a constant column is the error of that subtraction.
-        return Moments(self.rows, sums, squares * (squares > _CANCELLATION * raw.squares))
+        return ColumnMoments(self.rows, sums, squares * (squares > _CANCELLATION * raw.squares))
 
     def _identity_blocks(self) -> list[Tensor]:
         if self.group is None:

@@ -6,13 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .base import ALL, Matrix, Moments
+from .base import ALL, ColumnMoments, Matrix
 from .dense import Dense
 from .deterministic import running_sum
+from .hermitian import NOT_FINITE
 from .panels import gram_of_tiles
 from .precision import double_dtype, rounding_level
 from .sparse import Sparse, csr_tensor
-from .working import NOT_FINITE
 
 _RAREST_PAIR = 0.25  # of the usual number of common rows; rarer pairs are shrunk towards zero
 _LIFT = 3.0  # times the most negative eigenvalue, which puts a band about zero at 2 to 4 times it
@@ -110,7 +110,7 @@ class Pairwise(Dense):
         rows, added = size if data.rows < data.cols else data.rows, lift * _LIFT * error * size
         self._moments = _completed_moments(data, source, rows, added / data.cols)
 
-    def moments(self) -> Moments:
+    def moments(self) -> ColumnMoments:
         return self._moments
 
 
@@ -146,10 +146,10 @@ def _present_products(data: Matrix, source: Filled, center: bool) -> tuple[Tenso
     return gram, pairs, of_means
 
 
-def _completed_moments(data: Matrix, source: Filled, rows: int, added: Tensor) -> Moments:
+def _completed_moments(data: Matrix, source: Filled, rows: int, added: Tensor) -> ColumnMoments:
     moments = data.moments()
     assert moments is not None
     means = moments.sums / data.rows
     spread = (moments.squares - data.rows * means.abs().square()).clamp_min(0)
     squares = rows * (spread / source.counts.clamp_min(1) + means.abs().square())
-    return Moments(rows, rows * means, squares + added * (squares > 0))
+    return ColumnMoments(rows, rows * means, squares + added * (squares > 0))

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .base import Matrix, Moments
+from .base import ColumnMoments, Matrix
 from .dense import storage_rounding
 from .precision import compute_dtype, double_dtype
 
@@ -109,6 +109,6 @@ class Sparse(Matrix):
         on_diagonal = self.row_indices == self.csr.col_indices()
         return self._sum_by_column(self.csr.values().real.double() * on_diagonal)
 
-    def moments(self) -> Moments:
+    def moments(self) -> ColumnMoments:
         values = self.csr.values().to(double_dtype(self.dtype))
-        return Moments(self.rows, *map(self._sum_by_column, (values, values.abs().square())))
+        return ColumnMoments(self.rows, *map(self._sum_by_column, (values, values.abs().square())))

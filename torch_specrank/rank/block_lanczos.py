@@ -7,15 +7,15 @@ import torch
 
 from ..density.lanczos import lanczos_measure
 from ..density.spectral_density import DEGREE, PROBES
-from ..operators.working import Working
+from ..operators.hermitian import HermitianOperator
 from ..rules.criterion import NAMED_RULES
 from ..rules.gaps import SPACINGS, steps_between
 from ..rules.spectrum import ZERO_FLOORS, Bulk, Choice, Spectrum
-from .convergence import BAND_STEPS, RitzView, Verdict, white_depth
+from .convergence import BAND_STEPS, Convergence, RitzView, white_depth
 from .dense import count_whole
-from .finding import Answer, Finding, Summarizer
 from .krylov import BlockLanczos
 from .sampled import Counts, reaches_tolerance
+from .solution import Answer, Solution, Summarizer
 
 WIDTH = 16
 _HIDDEN_FLOORS = 4  # a value this close to the floor might be sharper in float64
@@ -37,7 +37,7 @@ def solve_by_blocks(run: "Run") -> "Run":
         run.advance()
         view = run.view
         # Squaring hides singular values under 3e-4 of the top one in float32.
-        hidden = view.at(view.values, run.verdict.rank) <= floors * view.floor
+        hidden = view.at(view.values, run.convergence.rank) <= floors * view.floor
         if criterion.has_tolerance or criterion.share:
             hidden = ~reaches_tolerance(op, criterion, view.top)
         if (hidden[:, 0] & op.sharper_in_double(view.top)).any():
@@ -54,7 +54,7 @@ class Run:
     """One block Lanczos run at one width."""
 
     def __init__(
-        self, op: Working, summarizer: Summarizer, capacity: int, width: int = WIDTH
+        self, op: HermitianOperator, summarizer: Summarizer, capacity: int, width: int = WIDTH
     ) -> None:
         self.op, self.summarizer, self.capacity, self.width = op, summarizer, capacity, width
         self.criterion = criterion = summarizer.criterion
@@ -75,20 +75,21 @@ class Run:
             self._grow_to_next_look(previous)
             self.ritz = lanczos.ritz()
             self.view = RitzView(self.ritz, self.op, self.summarizer)
-            verdict = self._judge(self.view)
-            tight, blurred = self.view.repeats(verdict.rank)
-            verdict.settled &= ~(tight | blurred)
+            convergence = self._judge(self.view)
+            tight, blurred = self.view.repeats(convergence.rank)
+            convergence.settled &= ~(tight | blurred)
             if previous is not None:
-                verdict.settled |= previous.settled
-            self.verdict = previous = verdict
-            if verdict.settled.all() or lanczos.columns == self.op.size:
+                convergence.settled |= previous.settled
+            self.convergence = previous = convergence
+            if convergence.settled.all() or lanczos.columns == self.op.size:
                 return
-            if (tight & ~verdict.settled).any():
-                copies = (self.view.counts * (self.view.position < verdict.rank)).sum(-1)
+            if (tight & ~convergence.settled).any():
+                copies = (self.view.counts * (self.view.position < convergence.rank)).sum(-1)
                 self.wider = max(2 * self.width, int(1.3 * float(copies.max())) + 8)
                 return
             hopeless = (
-                lanczos.columns >= 6 * WIDTH and verdict.demand.max() > _HOPELESS * lanczos.capacity
+                lanczos.columns >= 6 * WIDTH
+                and convergence.demand.max() > _HOPELESS * lanczos.capacity
             )
             if not lanczos.can_step or (hopeless and lanczos.capacity < self.op.size):
                 return
@@ -114,7 +115,7 @@ class Run:
         while self.lanczos.can_step and self.lanczos.columns < columns:
             self.lanczos.step()
 
-    def _grow_to_next_look(self, previous: Verdict | None) -> None:
+    def _grow_to_next_look(self, previous: Convergence | None) -> None:
         """The small eigenproblem outgrows the products, so it is solved ever more rarely."""
         lanczos, matrix = self.lanczos, self.op.matrix
         start = 0 if previous is None else lanczos.columns
@@ -147,7 +148,7 @@ class Run:
             for choice, spectrum in zip(choices, spectra, strict=True)
         ]
 
-    def _judge(self, view: RitzView) -> Verdict:
+    def _judge(self, view: RitzView) -> Convergence:
         if self.criterion.share is not None:
             return view.by_share(self.criterion.share, self.total)
         if self.criterion.seeks_gap:
@@ -156,42 +157,42 @@ class Run:
             view.top.new_tensor([[each.threshold] for each in self._choices()])
         )
 
-    def finding(self) -> Finding:
+    def solution(self) -> Solution:
         view, op = self.view, self.op
         converged = reaches_tolerance(op, self.criterion, view.top)
         if view.columns == op.size:
-            finding = count_whole(view.values.tolist(), view.floor[:, 0].tolist(), self.summarizer)
+            solution = count_whole(view.values.tolist(), view.floor[:, 0].tolist(), self.summarizer)
         else:
-            finding, converged = self._partial_finding(), converged & self.verdict.settled
-        flags = zip(finding.answers, converged[:, 0].tolist(), strict=True)
+            solution, converged = self._partial_solution(), converged & self.convergence.settled
+        flags = zip(solution.answers, converged[:, 0].tolist(), strict=True)
         answers = [answer._replace(converged=flag) for answer, flag in flags]
-        return replace(finding, answers=answers, vectors=partial(self.lanczos.vectors, self.ritz))
+        return replace(solution, answers=answers, vectors=partial(self.lanczos.vectors, self.ritz))
 
-    def _partial_finding(self) -> Finding:
-        view, verdict = self.view, self.verdict
-        known = torch.where(verdict.settled, verdict.rank, view.converged())
+    def _partial_solution(self) -> Solution:
+        view, convergence = self.view, self.convergence
+        known = torch.where(convergence.settled, convergence.rank, view.converged())
         # Further down, repeated eigenvalues may be missing from the count.
         sure, bulk = known.clamp_min(view.width - 1)[:, 0].tolist(), Bulk(view.measure(known))
         spectra = [
             replace(spectrum, assured=(spectrum.assured or [])[:count], bulk=bulk)
             for spectrum, count in zip(view.spectra, sure, strict=True)
         ]
-        if verdict.low is None or verdict.high is None:
+        if convergence.low is None or convergence.high is None:
             answers = list(map(Answer.counted, view.spectra, self._choices()))
         else:
             ranks: list[list[int]] = torch.cat(
-                [verdict.rank, verdict.low, verdict.high], 1
+                [convergence.rank, convergence.low, convergence.high], 1
             ).tolist()
             answers = [
                 Answer.of_rank(spectrum, rank)._replace(low=min(low, rank), high=max(high, rank))
                 for spectrum, (rank, low, high) in zip(spectra, ranks, strict=True)
             ]
-        if not verdict.settled.all():
+        if not convergence.settled.all():
             # Where the basis ran out, count by the block's own quadrature.
-            sampled = Counts(bulk.density, self.op, self.summarizer).finding()
-            for member in (~verdict.settled[:, 0]).nonzero()[:, 0].tolist():
+            sampled = Counts(bulk.density, self.op, self.summarizer).solution()
+            for member in (~convergence.settled[:, 0]).nonzero()[:, 0].tolist():
                 answers[member], spectra[member] = sampled.answers[member], sampled.spectra[member]
-        return Finding(answers, spectra, self.op.scale)
+        return Solution(answers, spectra, self.op.scale)
 
 
 def _likely_rank(values: list[float], floor: float, deepest: int) -> int:

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..density.quadrature import GaussMeasure, Jacobi
 from ..operators.deterministic import running_sum
-from ..operators.working import Working
+from ..operators.hermitian import HermitianOperator
 from ..rules.criterion import rank_holding
 from ..rules.gaps import LARGEST_RANK_SHARE
 from ..rules.spectrum import Spectrum
-from .finding import Summarizer
 from .krylov import Ritz
+from .solution import Summarizer
 
 # These trade products for certainty. The planted grid of benchmarks/rank_accuracy.py set them.
 _RESIDUAL_SHARE = 0.1  # of a Ritz value's distance from what it must be told apart from
@@ -38,7 +38,7 @@ _STRAY, _RAISED = 0.7, 0.05  # a value this far under a band that lies this far 
 
 
 @dataclass
-class Verdict:
+class Convergence:
     """Tensors are ``(batch, 1)``."""
 
     rank: Tensor
@@ -53,7 +53,7 @@ class Verdict:
 class RitzView:
     """The tests, on one set of Ritz pairs."""
 
-    def __init__(self, ritz: Ritz, op: Working, summarizer: Summarizer) -> None:
+    def __init__(self, ritz: Ritz, op: HermitianOperator, summarizer: Summarizer) -> None:
         self.op, self.criterion, self._summarizer = op, summarizer.criterion, summarizer
         self.top = ritz.values[:, :1].clamp_min(0)
         self.floor = op.floor(self.top)
@@ -158,7 +158,7 @@ class RitzView:
         fits = (errors <= tolerance * first).all(-1, keepdim=True) & (first <= _WIDEST_WHITE * mean)
         return fits & (self.columns - rank >= _WHITE_STEPS * self.width)
 
-    def by_gap(self) -> Verdict:
+    def by_gap(self) -> Convergence:
         """Whether the rule has all it needs: every gap, and the values above its threshold."""
         gaps = [[step.rank for step in each.main_steps if step.is_gap] for each in self.spectra]
         rank = self.position.new_tensor([[max(own, default=0)] for own in gaps])
@@ -169,13 +169,13 @@ class RitzView:
             stray = (self.values[:, -1:] < _STRAY * low) & (low > _RAISED * self.top)
             settled &= self.rest_is_gapless(rank) & ~(stray & (rank == 0))
         if not settled.any():
-            return Verdict(rank, settled, rank)
+            return Convergence(rank, settled, rank)
         choices = self.criterion.choose(self.spectra, self.op.scale)
         counted = self.by_threshold(self.top.new_tensor([[choice.threshold] for choice in choices]))
         settled &= (counted.rank <= rank) | counted.settled
-        return Verdict(torch.where(settled, counted.rank, rank), settled, rank)
+        return Convergence(torch.where(settled, counted.rank, rank), settled, rank)
 
-    def by_threshold(self, threshold: Tensor) -> Verdict:
+    def by_threshold(self, threshold: Tensor) -> Convergence:
         above = self.values > threshold
         rank = above.sum(-1, keepdim=True)
         following = self.at(self.values, rank)
@@ -185,9 +185,9 @@ class RitzView:
         accurate = (self.residuals <= _RESIDUAL_SHARE * self.values) | ~above
         clearance = (threshold / following.maximum(self.floor) - 1).clamp(_LEAST_CLEARANCE, 1e6)
         settled = (stays & accurate).all(-1, keepdim=True) & self.searched(rank, clearance)
-        return Verdict(rank, settled, (self.counts * above).sum(-1, keepdim=True))
+        return Convergence(rank, settled, (self.counts * above).sum(-1, keepdim=True))
 
-    def by_share(self, share: float, total: Tensor | None) -> Verdict:
+    def by_share(self, share: float, total: Tensor | None) -> Convergence:
         exponent = self.criterion.exponent(self.op.scale)
         terms = self.values**exponent
         error = torch.zeros_like(self.top)
@@ -206,7 +206,7 @@ class RitzView:
         )
         settled = (self.converged() >= high) & self.searched(high)
         held = running_sum(self.counts * terms) < share * total
-        return Verdict(rank, settled, (self.counts * held).sum(-1, keepdim=True), low, high)
+        return Convergence(rank, settled, (self.counts * held).sum(-1, keepdim=True), low, high)
 
 
 def _log_dilution(size: int, width: int) -> float:

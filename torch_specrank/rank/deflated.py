@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..density.lanczos import tridiagonalize
 from ..density.quadrature import GaussMeasure, Jacobi
-from ..operators.working import Working
+from ..operators.hermitian import HermitianOperator
 from .block_lanczos import Run
-from .finding import Answer, Finding
 from .krylov import columns_within
 from .sampled import Counts, probe_error
+from .solution import Answer, Solution
 from .subspace import dominant_pairs, plan_filter
 
 _FIRST_PROBES = 24
@@ -27,7 +27,7 @@ _VECTOR_COST = 3.0
 _LARGEST_FILTER_WORK = 3e10  # size * width^2, which its QR factorisations cost
 
 
-def default_budget(op: Working) -> int:
+def default_budget(op: HermitianOperator) -> int:
     """The number of products that take some tens of seconds on a CPU, but at least 3,000."""
     cost = op.matrix.batch * (op.matrix.cost + _VECTOR_COST * op.size)
     return int(min(max(_BUDGET_NANOSECONDS / cost, 3000), 1e6))
@@ -45,7 +45,7 @@ class _Sampler:
 
     @property
     def left(self) -> int:
-        return self.budget - self.op.effort.matvecs
+        return self.budget - self.op.context.matvecs
 
     def sample(self, steps: int, probes: int, earlier: Jacobi | None = None) -> GaussMeasure:
         jacobi = tridiagonalize(self.op, steps, probes, self.deflated)
@@ -56,7 +56,7 @@ class _Sampler:
         return measure
 
 
-def solve_deflated(start: Run, budget: int, max_memory: int) -> Finding:
+def solve_deflated(start: Run, budget: int, max_memory: int) -> Solution:
     sampler, op, criterion = _Sampler(start, budget), start.op, start.criterion
     # Only a high degree can show that there is no gap further down.
     wanted = _MOST_STEPS if criterion.seeks_gap else _FIRST_STEPS
@@ -64,9 +64,9 @@ def solve_deflated(start: Run, budget: int, max_memory: int) -> Finding:
     measure = sampler.sample(steps, _FIRST_PROBES)
     for rounds_left in reversed(range(_ROUNDS)):
         counts = Counts(measure, op, start.summarizer)
-        finding, samples = counts.finding(), counts.samples
+        solution, samples = counts.solution(), counts.samples
         if criterion.share is None and (
-            counted := _count_above_gap(finding, measure.top, sampler, max_memory)
+            counted := _count_above_gap(solution, measure.top, sampler, max_memory)
         ):
             return counted
         if not rounds_left:
@@ -85,7 +85,7 @@ def solve_deflated(start: Run, budget: int, max_memory: int) -> Finding:
             measure = sampler.sample(steps, more, measure.jacobi)
         else:
             break
-    return replace(finding, answers=list(map(_converged_if_tight, finding.answers)))
+    return replace(solution, answers=list(map(_converged_if_tight, solution.answers)))
 
 
 def _converged_if_tight(answer: Answer) -> Answer:
@@ -95,10 +95,10 @@ def _converged_if_tight(answer: Answer) -> Answer:
 
 
 def _count_above_gap(
-    finding: Finding, top: Tensor, sampler: _Sampler, max_memory: int
-) -> Finding | None:
+    solution: Solution, top: Tensor, sampler: _Sampler, max_memory: int
+) -> Solution | None:
     """The exact count, if each threshold lies in a gap and a subspace that large is affordable."""
-    op, answers, spectra = sampler.op, finding.answers, finding.spectra
+    op, answers, spectra = sampler.op, solution.answers, solution.spectra
     gaps = [gap for a, s in zip(answers, spectra, strict=True) if (gap := s.gap_at(a.threshold))]
     if len(gaps) < len(answers):
         return None
@@ -122,4 +122,4 @@ def _count_above_gap(
         answers[member] = answers[member]._replace(amount=rank, low=rank, high=rank)
         seen = tuple(g._replace(rank=rank) if g is gap else g for g in spectra[member].sampled_gaps)
         spectra[member] = replace(spectra[member], sampled_gaps=seen)
-    return replace(finding, vectors=lambda count: vectors[..., :count])
+    return replace(solution, vectors=lambda count: vectors[..., :count])

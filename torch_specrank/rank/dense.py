@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ..density.quadrature import GaussMeasure
 from ..operators.base import ALL, Matrix
-from ..operators.precision import is_double, rounding_level
-from ..operators.working import (
+from ..operators.hermitian import (
     NEGATIVE_FLOORS,
     NOT_FINITE,
     NOT_PSD,
@@ -19,9 +18,10 @@ from ..operators.working import (
     roundings,
     storage_floor,
 )
+from ..operators.precision import is_double, rounding_level
 from ..rules.criterion import NAMED_RULES, Criterion, rank_holding
-from .finding import Answer, Finding, Summarizer
 from .quick_gram import quick_squares
+from .solution import Answer, Solution, Summarizer
 
 _GRAM_RESOLUTION = 1e-5  # a tolerance under this share of the top singular value takes an SVD
 _ROUGH_EPSILONS = 16
@@ -36,7 +36,7 @@ def dense_cost(matrix: Matrix) -> float:
 
 def solve_dense(
     matrix: Matrix, criterion: Criterion, psd: bool | None, hasty: bool = False
-) -> Finding:
+) -> Solution:
     """With ``hasty``, products stay in the matrix's own precision where a rule can't tell."""
     tall, moments = _upright(matrix), None
     if hasty and criterion.question in NAMED_RULES and not psd and (quick := quick_squares(tall)):
@@ -52,7 +52,7 @@ def solve_dense(
     return count_whole(values, floors, Summarizer(matrix, criterion, scale, moments))
 
 
-def count_whole(values: list[list[float]], floors: list[float], summarizer: Summarizer) -> Finding:
+def count_whole(values: list[list[float]], floors: list[float], summarizer: Summarizer) -> Solution:
     """The rank of each member's whole spectrum, in descending order."""
     criterion, scale = summarizer.criterion, summarizer.scale
     spectra = summarizer.spectra(
@@ -66,7 +66,7 @@ def count_whole(values: list[list[float]], floors: list[float], summarizer: Summ
         target = criterion.share * terms.sum(-1, keepdim=True)
         ranks = rank_holding(terms, target, floor[:, None] ** exponent)
         answers = map(Answer.of_rank, spectra, ranks[:, 0].tolist())
-    return Finding(list(answers), spectra, scale)
+    return Solution(list(answers), spectra, scale)
 
 
 def _singular_values(

@@ -4,9 +4,9 @@ from ..arguments import Seed
 from ..density.chebyshev import Damping
 from ..operators.columns import prepared
 from ..operators.convert import MatrixLike
+from ..operators.hermitian import SolverContext
 from ..operators.missing import Pairwise
 from ..operators.precision import without_autocast
-from ..operators.working import Effort
 from ..rules.criterion import Criterion, Rule
 from .krylov import MAX_MEMORY
 from .result import RankEstimate
@@ -68,12 +68,17 @@ def estimate_rank(
     criterion = Criterion(atol, rtol, energy, variance, rule, n_samples)
     settings = Settings(method, degree, probes, damping, psd, max_matvecs, max_memory)
     matrix = prepared(A, center, scale, allow_nan, psd, lift=criterion.seeks_gap)
-    effort = Effort(seed, matrix.device)
+    context = SolverContext(seed, matrix.device)
     with without_autocast(matrix.device):
-        finding = solve(matrix, criterion, settings, effort)
-    whole = finding.spectra[0].is_whole and not (
+        solution = solve(matrix, criterion, settings, context)
+    whole = solution.spectra[0].is_whole and not (
         isinstance(matrix, Pairwise) and matrix.is_uncertain
     )
     return RankEstimate(
-        finding, criterion.question, matrix.batch_shape, matrix.result_dtype, effort.matvecs, whole
+        solution,
+        criterion.question,
+        matrix.batch_shape,
+        matrix.result_dtype,
+        context.matvecs,
+        whole,
     )

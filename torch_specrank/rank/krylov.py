@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..operators.hermitian import NOT_FINITE, HermitianOperator
 from ..operators.precision import double_dtype
-from ..operators.working import NOT_FINITE, Working
 
 #: The default cap, in bytes, on the Krylov basis of a whole batch.
 MAX_MEMORY = 2**29
@@ -29,7 +29,7 @@ class Ritz:
     counts: Tensor  # (batch, width, k): each start vector's Gauss weights, summing to the size
 
 
-def columns_within(op: Working, max_memory: int) -> int:
+def columns_within(op: HermitianOperator, max_memory: int) -> int:
     column_bytes = op.matrix.batch * op.size * double_dtype(op.matrix.dtype).itemsize
     return min(op.size, max_memory // column_bytes)
 
@@ -37,7 +37,7 @@ def columns_within(op: Working, max_memory: int) -> int:
 class BlockLanczos:
     """A Krylov basis that grows by ``width`` columns a step, up to ``capacity``."""
 
-    def __init__(self, op: Working, width: int, capacity: int) -> None:
+    def __init__(self, op: HermitianOperator, width: int, capacity: int) -> None:
         self.op = op
         self.width = min(width, op.size)
         self.capacity = min(op.size, max(capacity, self.width))
@@ -52,7 +52,7 @@ class BlockLanczos:
                 self._triangle, seen.image, upper=True, left=False
             )
         else:
-            start = op.effort.normal((batch, op.size, self.width), dtype)
+            start = op.context.normal((batch, op.size, self.width), dtype)
             self._pending, self._triangle = _factored(start)
         # Rows, so that memory which the basis never grows into is never touched.
         self._basis: Tensor = self._pending.new_empty(batch, self.capacity, op.size)
@@ -104,7 +104,7 @@ class BlockLanczos:
         # At breakdown a column is rounding error, which need not be random or new.
         spent = self._lengths()[..., : block.shape[-1]] <= _SPENT * self._reach
         if spent.any():
-            fresh = self.op.effort.normal(tuple(block.shape), block.dtype) / self.op.size**0.5
+            fresh = self.op.context.normal(tuple(block.shape), block.dtype) / self.op.size**0.5
             block = torch.where(spent, fresh, block)
             block = _factored(self._project_out(block)[0])[0]
         return _factored(self._project_out(block)[0])[0]

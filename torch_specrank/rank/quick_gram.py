@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..operators.base import ALL, Matrix, Moments
+from ..operators.base import ALL, ColumnMoments, Matrix
 from ..operators.dense import Dense
 from ..operators.panels import add_lower_gram, column_sums, empty_gram
 from ..operators.precision import is_double
@@ -23,7 +23,7 @@ _LEAST_SQUARE = 1e-8  # of the top eigenvalue; the eigensolver's own error matte
 _LEAST_SUM = 1e-20  # of a column's squares, which underflow may have reached
 
 
-def quick_squares(tall: Matrix) -> tuple[Tensor, Moments] | None:
+def quick_squares(tall: Matrix) -> tuple[Tensor, ColumnMoments] | None:
     """The ascending squared singular values, if every one is resolved, and the columns' moments."""
     epsilon = torch.finfo(tall.dtype).eps
     worthwhile = tall.rows >= _LEAST_ASPECT[is_double(tall.dtype)] * tall.cols
@@ -43,7 +43,7 @@ def quick_squares(tall: Matrix) -> tuple[Tensor, Moments] | None:
             return None
     assert gram is not None
     energies = gram.diagonal(dim1=-2, dim2=-1).real.clone()
-    moments = Moments(tall.rows, torch.stack(sums).sum(0), energies)
+    moments = ColumnMoments(tall.rows, torch.stack(sums).sum(0), energies)
     if not energies.isfinite().all():
         return None
     squares = torch.linalg.eigvalsh(gram)

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ..density.spectral_density import SpectralDensity
+from ..legacy import upgraded
 from ..rules.auto import is_clear
 from ..rules.criterion import NAMED_RULES
 from ..rules.spectrum import Spectrum
-from .finding import Answer, Finding
+from .solution import Answer, Solution
 from .wording import advice_for, sentence
 
 if TYPE_CHECKING:
@@ -51,28 +52,28 @@ class RankEstimate:
 
     def __init__(
         self,
-        finding: Finding,
+        solution: Solution,
         question: str,
         batch_shape: tuple[int, ...],
         dtype: torch.dtype,
         matvecs: int = 0,
         whole: bool = False,
     ) -> None:
-        """``whole`` says that the finding holds every value as it is, so that any rule applies."""
+        """``whole`` says that the solution holds every value as it is, so that any rule applies."""
         # The eigenvectors would keep the Krylov basis alive.
-        self._finding = Finding(finding.answers, finding.spectra, finding.scale)
+        self._solution = Solution(solution.answers, solution.spectra, solution.scale)
         self._dtype = dtype.to_real()
         self._shape, self._whole = batch_shape, whole
-        self.question, self.size, self.matvecs = question, finding.spectra[0].length, matvecs
-        self.rank = self._tensor([round(answer.amount) for answer in finding.answers])
+        self.question, self.size, self.matvecs = question, solution.spectra[0].length, matvecs
+        self.rank = self._tensor([round(answer.amount) for answer in solution.answers])
 
     def _tensor(self, values: list[Any], dtype: torch.dtype | None = None) -> Tensor:
         return torch.tensor(
-            nested(values, self._shape), dtype=dtype, device=self._finding.scale.device
+            nested(values, self._shape), dtype=dtype, device=self._solution.scale.device
         )
 
     def _field(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
-        return self._tensor([getattr(answer, name) for answer in self._finding.answers], dtype)
+        return self._tensor([getattr(answer, name) for answer in self._solution.answers], dtype)
 
     @cached_property
     def count(self) -> Tensor:
@@ -85,11 +86,11 @@ class RankEstimate:
     @cached_property
     def threshold(self) -> Tensor:
         threshold = self._field("threshold", torch.float64).reshape(-1, 1)
-        return self._finding.scale.to_singular(threshold).reshape(self._shape).to(self._dtype)
+        return self._solution.scale.to_singular(threshold).reshape(self._shape).to(self._dtype)
 
     @cached_property
     def has_gap(self) -> Tensor:
-        return self._tensor(list(map(_lies_in_gap, self._finding.answers, self._finding.spectra)))
+        return self._tensor(list(map(_lies_in_gap, self._solution.answers, self._solution.spectra)))
 
     @cached_property
     def converged(self) -> Tensor:
@@ -98,7 +99,7 @@ class RankEstimate:
     @cached_property
     def reason(self) -> Any:
         """Where the threshold came from, such as ``"gap"`` or ``"knee"``; nested like the batch."""
-        return nested([answer.reason for answer in self._finding.answers], self._shape)
+        return nested([answer.reason for answer in self._solution.answers], self._shape)
 
     @cached_property
     def ranks(self) -> dict[str, Tensor]:
@@ -107,7 +108,7 @@ class RankEstimate:
             return {}
         return {
             name: self._tensor(
-                [each.above(rule(each, 1.0).threshold) for each in self._finding.spectra]
+                [each.above(rule(each, 1.0).threshold) for each in self._solution.spectra]
             )
             for name, rule in NAMED_RULES.items()
         }
@@ -115,16 +116,16 @@ class RankEstimate:
     @cached_property
     def advice(self) -> list[str]:
         """Which of ``"center"``, ``"scale"`` and ``"n_samples"`` the matrix seems to call for."""
-        members = zip(self._finding.spectra, self._finding.answers, strict=True)
+        members = zip(self._solution.spectra, self._solution.answers, strict=True)
         names = {name for each, answer in members for name in advice_for(each, answer.reason)}
         return sorted(names if self.question in NAMED_RULES else names - {"n_samples"})
 
     @cached_property
     def gaps(self) -> list[Any]:
         """Every gap seen, clear or not, as ``(rank, low, high)``; nested like the batch."""
-        scale, members = self._finding.scale, []
+        scale, members = self._solution.scale, []
         for spectrum, unit, power in zip(
-            self._finding.spectra, scale.units, scale.powers, strict=True
+            self._solution.spectra, scale.units, scale.powers, strict=True
         ):
             gaps, root = (step for step in spectrum.steps if step.is_gap), 1 / power
             members.append([Gap(g.rank, unit * g.below**root, unit * g.above**root) for g in gaps])
@@ -133,18 +134,18 @@ class RankEstimate:
     @cached_property
     def density(self) -> SpectralDensity:
         """The density of the singular values, from the same products."""
-        measure, scale = self._finding.spectra[0].bulk.density, self._finding.scale
+        measure, scale = self._solution.spectra[0].bulk.density, self._solution.scale
         return SpectralDensity(measure, scale, self.rank.shape, self._dtype, "singular value")
 
     def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
         """Draw the density with the threshold and its gap; ``index`` picks from a batch."""
-        from ..plot import plot_estimate
+        from ..figures.spectra import plot_estimate
 
         return plot_estimate(self, ax, index=index)
 
     def plot_probes(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
         """Draw each probe's count and their running average."""
-        from ..plot import plot_probes
+        from ..figures.spectra import plot_probes
 
         return plot_probes(self, ax, index=index)
 
@@ -156,7 +157,7 @@ class RankEstimate:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state["_finding"].public_fields(state) if "_finding" in state else state)
+        vars(self).update(upgraded(self, state))
 
     def __int__(self) -> int:
         if self.rank.numel() != 1:

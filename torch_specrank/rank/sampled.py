@@ -8,17 +8,17 @@ from torch import Tensor
 
 from ..density.measure import Measure
 from ..operators.deterministic import running_sum
-from ..operators.working import Working
+from ..operators.hermitian import HermitianOperator
 from ..rules.criterion import Criterion
 from ..rules.gaps import SPACINGS, gaps_of_density
 from ..rules.spectrum import Reason, Spectrum
-from .finding import Answer, Finding, Summarizer
+from .solution import Answer, Solution, Summarizer
 
 
 class Counts:
     """A threshold ``(batch, 1)``, and each probe's count above it with its bounds."""
 
-    def __init__(self, measure: Measure, op: Working, summarizer: Summarizer) -> None:
+    def __init__(self, measure: Measure, op: HermitianOperator, summarizer: Summarizer) -> None:
         self._measure, self._op, self._criterion = measure, op, summarizer.criterion
         floor = op.floor(measure.top)
         self.spectra = _spectra(measure, floor, summarizer)
@@ -40,7 +40,7 @@ class Counts:
             counts[..., 0] * counted for counts in measure.bracket(self.threshold)
         )
 
-    def finding(self) -> Finding:
+    def solution(self) -> Solution:
         limit = self._criterion.informative(self._measure.size)
         count = self.samples.mean(-1, keepdim=True).clamp(0, limit)
         error = probe_error(self.samples)
@@ -51,7 +51,7 @@ class Counts:
         columns = (count, low.long(), high.long(), self.threshold)
         fields = [column[:, 0].tolist() for column in columns]
         answers = list(map(Answer, *fields, self.reasons, converged[:, 0].tolist()))
-        return Finding(answers, self.spectra, self._op.scale)
+        return Solution(answers, self.spectra, self._op.scale)
 
 
 def _spectra(measure: Measure, floor: Tensor, summarizer: Summarizer) -> list[Spectrum]:
@@ -82,7 +82,7 @@ def probe_error(samples: Tensor) -> Tensor:
 
 
 def _share_samples(
-    measure: Measure, op: Working, criterion: Criterion
+    measure: Measure, op: HermitianOperator, criterion: Criterion
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The rank is ``(target - sum(max(value - t, 0))) / t`` at the value ``t`` where it ends.
 
@@ -115,7 +115,7 @@ def _share_samples(
     return threshold, count, count - error, count + error
 
 
-def reaches_tolerance(op: Working, criterion: Criterion, top: Tensor) -> Tensor:
+def reaches_tolerance(op: HermitianOperator, criterion: Criterion, top: Tensor) -> Tensor:
     """False for members whose ``atol`` or ``rtol`` lies below what the products resolve."""
     if not criterion.has_tolerance:
         return torch.ones_like(top, dtype=torch.bool)

@@ -9,24 +9,24 @@ from ..density.kpm import kpm_measure
 from ..density.lanczos import lanczos_measure
 from ..density.spectral_density import DEGREE, PROBES
 from ..operators.base import Matrix
-from ..operators.working import (
+from ..operators.hermitian import (
     NOT_PSD,
     SURVEY_PROBES,
-    Effort,
+    HermitianOperator,
     IndefiniteError,
-    Working,
+    SolverContext,
     allow_for_tf32,
+    hermitian_operator,
     survey,
-    working_operator,
 )
 from ..rules.criterion import Criterion
 from .block_lanczos import WIDTH, Run, solve_by_blocks
 from .deflated import default_budget, solve_deflated
 from .dense import dense_cost, solve_dense
-from .finding import Finding, Summarizer
 from .krylov import MAX_MEMORY, columns_within
 from .sampled import Counts
-from .trial import is_worth_trying, try_for_gap
+from .short_run import is_worth_trying, try_for_gap
+from .solution import Solution, Summarizer
 
 Method = Literal["auto", "kpm", "lanczos", "block", "exact"]
 
@@ -56,7 +56,9 @@ class Settings:
             check_count(name, getattr(self, name))
 
 
-def solve(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effort) -> Finding:
+def solve(
+    matrix: Matrix, criterion: Criterion, settings: Settings, context: SolverContext
+) -> Solution:
     if criterion.n_samples is None and matrix.samples is not None and not matrix.is_data:
         criterion = replace(criterion, n_samples=matrix.samples)
     overhead, products = _BLOCK_OVERHEAD / matrix.batch**0.5, 2 * _TYPICAL_PRODUCTS * matrix.cost
@@ -65,23 +67,23 @@ def solve(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effo
     slow_run = _SLOW_OVERHEADS * overhead + _SLOW_PRODUCTS * products
     is_small = may_be_exact and dense_cost(matrix) <= slow_run
     if settings.method == "exact" or (is_small and not is_worth_trying(matrix, criterion, gain)):
-        return _densely(matrix, criterion, settings, effort)
+        return _densely(matrix, criterion, settings, context)
     starts_block = settings.method in ("auto", "block") and matrix.rows == matrix.cols
-    op = working_operator(matrix, settings.psd, effort, WIDTH if starts_block else SURVEY_PROBES)
+    op = hermitian_operator(matrix, settings.psd, context, WIDTH if starts_block else SURVEY_PROBES)
     while True:
         try:
             summarizer = Summarizer(matrix, criterion, op.scale)
             if is_small:
                 most = min(columns_within(op, settings.max_memory), settings.max_matvecs or op.size)
-                finding = try_for_gap(op, summarizer, most, gain)
+                solution = try_for_gap(op, summarizer, most, gain)
             else:
-                finding = _iterate(op, summarizer, settings, may_be_exact)
+                solution = _iterate(op, summarizer, settings, may_be_exact)
         except IndefiniteError as error:
             if settings.psd:
                 raise ValueError(NOT_PSD) from None
             op = replace(op, squared=op.squared | error.members)
         else:
-            return finding or _densely(matrix, criterion, settings, effort)
+            return solution or _densely(matrix, criterion, settings, context)
 
 
 def _may_form(matrix: Matrix, settings: Settings) -> bool:
@@ -92,41 +94,43 @@ def _may_form(matrix: Matrix, settings: Settings) -> bool:
     return fits and size <= (settings.max_matvecs or size)
 
 
-def _densely(matrix: Matrix, criterion: Criterion, settings: Settings, effort: Effort) -> Finding:
+def _densely(
+    matrix: Matrix, criterion: Criterion, settings: Settings, context: SolverContext
+) -> Solution:
     if matrix.opaque:  # TF32 leaves an identity as it is, so only random vectors show it
-        allow_for_tf32(matrix, float(survey(matrix, effort).asymmetry.max()))
+        allow_for_tf32(matrix, float(survey(matrix, context).asymmetry.max()))
     if not matrix.stored:
-        effort.matvecs += min(matrix.rows, matrix.cols)
+        context.matvecs += min(matrix.rows, matrix.cols)
     return solve_dense(matrix, criterion, settings.psd, hasty=settings.method == "auto")
 
 
 def _iterate(
-    op: Working, summarizer: Summarizer, settings: Settings, may_be_exact: bool
-) -> Finding | None:
-    """The finding, or ``None`` where a dense solver is now the quickest way to a sure one."""
+    op: HermitianOperator, summarizer: Summarizer, settings: Settings, may_be_exact: bool
+) -> Solution | None:
+    """The solution, or ``None`` where a dense solver is now the quickest way to a sure one."""
     degree, probes = settings.degree or DEGREE, settings.probes or PROBES
     if settings.method == "kpm":
-        return Counts(kpm_measure(op, degree, probes, settings.damping), op, summarizer).finding()
+        return Counts(kpm_measure(op, degree, probes, settings.damping), op, summarizer).solution()
     if settings.method == "lanczos":
-        return Counts(lanczos_measure(op, degree, probes), op, summarizer).finding()
+        return Counts(lanczos_measure(op, degree, probes), op, summarizer).solution()
 
     budget = settings.max_matvecs or default_budget(op)
     capacity = min(columns_within(op, settings.max_memory), budget)
     if settings.method == "block":
         width = max(2, settings.probes or WIDTH)
         capacity = min(capacity, settings.degree * width if settings.degree else 2048)
-        return solve_by_blocks(Run(op, summarizer, capacity, width)).finding()
+        return solve_by_blocks(Run(op, summarizer, capacity, width)).solution()
 
     sampling_cost = 3e9 + 20_000 * op.matrix.cost
     exact_next = may_be_exact and dense_cost(op.source) <= sampling_cost
     capacity = min(capacity, budget // 3, 768, op.size // 6 if exact_next else op.size)
     run = solve_by_blocks(Run(op, summarizer, max(capacity, 3 * WIDTH)))
-    settled = bool(run.verdict.settled.all()) or run.view.columns == op.size
+    settled = bool(run.convergence.settled.all()) or run.view.columns == op.size
     if not settled:
         return None if exact_next else solve_deflated(run, budget, settings.max_memory)
-    finding = run.finding()
+    solution = run.solution()
     # Noise that reaches down to zero may hide a few true zeros.
-    unsure = (run.verdict.rank == 0) & (run.view.values[:, -1:] < 0.05 * run.view.top)
-    sharp = all(answer.converged and answer.low == answer.high for answer in finding.answers)
+    unsure = (run.convergence.rank == 0) & (run.view.values[:, -1:] < 0.05 * run.view.top)
+    sharp = all(answer.converged and answer.low == answer.high for answer in solution.answers)
     doubtful = not sharp or (summarizer.criterion.seeks_gap and bool(unsure.any()))
-    return None if exact_next and doubtful else finding
+    return None if exact_next and doubtful else solution

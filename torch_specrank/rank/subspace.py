@@ -5,12 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..operators.working import Working
+from ..operators.hermitian import HermitianOperator
 
 _AMPLIFICATION = 1e3  # of the weakest wanted direction over the unwanted ones, beyond sqrt(size)
 
 
-def plan_filter(op: Working, below: Tensor, above: Tensor, top: Tensor) -> tuple[int, int]:
+def plan_filter(
+    op: HermitianOperator, below: Tensor, above: Tensor, top: Tensor
+) -> tuple[int, int]:
     """The Chebyshev degree between orthogonalisations, and the number of such rounds."""
     weakest = float(torch.acosh(2 * above / below - 1).min())
     strongest = float(torch.acosh(2 * top / below - 1).max())
@@ -23,13 +25,13 @@ def plan_filter(op: Working, below: Tensor, above: Tensor, top: Tensor) -> tuple
 
 
 def dominant_pairs(
-    op: Working, width: int, below: Tensor, degree: int, rounds: int
+    op: HermitianOperator, width: int, below: Tensor, degree: int, rounds: int
 ) -> tuple[Tensor, Tensor]:
     """Descending Ritz pairs of ``width`` vectors, filtered to damp ``[0, below]``.
 
     Unlike a Krylov space, this finds an eigenvalue as often as it repeats.
     """
-    block = op.effort.normal((op.matrix.batch, op.size, width), op.matrix.dtype)
+    block = op.context.normal((op.matrix.batch, op.size, width), op.matrix.dtype)
     gain = (2 / below).to(block.dtype)[..., None]
     for _ in range(rounds):
         previous, block = block, op.product(block).mul_(gain).sub_(block)

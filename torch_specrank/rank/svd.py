@@ -7,8 +7,8 @@ from ..arguments import Seed, check_count
 from ..operators.base import Matrix
 from ..operators.convert import MatrixLike, as_matrix
 from ..operators.gram import centered
+from ..operators.hermitian import HermitianOperator, SolverContext, in_units, survey
 from ..operators.precision import without_autocast
-from ..operators.working import Effort, Working, in_units, survey
 from ..rules.criterion import Criterion
 from .krylov import MAX_MEMORY, BlockLanczos, columns_within
 from .strategy import Settings, solve
@@ -59,21 +59,21 @@ def randomized_svd(
     size = min(matrix.rows, matrix.cols)
     if rank is not None and rank > size:
         raise ValueError(f"rank={rank} exceeds the smaller side of the matrix; use at most {size}.")
-    effort = Effort(seed, matrix.device)
+    context = SolverContext(seed, matrix.device)
     with without_autocast(matrix.device):
         if center:
             matrix = centered(matrix)
         basis = ranks = None
         if rank is None:
-            finding = solve(matrix, Criterion(), Settings(), effort)
-            found = [[round(answer.amount)] for answer in finding.answers]
+            solution = solve(matrix, Criterion(), Settings(), context)
+            found = [[round(answer.amount)] for answer in solution.answers]
             ranks, (rank,) = torch.tensor(found, device=matrix.device), max(found)
-            if finding.vectors is not None and all(each.converged for each in finding.answers):
-                basis = finding.vectors(rank + oversample)
-        seen = survey(matrix, effort)
+            if solution.vectors is not None and all(each.converged for each in solution.answers):
+                basis = solution.vectors(rank + oversample)
+        seen = survey(matrix, context)
         matrix.hermitian |= bool((seen.asymmetry < 1e-9).all())
         squared = torch.ones_like(seen.negative)
-        op = Working(in_units(matrix, seen.unit), seen.unit, squared, effort)
+        op = HermitianOperator(in_units(matrix, seen.unit), seen.unit, squared, context)
         polish = 1
         if basis is None:
             basis, polish = _krylov_basis(op, rank, rank + oversample, iterations)
@@ -91,7 +91,9 @@ def randomized_svd(
     )
 
 
-def _krylov_basis(op: Working, rank: int, width: int, steps: int | None) -> tuple[Tensor, int]:
+def _krylov_basis(
+    op: HermitianOperator, rank: int, width: int, steps: int | None
+) -> tuple[Tensor, int]:
     """Leading vectors on the smaller side, and how many unsquared rounds they still need."""
     width = max(width, 1)
     capacity = steps * width if steps else min(_MOST_STEPS * width, columns_within(op, MAX_MEMORY))
@@ -117,7 +119,9 @@ def _krylov_basis(op: Working, rank: int, width: int, steps: int | None) -> tupl
     return lanczos.vectors(ritz, width if blurred else max(rank, 1)), 2 * blurred
 
 
-def _triplets(op: Working, basis: Tensor, rank: int, polish: int) -> tuple[Tensor, Tensor, Tensor]:
+def _triplets(
+    op: HermitianOperator, basis: Tensor, rank: int, polish: int
+) -> tuple[Tensor, Tensor, Tensor]:
     tall: Matrix = op.source.adjoint() if op.on_rows else op.source
     right = basis.to(tall.dtype)
     for _ in range(polish):

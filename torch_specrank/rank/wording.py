@@ -1,11 +1,10 @@
 """A rank in words: which question it answers, how sharp it is, and what to try next."""
 
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
+
+from torch import Tensor
 
 from ..rules.spectrum import Reason, Spectrum
-
-if TYPE_CHECKING:
-    from .result import RankEstimate
 
 _MEAN_SHARE = 0.7  # of the top eigenvalue
 # A few columns swamp the rest if they hold this share of the trace, and the largest has ten times
@@ -41,6 +40,29 @@ _ADVICE = {
 _RAN_OUT = "The budget or the precision ran out first."
 
 
+class Described(Protocol):
+    """What the sentences read of a ``RankEstimate``."""
+
+    rank: Tensor
+    question: str
+    size: int
+
+    @property
+    def interval(self) -> tuple[Tensor, Tensor]: ...
+    @property
+    def threshold(self) -> Tensor: ...
+    @property
+    def has_gap(self) -> Tensor: ...
+    @property
+    def converged(self) -> Tensor: ...
+    @property
+    def reason(self) -> Any: ...
+    @property
+    def ranks(self) -> dict[str, Tensor]: ...
+    @property
+    def advice(self) -> list[str]: ...
+
+
 def advice_for(spectrum: Spectrum, reason: Reason) -> list[str]:
     sampling, names = spectrum.sampling, []
     if sampling is None and reason in ("knee", "step", "median"):
@@ -56,12 +78,12 @@ def advice_for(spectrum: Spectrum, reason: Reason) -> list[str]:
     return names
 
 
-def counted(estimate: "RankEstimate") -> str:
+def counted(estimate: Described) -> str:
     question = estimate.question
     return _COUNTED.get(question, f"the components above the paper's {question} threshold")
 
 
-def sureness(estimate: "RankEstimate") -> str:
+def sureness(estimate: Described) -> str:
     """Empty for a sharp count above a threshold that is itself a matter of judgement."""
     low, high = map(int, estimate.interval)
     if low < high:
@@ -69,14 +91,14 @@ def sureness(estimate: "RankEstimate") -> str:
     return "exact" if estimate.has_gap or _reason(estimate) == "given" else ""
 
 
-def place(estimate: "RankEstimate") -> str:
+def place(estimate: Described) -> str:
     """What ended the count, if no gap did."""
     if estimate.interval[1] or _reason(estimate) == "given":
         return _PLACES.get(_reason(estimate), _NOTHING)
     return _NOTHING
 
 
-def remarks(estimate: "RankEstimate", flags: bool = False) -> list[str]:
+def remarks(estimate: Described, flags: bool = False) -> list[str]:
     """Sentences on the other rules' ranks and on advice, which names ``flags`` or arguments."""
     lines = [_ADVICE[name][0].format(_ADVICE[name][1 + flags]) for name in estimate.advice]
     if estimate.rank.numel() == 1 and len({int(rank) for rank in estimate.ranks.values()}) > 1:
@@ -86,7 +108,7 @@ def remarks(estimate: "RankEstimate", flags: bool = False) -> list[str]:
     return lines if estimate.converged.all() else [*lines, _RAN_OUT]
 
 
-def sentence(estimate: "RankEstimate") -> str:
+def sentence(estimate: Described) -> str:
     ranks = estimate.rank
     if ranks.numel() != 1:
         span = f"from {int(ranks.min())} to {int(ranks.max())} of {estimate.size}"
@@ -105,7 +127,7 @@ def sentence(estimate: "RankEstimate") -> str:
     return " ".join([start, f"That counts {counted(estimate)}.", *remarks(estimate)])
 
 
-def _reason(estimate: "RankEstimate") -> str:
+def _reason(estimate: Described) -> str:
     reason = estimate.reason
     while isinstance(reason, list):
         reason = reason[0]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..arguments import check_choice, check_count
 from ..operators.deterministic import running_sum
-from ..operators.working import Scale
+from ..operators.hermitian import Scale
 from .auto import main_components
 from .numerical import not_zero
 from .paper import PaperRule, paper_threshold

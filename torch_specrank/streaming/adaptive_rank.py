@@ -11,23 +11,23 @@ from torch import Tensor
 
 from ..arguments import Seed, as_seed, check_choice, check_count
 from ..operators.convert import as_tensor
+from ..operators.hermitian import SolverContext
 from ..operators.precision import compute_dtype, without_autocast
-from ..operators.working import Effort
-from ..rank.finding import Answer, Finding
 from ..rank.result import RankEstimate
+from ..rank.solution import Answer, Solution
 from ..rank.strategy import Method, Settings
 from ..rules.criterion import Capped, Criterion, Rule
 from ..rules.numerical import zeros_stand_apart
-from . import full
 from .batches import InvalidBatchError, batch_problem, shared_pieces
-from .full_pca import Covariance
-from .growth import Growth
-from .holding import Evidence
-from .holes import Filler, Holes, with_nan
+from .covariance import full
+from .covariance.full_pca import Covariance
+from .covariance.sketch.growth import Growth
+from .covariance.sketch.spectrum import Sketch, effective_rank, shard_increment
+from .covariance.sketch.width import fitting, width_for
+from .hysteresis import Hysteresis
+from .missing import Imputer, MissingValues, with_nan
 from .running import Reading, RunningCovariance
-from .sketch import Sketch, effective_rank, shard_increment
 from .state import is_recomputation
-from .width import fitting, width_for
 
 Form = Literal["auto", "sketch", "full"]
 
@@ -189,7 +189,7 @@ class AdaptiveRank(RunningCovariance):
             if self.covariance == "full":
                 sketch, rank = self._estimated(sketch, shown)
             elif self.fixed_rank is None:
-                rank = Evidence.of_sketch(self.criterion, sketch.on_host()[0]).held_rank(shown)
+                rank = Hysteresis.of_sketch(self.criterion, sketch.on_host()[0]).held_rank(shown)
             else:
                 rank = self.fixed_rank
             self._publish(sketch, rank, shown)
@@ -213,9 +213,9 @@ class AdaptiveRank(RunningCovariance):
                 self.refresh()
             else:
                 if other.covariance == "full":
-                    effort = Effort(self.seed, other.basis.device)
+                    context = SolverContext(self.seed, other.basis.device)
                     whole, width = Covariance(other.scatter, theirs), len(self.basis)
-                    theirs = whole.leading(width, width, effort)
+                    theirs = whole.leading(width, width, context)
                 increment, growth = shard_increment(mine, theirs), self._growth(rank, None)
                 self._publish(*growth.absorbed(mine, increment, max(rank, their_rank)), rank)
         self.running_missing.lerp_(other.running_missing.to(self.running_missing), share)
@@ -233,27 +233,22 @@ class AdaptiveRank(RunningCovariance):
         if self.covariance == "full" and (self.fixed_rank is None or not len(sketch.values)):
             with without_autocast(self.basis.device):
                 return self._run(Covariance(self.scatter, sketch))[1]
-        evidence = Evidence.of_sketch(self.criterion, deepcopy(sketch))
+        evidence = Hysteresis.of_sketch(self.criterion, deepcopy(sketch))
         spectrum = evidence.spectrum
         answer = Answer.of_rank(spectrum, rank)
         if self.fixed_rank is None and not self.criterion.share:
             (joins, reason), (_, held) = evidence.joins(), evidence.stays()
             reason = "cap" if joins > self.max_rank else reason if joins == rank else held
             answer = answer._replace(reason=reason)
-        finding = Finding([answer], [spectrum], evidence.scale)
+        solution = Solution([answer], [spectrum], evidence.scale)
         question = self.criterion.question if self.fixed_rank is None else "rank"
         return RankEstimate(
-            finding, question, (), self.basis.dtype, whole=zeros_stand_apart(spectrum)
+            solution, question, (), self.basis.dtype, whole=zeros_stand_apart(spectrum)
         )
 
     def extra_repr(self) -> str:
         form = f"covariance={self.covariance!r}, every={self.every}"
         return f"{self.num_features}, max_rank={self.max_rank}, half_life={self.half_life}, {form}"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_criterion" in state:  # format 1
-            state = {"every": 1, "allow_nan": False, "criterion": state.pop("_criterion"), **state}
-        super().__setstate__(state)
 
     @property
     def _needs_components(self) -> bool:
@@ -267,19 +262,23 @@ class AdaptiveRank(RunningCovariance):
         capacity = len(self.basis)
         return Growth(self.criterion, self.fixed_rank, capacity, rank, self.seed, self._rate, group)
 
-    def _holes(self, x: Tensor, group: "dist.ProcessGroup | None") -> Holes | None:
+    def _missing_values(self, x: Tensor, group: "dist.ProcessGroup | None") -> MissingValues | None:
         if not self.allow_nan:
             return None
-        return Holes.of(x, self.running_missing, self.running_mean, self.samples_seen, group)
+        return MissingValues.of(
+            x, self.running_missing, self.running_mean, self.samples_seen, group
+        )
 
-    def _read_beside(self, holes: Holes | None) -> tuple[Reading, Holes | None]:
+    def _read_beside(
+        self, missing_values: MissingValues | None
+    ) -> tuple[Reading, MissingValues | None]:
         """The state as ``holes`` leave it, and they themselves unless nothing is missing."""
-        if holes is None:
+        if missing_values is None:
             return self._read(), None
-        reading = self._read(holes.fading, holes.missing.sum())
+        reading = self._read(missing_values.fading, missing_values.missing.sum())
         fading, missing = reading.others
-        sketch = holes.applied_to(reading.sketch, fading)
-        return reading._replace(sketch=sketch), holes if missing else None
+        sketch = missing_values.applied_to(reading.sketch, fading)
+        return reading._replace(sketch=sketch), missing_values if missing else None
 
     def _is_due(self, updates: int) -> bool:
         # Holes are filled from the components, which are therefore needed early.
@@ -288,41 +287,47 @@ class AdaptiveRank(RunningCovariance):
 
     def _absorb(self, x: Tensor, group: "dist.ProcessGroup | None") -> None:
         """An update of the sketch."""
-        (sketch, rank, updates, *_), holes = self._read_beside(self._holes(x, group))
+        (sketch, rank, updates, *_), missing_values = self._read_beside(
+            self._missing_values(x, group)
+        )
         growth, is_due, found = self._growth(rank, group), self._is_due(updates + 1), None
         growth.shown_rank = 0 if is_due else rank
         for piece in shared_pieces(x, _PIECE_WIDTHS * growth.capacity, group):
-            sketch, found = growth.after(sketch, piece, holes)
+            sketch, found = growth.after(sketch, piece, missing_values)
         if found is None:
             return
         if is_due:
             self._publish(sketch, found, rank)
         else:
             self._write(sketch, rank, rank)
-        if holes is not None:
-            self.running_missing.copy_(holes.missing)
+        if missing_values is not None:
+            self.running_missing.copy_(missing_values.missing)
         self.updates_seen.add_(1)
         self.valid_share.mul_(1 - _NEWEST_BATCH).add_(_NEWEST_BATCH)
 
     def _add(self, x: Tensor, group: "dist.ProcessGroup | None") -> None:
         """An update of the full covariance. Only the device knows whether the batch was valid."""
-        holes = self._holes(x, group)
-        filler = self._filler_for(x, holes, group) if holes else None
+        missing_values = self._missing_values(x, group)
+        imputer = self._imputer_for(x, missing_values, group) if missing_values else None
         arguments = (self._rate, self.basis.dtype, group, not self.skip_invalid)
-        valid = full.add_batch(self._sums, x, holes, filler, *arguments)
-        if holes:
-            self.running_missing.copy_(holes.missing.where(valid > 0, self.running_missing))
+        valid = full.add_batch(self._sums, x, missing_values, imputer, *arguments)
+        if missing_values:
+            self.running_missing.copy_(
+                missing_values.missing.where(valid > 0, self.running_missing)
+            )
         if self.skip_invalid:
             self.valid_share.lerp_(valid, _NEWEST_BATCH)
         self._count_update()
 
-    def _filler_for(self, x: Tensor, holes: Holes, group: "dist.ProcessGroup | None") -> Filler:
+    def _imputer_for(
+        self, x: Tensor, missing_values: MissingValues, group: "dist.ProcessGroup | None"
+    ) -> Imputer:
         if self._is_due(self._notes.updates + 1):  # so the host may read
-            (sketch, rank, *_), any_holes = self._read_beside(holes)
+            (sketch, rank, *_), any_holes = self._read_beside(missing_values)
             pieces = shared_pieces(x, _PIECE_WIDTHS * len(self.basis), group)
             if any_holes and (piece := next(pieces, None)):
-                return self._growth(rank, group).filler(sketch, piece, holes)
-        return self._filler(holes.mean)
+                return self._growth(rank, group).imputer(sketch, piece, missing_values)
+        return self._imputer(missing_values.mean)
 
     def _count_update(self) -> None:
         self._notes.updates += 1
@@ -338,25 +343,25 @@ class AdaptiveRank(RunningCovariance):
         self._notes.updates = int(updates)
         return self._notes.updates
 
-    def _run(self, covariance: Covariance) -> tuple[Finding, RankEstimate]:
-        effort = Effort(self.seed, self.basis.device)
-        finding = covariance.estimate(self.criterion, Settings(self.method), effort)
-        facts = (self.basis.dtype, effort.matvecs, zeros_stand_apart(finding.spectra[0]))
-        return finding, RankEstimate(finding, self.criterion.question, (), *facts)
+    def _run(self, covariance: Covariance) -> tuple[Solution, RankEstimate]:
+        context = SolverContext(self.seed, self.basis.device)
+        solution = covariance.estimate(self.criterion, Settings(self.method), context)
+        facts = (self.basis.dtype, context.matvecs, zeros_stand_apart(solution.spectra[0]))
+        return solution, RankEstimate(solution, self.criterion.question, (), *facts)
 
     def _estimated(self, stale: Sketch, rank: int) -> tuple[Sketch, int]:
         """The rank of the full covariance, and a randomized PCA of as many components."""
         covariance = Covariance(self.scatter, stale)
-        effort = Effort(self.seed + stale.weights.rows, self.basis.device)
+        context = SolverContext(self.seed + stale.weights.rows, self.basis.device)
         if self.fixed_rank is not None:
             width = fitting(width_for(self.fixed_rank), len(self.basis), self.num_features)
-            return covariance.leading(width, self.fixed_rank, effort), self.fixed_rank
-        finding, self._notes.last_run = self._run(covariance)
-        if finding.spectra[0].is_whole and not self._needs_components:
-            sketch = covariance.leading(0, 0, effort)
+            return covariance.leading(width, self.fixed_rank, context), self.fixed_rank
+        solution, self._notes.last_run = self._run(covariance)
+        if solution.spectra[0].is_whole and not self._needs_components:
+            sketch = covariance.leading(0, 0, context)
         else:
-            sketch = covariance.components(finding, rank, len(self.basis), effort)
-        return sketch, Evidence.of_run(self.criterion, sketch, finding).held_rank(rank)
+            sketch = covariance.components(solution, rank, len(self.basis), context)
+        return sketch, Hysteresis.of_run(self.criterion, sketch, solution).held_rank(rank)
 
     def _publish(self, sketch: Sketch, rank: int, shown: int) -> None:
         if rank > self.max_rank:

@@ -1,6 +1,6 @@
 """Principal components of a stream, as many as its rank."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,8 @@ from ..operators.sparse import Sparse
 from ..rules.criterion import Criterion
 from .adaptive_rank import AdaptiveRank
 from .batches import batch_problem, dense_pieces
-from .holes import with_nan
-from .sketch import Sketch, inverse
+from .covariance.sketch.spectrum import Sketch, inverse
+from .missing import with_nan
 
 _LEAST_PIECE = 256
 
@@ -153,8 +153,8 @@ class StreamingPCA(AdaptiveRank):
 
     def _imputed(self, x: Tensor) -> Tensor:
         with without_autocast(x.device):
-            filler = self._filler(self.running_mean)
-            return filler.filled(x.reshape(-1, self.num_features)).view(x.shape).to(x.dtype)
+            imputer = self._imputer(self.running_mean)
+            return imputer.filled(x.reshape(-1, self.num_features)).view(x.shape).to(x.dtype)
 
     def _turned(self, rows: Tensor, count: int) -> Tensor:
         """From a row for each direction of the basis, those of the first ``count`` components."""
@@ -222,10 +222,6 @@ class StreamingPCA(AdaptiveRank):
         super()._write(sketch, rank, shown)
         overlap = F.pad((self.basis[:rank] @ earlier.T).double(), (0, rank - len(earlier)))
         self.rotation.copy_(_identity_like(self.rotation))[:rank, :rank] = _nearest_turn(overlap)
-
-    def _migrated(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        turn = {"rotation": _identity_like(self.rotation)} if self.steady else {}
-        return super()._migrated(state) | turn
 
 
 def _identity_like(square: Tensor) -> Tensor:

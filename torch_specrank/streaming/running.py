@@ -1,4 +1,4 @@
-"""The buffers of a running covariance: their shapes, reading and writing them, and old formats."""
+"""The buffers of a running covariance: their shapes, and reading and writing them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ..rank.result import RankEstimate
 from ..rank.svd import fix_signs
-from .full import Sums, scatter_of
-from .holes import Filler
-from .increment import Weights
-from .sketch import Sketch, column_units
+from .covariance.full import Sums
+from .covariance.sketch.increment import Weights
+from .covariance.sketch.spectrum import Sketch, column_units
+from .covariance.sketch.width import CHEAP_WIDTH, width_for
+from .missing import Imputer
 from .state import Stateful
-from .width import CHEAP_WIDTH, width_for
 
 _COLUMNS = ("running_mean", "running_var", "running_missing")
 _NUMBERS = ("trace", "lost_variance", "weight", "squared_weight")
@@ -108,10 +108,10 @@ class RunningCovariance(Stateful):
     def _units(self) -> Tensor:
         return column_units(self.running_var, self.running_mean, self.basis.dtype, self.scale)
 
-    def _filler(self, mean: Tensor) -> Filler:
+    def _imputer(self, mean: Tensor) -> Imputer:
         samples = self.weight.square() / self.squared_weight.clamp_min(1e-300)
         spectrum = (self.eigenvalues, self.trace, self.width, self.current_rank, samples)
-        return Filler.of(self.basis, *spectrum, mean, self._units())
+        return Imputer.of(self.basis, *spectrum, mean, self._units())
 
     def _read(self, *others: Tensor) -> Reading:
         """Every number that the host needs, and any ``others``, in one transfer."""
@@ -156,31 +156,3 @@ class RunningCovariance(Stateful):
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
         return state | {"_notes": replace(self._notes, last_run=None, warnings=set())}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
-        if "running_var" not in self._buffers:  # format 1
-            self.covariance, self.scale = "sketch", False
-            saved = self.state_dict()
-            self._add_missing_buffers()
-            with torch.inference_mode(self.format_version.is_inference()):
-                self.load_state_dict(saved)
-
-    def _migrated(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Format 1 was always a sketch. What it lacks is read off that."""
-        if not {"basis", "eigenvalues", "running_mean", "samples_seen", *_NUMBERS} <= state.keys():
-            return {}
-        basis, values, rows = state["basis"].double(), state["eigenvalues"], state["samples_seen"]
-        squares = basis.square()
-        outside = (1 - squares.sum(0)).clamp_min(0)
-        rest = (state["trace"] - values.sum()).clamp_min(0)
-        variances = values @ squares + rest * outside / outside.sum().clamp_min(1)
-        added = {"running_var": variances, "running_missing": torch.zeros_like(variances)}
-        added |= {"updates_seen": torch.zeros_like(rows), "rows_estimated": rows}
-        if self.covariance == "full":
-            width, weights = int(state["width"]), Weights(float(state["weight"]), 0.0, int(rows))
-            columns = (state["lost_variance"], state["running_mean"], variances, False)
-            added["scatter"] = scatter_of(
-                Sketch(basis[:width], values[:width], state["trace"], weights, *columns)
-            )
-        return added

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from ..legacy import upgraded
 from ..operators.precision import require_float64
 
 
@@ -53,9 +54,8 @@ class Stateful(nn.Module):
     def _prepare_load(self, state: Mapping[str, Tensor]) -> None:
         """Resize buffers whose shapes depend on the data; ``state`` has no prefix."""
 
-    def _migrated(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The entries that a ``state`` of an earlier format lacks."""
-        return {}
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded(self, state))  # type: ignore[no-untyped-call]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         own = {key[len(prefix) :]: v for key, v in state_dict.items() if key.startswith(prefix)}
@@ -66,8 +66,9 @@ class Stateful(nn.Module):
                 f"up to {self.FORMAT_VERSION}; upgrade torch-specrank."
             )
         if version < self.FORMAT_VERSION:
-            own |= self._migrated(own)
-            own["format_version"] = torch.full_like(own["format_version"], self.FORMAT_VERSION)
+            for key in own:
+                del state_dict[prefix + key]
+            own = upgraded(self, own)
             state_dict.update({prefix + key: value for key, value in own.items()})
         self._prepare_load(own)
         for name, buffer in list(self.named_buffers(recurse=False)):

@@ -1,0 +1,111 @@
+"""Frames through the model into the output, with reading and writing off the detector's path."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from copy import deepcopy
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ...io.errors import FileError
+from ...io.video.frames import Frame
+from ...io.video.pixel_formats import Pixels
+from ...video.background import LARGE_FRAME, BackgroundSubtractor, Segment
+from ...video.scene_model import PERIOD
+from .threads import Ahead, Behind, stop_requests
+from .writer import Results, Writer
+
+_CHECKPOINT_SECONDS = 60
+
+
+def scan(
+    frames: Ahead[Frame],
+    length: int | None,
+    model: BackgroundSubtractor,
+    writer: Writer,
+    watch: Callable[[Results], None],
+) -> None:
+    """After a fault in the source or Ctrl-C, all files are complete up to the same frame."""
+    done, saved_at, to = 0, time.monotonic(), writer.destination
+    batch_size = PERIOD if math.prod(to.size) <= LARGE_FRAME else 1
+
+    def save(state: Mapping[str, Tensor]) -> None:
+        if done and "model" in to.chosen:
+            _save_atomically(to.folder / "model.pt", state)
+
+    try:
+        with ExitStack() as stack:
+            stop = stack.enter_context(stop_requests())
+            stack.enter_context(closing(writer))
+            stack.callback(lambda: save(model.state_dict()))
+            behind = stack.enter_context(closing(Behind(depth=4)))
+            progress = tqdm(total=length, unit="frame", disable=None, leave=False)
+            stack.enter_context(progress)
+            for batch in frames.batches(batch_size, stop, promptly=to.endless):
+                for results in _detected(batch, done, model, "video" in to.chosen):
+                    behind.submit(partial(writer.send, results))
+                    done += len(results.times)
+                    watch(results)
+                progress.update(len(batch))
+                if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
+                    behind.submit(partial(save, deepcopy(model.state_dict())))
+                    saved_at = time.monotonic()
+            if stop.is_set():
+                raise KeyboardInterrupt("interrupted.")
+    except (FileError, KeyboardInterrupt) as error:
+        if done:
+            where = f"Stopped after frame {done}; the results so far are in {to.folder}"
+            error.args = (f"{error} {where}",)
+        raise
+
+
+def _detected(
+    batch: list[Frame], done: int, model: BackgroundSubtractor, with_pictures: bool
+) -> Iterator[Results]:
+    frames = torch.from_numpy(np.stack([frame.pixels for frame in batch])).permute(0, 3, 1, 2)
+    start = 0
+    for found in model.segments(frames):
+        stop = start + len(found.masks)
+        pictures = _pictures(frames[start:stop], found) if with_pictures else None
+        numbers = range(done + start + 1, done + stop + 1)
+        times = [frame.time for frame in batch[start:stop]]
+        yield Results(numbers, times, model.rank, found.masks.cpu().numpy(), pictures)
+        start = stop
+
+
+def _pictures(frames: Tensor, found: Segment) -> tuple[Pixels, Pixels]:
+    seen = found.levels.as_bytes(frames).permute(0, 2, 3, 1).contiguous()
+    backgrounds = found.backgrounds.add(0.5).clamp_(0, 255).to("cpu", torch.uint8)
+    return seen.numpy(), torch.stack(backgrounds.unbind(1), -1).numpy()
+
+
+def _save_atomically(path: Path, state: Mapping[str, Tensor]) -> None:
+    """In one step, so that a kill leaves the old file or the new."""
+    draft = path.with_name(f".{path.name}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with draft.open("wb") as file:
+            torch.save(state, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def a_core_for_each_helper() -> Iterator[None]:
+    """Torch's idle threads spin, and would take the cores that read and write."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(threads - 2, 1))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

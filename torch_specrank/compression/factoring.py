@@ -1,0 +1,145 @@
+"""One layer's best factors at every rank, and the error that each rank costs the model.
+
+With ``C`` the covariance of the layer's outputs and ``G = L L^T`` that of their gradients, a
+projection ``P`` costs about ``trace(G (1 - P) C (1 - P)^T)``. The leading eigenvectors of
+``L^T C L`` make that least. This is the Kronecker form of the Gauss-Newton matrix (K-FAC).
+"""
+
+import torch
+from torch import Tensor, nn
+
+from ..layers.dense import Dense, weight_matrix
+from ..layers.low_rank import LowRank, factored
+from ..operators.deterministic import running_sum
+from ..operators.precision import compute_dtype
+from .probing import GRADIENT_SCALE, LayerRows
+
+_DAMPING = 0.01  # of the gradients' mean variance; few rows add to it
+_PRIOR = 1e-3  # the weight's own spectrum, with as many rows as features, as a share of C
+_HEAVIEST = 2.0  # the longest gradient, in times the mean length
+_MODEL_SAMPLES = 4  # K-FAC's prediction counts as this many held-out samples
+
+
+class _Range:
+    """Coordinates in the span of a weight's columns, if it has fewer of them than outputs."""
+
+    def __init__(self, weight: Tensor) -> None:
+        self._basis = torch.linalg.qr(weight).Q if len(weight) > weight.shape[1] else None
+
+    def into(self, rows: Tensor) -> Tensor:
+        return rows if self._basis is None else rows @ self._basis
+
+    def out_of(self, rows: Tensor) -> Tensor:
+        return rows if self._basis is None else rows @ self._basis.T
+
+
+class LayerCovariances:
+    """Sums over a layer's outputs and gradients, within the range of its weight."""
+
+    def __init__(self, layer: Dense) -> None:
+        self.layer = layer
+        weight = weight_matrix(layer).to(compute_dtype(layer.weight.dtype))
+        self.range = _Range(weight)
+        size = min(weight.shape)
+        self.has_bias = getattr(layer, "bias", None) is not None
+        self.rows, self.mass = 0, weight.new_full((), 1e-30)
+        self.origin, self.sum = weight.new_zeros(size), weight.new_zeros(size)
+        self.outputs, self.gradients = weight.new_zeros(size, size), weight.new_zeros(size, size)
+
+    def add(self, rows: LayerRows) -> None:
+        outputs = self.range.into(rows.outputs)
+        weights = outputs.new_ones(len(outputs), 1)
+        if rows.gradients is not None:
+            gradients = self.range.into(rows.gradients)
+            # Tokens and pixels differ widely in how much they matter, but a few mustn't decide.
+            sizes = gradients.norm(dim=1, keepdim=True).clamp_min(1e-30)
+            weights = sizes.minimum(_HEAVIEST * sizes.mean())
+            gradients = gradients * (weights / sizes)
+            self.gradients.addmm_(gradients.T, gradients)
+        elif self.gradients.any():
+            return
+        # Without a bias to take the mean, the factors must.
+        if self.has_bias:
+            if not self.rows and len(outputs):
+                self.origin = outputs.mean(0)
+            outputs = outputs - self.origin
+            self.sum += (weights.square() * outputs).sum(0)
+        outputs = weights * outputs
+        self.outputs.addmm_(outputs.T, outputs)
+        self.rows += len(outputs)
+        self.mass += weights.square().sum()
+
+
+class Factoring:
+    """A layer's directions, from the one that the model needs most to the least."""
+
+    def __init__(self, moments: LayerCovariances) -> None:
+        self.layer, self.rows, self._range = moments.layer, moments.rows, moments.range
+        dtype, size = moments.sum.dtype, len(moments.sum)
+        weight = self._range.into(weight_matrix(self.layer).to(dtype).T).T
+        mean = moments.sum.double() / moments.mass
+        covariance = moments.outputs.double() / moments.mass - mean.outer(mean)
+        # Directions that the batches never show are ranked by the weight. Most of an
+        # embedding's rows are such, so there it counts as much as they do.
+        share = 1.0 if isinstance(self.layer, nn.Embedding) else _PRIOR * size / self.rows
+        prior = (weight @ weight.T).double()
+        prior *= share * covariance.trace() / prior.trace().clamp_min(1e-300)
+        metric = moments.gradients.double() / moments.gradients.trace().clamp_min(1e-30) * size
+        metric.diagonal().add_(_DAMPING + size / self.rows)
+        root = torch.linalg.cholesky(metric)
+        turn = torch.linalg.eigh(root.T @ (covariance + prior) @ root).eigenvectors.flip(1)
+        analysis = root @ turn
+        #: Columns. The second takes an output to its coefficients, and the first takes them back.
+        self._synthesis = torch.linalg.solve_triangular(root.T, turn, upper=True).to(dtype)
+        self._analysis = analysis.to(dtype)
+        self._mean = (mean + moments.origin).to(dtype)
+        self._unseen = (prior @ analysis * analysis).sum(0).to(dtype)
+        self._variances = (covariance @ analysis * analysis).sum(0).clamp_min(0).to(dtype)
+        self._gradients = (moments.gradients @ self._synthesis * self._synthesis).sum(0)
+        self._has_gradients = bool(moments.gradients.any())
+        self._tested_rows = self._tested_samples = 0
+        self._tested_variances, self._tested_effects = weight.new_zeros(2, size)
+
+    def test(self, rows: LayerRows) -> None:
+        """Take held-out rows, which show what each direction is worth on new data."""
+        coefficients = (self._range.into(rows.outputs) - self._mean) @ self._analysis
+        self._tested_rows += len(coefficients)
+        self._tested_variances += coefficients.square().sum(0)
+        if rows.gradients is not None:
+            effects = coefficients * (self._range.into(rows.gradients) @ self._synthesis)
+            self._tested_samples += rows.samples
+            # A sample's tokens or pixels may add up or cancel, which K-FAC can't see.
+            by_sample = effects.new_zeros(rows.samples, effects.shape[1])
+            self._tested_effects += by_sample.index_add_(0, rows.owners, effects).square().sum(0)
+
+    def errors(self, seen_batches: int, tested_batches: int) -> list[float]:
+        """The model's squared relative error, as predicted for each rank from 0 to the full one."""
+        variances = self._variances
+        if self._tested_rows:
+            variances = self._tested_variances / self._tested_rows
+        if self._has_gradients:
+            gradients = self._gradients.clamp_min(0) / seen_batches
+            trust = self._tested_samples / (self._tested_samples + _MODEL_SAMPLES)
+            losses = torch.lerp(variances * gradients, self._tested_effects / tested_batches, trust)
+            losses = (losses + self._unseen * gradients) / GRADIENT_SCALE**2
+        else:  # take it that the layer's own relative error reaches the output
+            losses = variances + self._unseen
+            losses = losses / losses.sum().clamp_min(1e-30)
+        return [*running_sum(losses.double().flip(0), 0).flip(0).tolist(), 0.0]
+
+    def at(self, rank: int) -> LowRank:
+        """The layer at ``rank``. Its bias takes up the mean of what is dropped."""
+        analysis, synthesis = self._analysis[:, :rank], self._synthesis[:, :rank]
+        up = self._range.out_of(synthesis.T).T
+        down = self._range.out_of(analysis.T) @ weight_matrix(self.layer).to(up.dtype)
+        # Factors of like size train well, and keep clear of half precision's limits.
+        balance = (down.norm(dim=1) / up.norm(dim=0)).sqrt()
+        balance = balance.where(balance > 0, 1)
+        up, down = up * balance, down / balance[:, None]
+        is_table = isinstance(self.layer, nn.Embedding)
+        layer = factored(self.layer, *((down.T, up.T) if is_table else (up, down)))
+        if layer.bias is not None:
+            mean = self._mean - self._range.into(layer.bias[None].to(up.dtype))
+            dropped = mean - mean @ analysis @ synthesis.T
+            layer.bias.add_(self._range.out_of(dropped)[0])
+        return layer

@@ -1,0 +1,122 @@
+"""A model's outputs without their padding, and how much each varies between samples."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..layers.calibration import named_tensors
+from ..layers.padding import Tokens
+from ..operators.precision import compute_dtype
+
+_CONSTANT = 1e-10  # of the energy; a variance under it is rounding
+
+
+@dataclass
+class Output:
+    """One tensor that the model returned, with the samples first."""
+
+    values: Tensor
+    #: Which of the leading places are not padding.
+    real: Tensor | None
+
+    def entries(self) -> Tensor:
+        values = self.values if self.real is None else self.values[self.real]
+        return values.flatten().to(compute_dtype(values.dtype))
+
+    def aligned(self) -> tuple[Tensor, Tensor]:
+        """The values, with each sample's real tokens first, and whether each counts."""
+        values = self.values.detach()
+        if self.real is None:
+            return values, torch.ones((), dtype=torch.bool, device=values.device)
+        if self.real.ndim == 1:
+            return Output(values[self.real], None).aligned()
+        real, order = self.real.int().sort(dim=1, descending=True, stable=True)
+        values = values[torch.arange(len(values), device=values.device)[:, None], order]
+        real = real.bool().view(*real.shape, *[1] * (values.ndim - 2))
+        return values.where(real, 0), real
+
+
+def is_one_sample(output: Output, batch: Any) -> bool:
+    """Whether the model was called without a batch dimension, as torch's layers allow."""
+    inputs = [value for _, value in named_tensors(batch) if value.ndim]
+    if output.real is not None or not inputs or not inputs[0].is_floating_point():
+        return False
+    return inputs[0].ndim == 1 or len(output.values) not in {
+        size for value in inputs for size in value.shape[:2]
+    }
+
+
+def outputs_of(result: Any, tokens: Tokens) -> dict[str, Output]:
+    """The float tensors in what a model returned, less its loss and its cache."""
+    floats = {
+        name: torch.view_as_real(value) if value.is_complex() else value
+        for name, value in named_tensors(result)
+        if (value.is_floating_point() or value.is_complex()) and value.numel()
+    }
+    wanted = {
+        name: value
+        for name, value in floats.items()
+        if value.ndim and "past_key_values" not in name
+    }
+    return {name: _output(name, value, tokens) for name, value in (wanted or floats).items()}
+
+
+def _output(name: str, values: Tensor, tokens: Tokens) -> Output:
+    # A pooled output may be as wide as the batch is long, so only logits are one number a token.
+    is_flat = values.ndim == 2 and "logits" not in name
+    real = None if is_flat else tokens.mask(values.shape[:2])
+    if real is None and values.ndim == 2:
+        real = tokens.mask(values.shape[:1])
+    if not is_flat and values.shape[:2] in tokens.time_first:
+        values, real = values.transpose(0, 1), None if real is None else real.T
+    return Output(torch.atleast_1d(values), None if real is None else real.to(values.device))
+
+
+class _Sums:
+    """The count and the sum at each place of a sample. Samples may differ in size."""
+
+    def __init__(self) -> None:
+        self.sums: Tensor | None = None
+
+    def add(self, values: Tensor, real: Tensor) -> None:
+        counts = real.expand(values.shape).sum(0, dtype=torch.float64)
+        new = torch.stack([counts, values.sum(0, dtype=torch.float64)])
+        if self.sums is not None:
+            shape = list(map(max, new.shape, self.sums.shape))
+            new = _padded(new, shape) + _padded(self.sums, shape)
+        self.sums = new
+
+    def energy_of_mean(self) -> float:
+        assert self.sums is not None
+        return float((self.sums[1].square() / self.sums[0].clamp_min(1)).sum())
+
+
+def _padded(values: Tensor, shape: list[int]) -> Tensor:
+    missing = [want - have for want, have in zip(shape, values.shape, strict=True)]
+    return F.pad(values, [side for count in reversed(missing) for side in (0, count)])
+
+
+class Spread:
+    """How much one output varies between the samples of all batches.
+
+    A constant part would make any error look small, so each place's mean is taken off.
+    """
+
+    def __init__(self) -> None:
+        self.entries, self._energy = 0, 0.0
+        self._samples: dict[int, _Sums] = {}  # by their number of dimensions
+
+    def add(self, output: Output) -> None:
+        values, real = output.aligned()
+        self.entries += int(real.expand(values.shape).sum())
+        self._energy += float(torch.linalg.vector_norm(values, dtype=torch.float64)) ** 2
+        self._samples.setdefault(values.ndim, _Sums()).add(values, real)
+
+    def variance(self) -> float:
+        """Per entry. An output that doesn't vary is measured against its size."""
+        varying = self._energy - sum(sums.energy_of_mean() for sums in self._samples.values())
+        is_constant = varying <= _CONSTANT * self._energy
+        return (self._energy or 1.0 if is_constant else varying) / max(self.entries, 1)

@@ -1,0 +1,1 @@
+"""Eigenfaces: reconstruction and recognition."""

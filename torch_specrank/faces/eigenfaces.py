@@ -1,0 +1,217 @@
+"""Face recognition in a subspace whose size is measured."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, overload
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from ..arguments import check_count
+from ..frames import as_images
+from ..operators.convert import as_tensor
+from ..operators.precision import require_float64
+from ..rules.criterion import Rule
+from ..streaming.pca import StreamingPCA
+from ..streaming.state import Stateful
+from .gallery import Gallery
+
+_BATCH = 128
+STRANGER = -1
+_LARGEST_PIXEL = torch.finfo(torch.float16).max
+
+
+class Eigenfaces(Stateful):
+    """Reconstruction and recognition of faces; ``forward`` maps images to scores ``(N, rank)``.
+
+    Images are tensors ``(N, C, H, W)``, uint8, uint16 or floats in [0, 1], all of one size. Only
+    ``fit`` and ``update`` learn.
+
+    Args:
+        rank: a fixed number of eigenfaces. ``None`` keeps those above the noise.
+        max_rank: the most that are kept.
+        variance: keep this share of the variance instead.
+        device: of the model; images are moved to it.
+
+    Example:
+        >>> people, labels = torch.rand(5, 1, 16, 12), torch.arange(5).repeat(6)
+        >>> model = sr.Eigenfaces().fit(people[labels] + 0.05 * torch.randn(30, 1, 16, 12), labels)
+        >>> model.rank, model.predict(people).tolist()
+        (4, [0, 1, 2, 3, 4])
+    """
+
+    image_shape: Tensor
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        max_rank: int = 256,
+        variance: float | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__(device)
+        check_count("rank", rank)
+        self._options: dict[str, Any] = {
+            "rank": rank,
+            "max_rank": rank or max_rank,
+            "variance": variance,
+        }
+        StreamingPCA(rank or 1, **self._options)  # so that a wrong argument fails here
+        self.add_state("image_shape", (3,), torch.int64)
+        self.pca: StreamingPCA | None = None
+        self.gallery: Gallery | None = None
+
+    @property
+    def rank(self) -> int:
+        """The number of eigenfaces."""
+        return self.pca.rank if self.pca is not None else 0
+
+    @property
+    def eigenfaces(self) -> Tensor:
+        """Orthonormal pictures ``(rank, C, H, W)``."""
+        return self._fitted().components.view(self.rank, *self.image_shape.tolist())
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean face ``(C, H, W)``, in [0, 1]."""
+        return self._fitted().mean.view(self.image_shape.tolist())
+
+    def fit(self, images: Any, labels: Any = None) -> "Eigenfaces":
+        """Start again from ``images``, and return the model.
+
+        They are a tensor with integer ``labels`` ``(N,)`` or none, or a ``DataLoader``, a dataset
+        such as ``ImageFolder``, or any iterable of batches, which then carry the labels.
+        """
+        fresh = Eigenfaces(device=self.image_shape.device, **self._options)
+        fresh.update(images, labels)
+        fresh._fitted()
+        self.pca, self.gallery = fresh.pca, fresh.gallery
+        self.to(fresh.image_shape.device).image_shape.copy_(fresh.image_shape)
+        return self
+
+    @torch.no_grad()
+    def update(self, images: Any, labels: Any = None) -> None:
+        """Learn from more images, given as to :meth:`fit`. A new label enrols a new person."""
+        for batch, names in _batches(images, labels):
+            if self.pca is None and batch.device.type != "cpu":
+                require_float64(batch.device)
+                self.to(batch.device)
+            rows = self._rows(batch)
+            if names is not None and rows.abs().amax() > _LARGEST_PIXEL:
+                raise ValueError("The images exceed what the gallery holds; scale them to [0, 1].")
+            if self.pca is None:
+                self._build(list(batch.shape[1:]))
+            assert self.pca is not None and self.gallery is not None
+            self.pca.update(rows)
+            if names is not None:
+                self.gallery.add(rows, names.to(rows.device))
+
+    def forward(self, images: Any) -> Tensor:
+        return self._fitted().transform(self._rows(as_images(images)))
+
+    def reconstruct(self, images: Any) -> Tensor:
+        """The nearest pictures ``(N, C, H, W)`` that the eigenfaces span, in about [0, 1]."""
+        rows = self._fitted().inverse_transform(self(images))
+        return rows.view(len(rows), *self.image_shape.tolist())
+
+    @overload
+    def predict(
+        self, images: Any, *, max_distance: float = ..., return_distance: Literal[False] = ...
+    ) -> Tensor: ...
+    @overload
+    def predict(
+        self, images: Any, *, max_distance: float = ..., return_distance: Literal[True]
+    ) -> tuple[Tensor, Tensor]: ...
+    def predict(
+        self, images: Any, *, max_distance: float = math.inf, return_distance: bool = False
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """The label ``(N,)`` of the nearest enrolled image, or -1 beyond ``max_distance``.
+
+        With ``return_distance``, also its distance, from 0 (the same) to 2.
+        """
+        pca, gallery = self._fitted(), self.gallery
+        if gallery is None or not len(gallery.labels):
+            raise ValueError("Nobody is enrolled; pass labels to fit or update.")
+        labels, distances = gallery.match(self._rows(as_images(images)), pca)
+        labels = labels.masked_fill(distances > max_distance, STRANGER)
+        return (labels, distances) if return_distance else labels
+
+    @property
+    def _rule(self) -> Rule:
+        """Identity lies far below the main components, so all above the noise are kept."""
+        given = self._options["rank"] or self._options["variance"]
+        return "auto" if given else "signal"
+
+    def _fitted(self) -> StreamingPCA:
+        if self.pca is None:
+            raise ValueError("The model has seen no image; call fit with at least one.")
+        return self.pca
+
+    def _rows(self, images: Tensor) -> Tensor:
+        if self.pca is not None and list(images.shape[1:]) != self.image_shape.tolist():
+            raise ValueError(
+                f"The model was fitted on images of shape {self.image_shape.tolist()}, but got "
+                f"{list(images.shape[1:])}; resize them."
+            )
+        return images.flatten(1).to(self.image_shape.device)
+
+    def _build(self, shape: list[int]) -> None:
+        device, features = self.image_shape.device, math.prod(shape)
+        self.pca = StreamingPCA(
+            features, rule=self._rule, device=device, dtype=torch.float32, **self._options
+        )
+        self.gallery = Gallery(features, device)
+        self.image_shape.copy_(self.image_shape.new_tensor(shape))
+
+    def _prepare_load(self, state: Mapping[str, Tensor]) -> None:
+        if "image_shape" in state:
+            self.pca = self.gallery = None
+            if state["image_shape"].any():
+                self._build(state["image_shape"].tolist())
+
+
+def _batches(source: Any, labels: Any) -> Iterator[tuple[Tensor, Tensor | None]]:
+    if hasattr(source, "shape"):
+        images = as_images(source)
+        if len(images):
+            yield images, _checked_labels(labels, len(images))
+        return
+    if labels is not None:
+        raise ValueError("labels go with a tensor of images; a loader's batches carry their own.")
+    if isinstance(source, Dataset):
+        # A private generator keeps the loader off the global one.
+        source = DataLoader(source, _BATCH, collate_fn=_collate, generator=torch.Generator())
+    if not isinstance(source, Iterable) or isinstance(source, str):
+        raise TypeError(f"Expected images, a dataset or a loader, but got {type(source).__name__}.")
+    for images, names in map(_with_label, source):
+        yield from _batches(as_images(images), names)
+
+
+def _with_label(item: Any) -> tuple[Any, Any]:
+    if not isinstance(item, tuple | list):
+        return item, None
+    return item[0], item[1] if len(item) > 1 else None
+
+
+def _collate(samples: list[Any]) -> tuple[Tensor, list[Any] | None]:
+    pairs = [_with_label(sample) for sample in samples]
+    images = [as_images(image) for image, _ in pairs]
+    if len({image.shape for image in images}) > 1:
+        raise ValueError("The images differ in size; give the dataset a Resize transform.")
+    return torch.cat(images), None if pairs[0][1] is None else [int(label) for _, label in pairs]
+
+
+def _checked_labels(labels: Any, count: int) -> Tensor | None:
+    if labels is None:
+        return None
+    remedy = f"labels must be {count} integers, one an image; number the people from 0."
+    try:
+        # By position: a pandas Series would be read by its index.
+        checked = as_tensor(labels) if hasattr(labels, "shape") else torch.as_tensor(labels)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(remedy) from error
+    if checked.numel() != count or checked.is_floating_point() or (checked.long() < 0).any():
+        raise ValueError(remedy)
+    return checked.long().flatten()

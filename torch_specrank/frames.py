@@ -1,0 +1,107 @@
+"""Frames in the layouts that users hold them in."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .operators.convert import as_tensor
+
+_CHANNELS = (1, 3, 4)
+
+
+def as_frames(given: Any) -> tuple[Tensor, bool]:
+    """Frames ``(T, C, H, W)`` without alpha, and whether ``given`` was a single frame."""
+    if not isinstance(given, Tensor | np.ndarray):
+        raise TypeError(f"Expected a tensor or a NumPy array of pixels, but got {type(given)}.")
+    frames, in_numpy = as_tensor(given).detach(), isinstance(given, np.ndarray)
+    single = frames.ndim < 4
+    if frames.ndim == 2:
+        frames = frames[None, None]
+    elif frames.ndim in (3, 4):
+        frames = frames[None] if single else frames
+        frames = frames.permute(0, 3, 1, 2) if in_numpy else frames
+    if frames.ndim != 4 or frames.shape[1] not in _CHANNELS or 0 in frames.shape[2:]:
+        layouts = "(H, W), (H, W, C) or (T, H, W, C)" if in_numpy else "(C, H, W) or (T, C, H, W)"
+        raise ValueError(
+            f"Frames must have shape {layouts} with C = 1, 3 or 4, but got {tuple(given.shape)}."
+        )
+    return _checked(frames[:, :3]), single
+
+
+def _checked(frames: Tensor) -> Tensor:
+    if frames.dtype in (torch.uint8, torch.uint16):
+        return frames
+    if not frames.is_floating_point():
+        raise ValueError(
+            f"Frames must be uint8, uint16, or floats in [0, 1], but are {frames.dtype}."
+        )
+    if frames.numel():
+        low, high = float(frames.amin()), float(frames.amax())
+        if not np.isfinite(low + high):
+            raise ValueError("The frames hold NaN or infinity; repair or skip them.")
+        # Noise or resampling may overshoot a little; another range is a mistake.
+        if low < -0.5 or high > 1.5:
+            raise ValueError(
+                f"Float frames must lie in [0, 1], but span [{low:.3g}, {high:.3g}]; "
+                "divide by 255, or pass uint8 or uint16."
+            )
+    return frames
+
+
+def each_frame(recording: Any) -> Iterator[Any]:
+    """The single frames in an array, or in an iterable of frames or of stacks of them."""
+    if isinstance(recording, Tensor | np.ndarray):
+        channels = 0 if isinstance(recording, Tensor) else -1
+        if recording.ndim < 3 or (recording.ndim == 3 and recording.shape[channels] in _CHANNELS):
+            yield recording
+        else:
+            yield from recording
+    elif isinstance(recording, Iterable) and not isinstance(recording, str | bytes):
+        for item in recording:
+            yield from each_frame(item) if getattr(item, "ndim", 0) == 4 else [item]
+    else:
+        raise TypeError(
+            f"Expected an array of frames or an iterable of them, but got {type(recording)}."
+        )
+
+
+def as_region(given: Any) -> Tensor:
+    """A private copy of a boolean ``(H, W)`` region."""
+    region = as_tensor(given)
+    if region.dtype != torch.bool or region.ndim != 2:
+        raise ValueError(
+            f"ignore must be a boolean (H, W) region, but is {region.dtype} of shape "
+            f"{tuple(region.shape)}; for a grey picture, pass picture > 0."
+        )
+    return region.clone()
+
+
+def _pixels_of(picture: Any) -> "np.ndarray[Any, Any]":
+    """A PIL picture's greys or colours, whatever its mode stores."""
+    if picture.mode == "I":  # how older versions of Pillow open 16 bits
+        return np.array(picture).clip(0, 2**16 - 1).astype(np.uint16)
+    if picture.mode in ("1", "LA", "La"):
+        picture = picture.convert("L")
+    elif picture.mode in ("P", "PA", "CMYK", "YCbCr", "HSV"):
+        picture = picture.convert("RGB")
+    return np.array(picture)
+
+
+def as_images(given: Any) -> Tensor:
+    """float32 images ``(N, C, H, W)`` from a batch, one image ``(C, H, W)``, or a PIL picture."""
+    if hasattr(given, "getbands"):
+        given = as_tensor(np.atleast_3d(_pixels_of(given))).permute(2, 0, 1)
+    images = as_tensor(given)
+    if images.ndim not in (3, 4) or images.shape[-3] not in _CHANNELS:
+        raise ValueError(
+            f"Images must be (N, C, H, W) with C = 1, 3 or 4, but got {tuple(images.shape)}."
+        )
+    images = images[None] if images.ndim == 3 else images
+    if images.dtype in (torch.uint8, torch.uint16):
+        return images.float() / torch.iinfo(images.dtype).max
+    if not images.isfinite().all():
+        raise ValueError("The images hold NaN or infinity; repair or leave them out.")
+    return images.float()

@@ -1,0 +1,253 @@
+"""Matrix files. Nothing in them is ever unpickled."""
+
+import math
+import os
+import pickle
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+import torch
+from tqdm import tqdm
+
+from ...operators.convert import as_tensor
+from ..errors import FileError, require_file
+from ..tables import Table, TableOptions
+from .matrix_market import copy_plain
+
+_VALUES_A_CHUNK = 2**22
+_ROWS_A_CHUNK = 4096
+_BYTES_A_SPARSE_ROW = 256  # the index, and the blocks of vectors that multiply the matrix
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Each format's reader fails in its own way on a damaged file; all get one message."""
+    try:
+        yield
+    except FileError:
+        raise
+    except MemoryError as error:
+        raise FileError(path, "it claims more than memory can hold.") from error
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:160] or type(error).__name__
+        raise FileError(
+            path, f"the file is truncated, damaged or unreadable ({reason})."
+        ) from error
+
+
+def _require_memory(path: Path, needed: float) -> None:
+    known = hasattr(os, "sysconf")
+    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**40
+    if needed > available:
+        sizes = f"{needed / 2**30:,.0f} GiB, and memory holds {available / 2**30:,.0f} GiB"
+        raise FileError(path, f"its header asks for {sizes}.")
+
+
+class MatrixFile:
+    """A matrix in any supported format, whole or a few rows at a time.
+
+    Attributes:
+        names: of the columns, if the file has them.
+        notices: what was left out or assumed, for the user.
+        rows: their number, if it is known before reading.
+    """
+
+    def __init__(
+        self, path: Path, key: str | None = None, options: TableOptions | None = None
+    ) -> None:
+        require_file(path)
+        if path.is_dir():
+            raise FileError(path, "this is a folder; give a matrix file or a table.")
+        self.path = path
+        self.names: list[str] | None = None
+        self.notices: list[str] = []
+        self.rows: int | None = None
+        self._table: Table | None = None
+        name = path.name.lower()
+        if name.endswith((".xls", ".xlsx", ".ods", ".pkl", ".pickle", ".parquet", ".h5")):
+            raise FileError(path, "this format is not read; save it as CSV or .npy.")
+        reader = next((read for suffix, read in _READERS.items() if name.endswith(suffix)), None)
+        with _naming(path):
+            if reader is None:
+                self._table = Table(path, options or TableOptions())
+                self.names, self.notices = self._table.names, self._table.notices
+            else:
+                self._array = self._checked(_pick(path, reader(path), key)())
+                self.rows = self._array.shape[0]
+
+    def _checked(self, array: Any) -> Any:
+        if isinstance(array, np.ndarray) and array.dtype.kind not in "biufc":
+            raise FileError(self.path, f"it holds {array.dtype}, not numbers.")
+        if array.ndim < 2 or 0 in array.shape:
+            raise FileError(self.path, f"an array of shape {tuple(array.shape)} is not a matrix.")
+        if isinstance(array, torch.Tensor) and array.layout != torch.strided:
+            coo = array.to_sparse_coo().coalesce()
+            array = scipy.sparse.coo_array(
+                (coo.values().numpy(), tuple(coo.indices().numpy())), coo.shape
+            )
+        if scipy.sparse.issparse(array):
+            _require_memory(self.path, _BYTES_A_SPARSE_ROW * max(array.shape))
+            if hasattr(array, "check_format"):
+                array.check_format()  # indices out of range would crash a product
+            return array.tocsr()
+        if array.ndim > 2:
+            self.notices.append(
+                f"each of the {len(array)} entries of shape {tuple(array.shape[1:])} is one row."
+            )
+            return array.reshape(len(array), -1)
+        return array
+
+    def whole(self) -> torch.Tensor:
+        if not self._table:
+            return as_tensor(self._array)
+        return torch.cat(
+            list(tqdm(self.chunks(), "Reading", unit="chunk", disable=None, leave=False))
+        )
+
+    def chunks(self) -> Iterator[torch.Tensor]:
+        """The rows, in pieces. Only tables, ``.npy`` and ``.pt`` are read without being held."""
+        with _naming(self.path):
+            if self._table:
+                yield from map(torch.from_numpy, self._table.chunks())
+                return
+            rows, columns = self._array.shape
+            size = min(_ROWS_A_CHUNK, max(64, _VALUES_A_CHUNK // columns))
+            for start in range(0, rows, size):
+                yield as_tensor(self._array[start : start + size])
+
+
+Arrays = dict[str, Callable[[], Any]]
+
+
+def _pick(path: Path, arrays: Arrays, key: str | None) -> Callable[[], Any]:
+    listed = ", ".join(arrays)
+    if not arrays:
+        raise FileError(path, "it holds no matrix.")
+    if key is None and "Problem.A" in arrays:  # SuiteSparse keeps vectors beside its matrix
+        key = "Problem.A"
+    if key is None and len(arrays) > 1:
+        raise FileError(path, f"it holds several arrays ({listed}); pick one with --key.")
+    if key is not None and key not in arrays:
+        raise FileError(
+            path,
+            f"it has no array {key!r}; " + (f"it has {listed}." if listed else "leave out --key."),
+        )
+    return arrays[key or next(iter(arrays))]
+
+
+def _check_npy(path: Path, file: IO[bytes], size: int) -> tuple[int, ...]:
+    """The shape in a header, which must fit the ``size`` bytes that hold the array."""
+    version = np.lib.format.read_magic(file)
+    read = (
+        np.lib.format.read_array_header_1_0
+        if version == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    if dtype.hasobject:
+        raise FileError(
+            path, "it holds pickled objects, which are never loaded; save a numeric array."
+        )
+    if math.prod(shape) * dtype.itemsize > size - file.tell():
+        raise FileError(path, f"the file is truncated: it is too short for its shape {shape}.")
+    return tuple(shape)
+
+
+def _read_npy(path: Path) -> Arrays:
+    with path.open("rb") as file:
+        _check_npy(path, file, path.stat().st_size)
+    return {"": partial(np.load, path, mmap_mode="r", allow_pickle=False)}
+
+
+def _read_npz(path: Path) -> Arrays:
+    with zipfile.ZipFile(path) as archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+
+    def load(name: str) -> Any:
+        _require_memory(path, members[name].file_size)
+        with zipfile.ZipFile(path) as archive, archive.open(members[name]) as file:
+            _check_npy(path, file, members[name].file_size)
+            file.seek(0)
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    if {"format", "shape", "data"} <= members.keys():
+        _require_memory(path, sum(member.file_size for member in members.values()))
+        return {"": partial(scipy.sparse.load_npz, path)}
+    return {name: partial(load, name) for name in members}
+
+
+def _leaves(value: Any, name: str = "") -> Arrays:
+    """Every array of two or more dimensions in nested containers, by dotted name."""
+    if isinstance(value, Mapping | list | tuple):
+        items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        nested = (_leaves(item, f"{name}.{key}" if name else str(key)) for key, item in items)
+        return {key: load for leaves in nested for key, load in leaves.items()}
+    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        return _leaves({field: value.flat[0][field] for field in value.dtype.names}, name)
+    if isinstance(value, np.ndarray) and (value.dtype.names or value.dtype == object):
+        # MATLAB's cells and structs, numbered as it does.
+        members = value.flatten("F")
+        members = members[:, None] if value.dtype.names else members
+        return _leaves(dict(enumerate(members, 1)), name)
+    is_text = isinstance(value, np.ndarray) and value.dtype.kind not in "biufc"
+    # MATLAB stores a number as a 1 x 1 matrix.
+    is_matrix = getattr(value, "ndim", 0) >= 2 and (math.prod(value.shape) > 1 or not name)
+    return {name: lambda: value} if is_matrix and not is_text else {}
+
+
+def _read_pt(path: Path) -> Arrays:
+    try:
+        with torch.sparse.check_sparse_tensor_invariants():
+            mapped = zipfile.is_zipfile(path)
+            return _leaves(torch.load(path, map_location="cpu", weights_only=True, mmap=mapped))
+    except pickle.UnpicklingError as error:
+        raise FileError(
+            path,
+            "it is damaged, or holds pickled objects, which are never loaded; save plain tensors.",
+        ) from error
+
+
+def _read_mtx(path: Path) -> Arrays:
+    # SciPy's reader can abort the process when given a stream, so it always gets a plain file.
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / "matrix.mtx"
+        copy_plain(path, plain)
+        rows, columns, entries, layout, _, _ = scipy.io.mminfo(plain)
+        _require_memory(path, 16 * entries + _BYTES_A_SPARSE_ROW * max(rows, columns))
+        least_bytes = 3 * entries if layout == "coordinate" else entries // 2
+        if least_bytes > plain.stat().st_size:
+            raise FileError(
+                path, f"the file is truncated: it is too short for {entries:,} entries."
+            )
+        matrix = scipy.io.mmread(plain)
+    return {"": lambda: matrix}
+
+
+def _read_mat(path: Path) -> Arrays:
+    with path.open("rb") as file:
+        if scipy.io.matlab.matfile_version(file)[0] == 2:
+            raise FileError(path, "MATLAB's -v7.3 format is not read; save it with -v7.")
+        for _, shape, kind in scipy.io.whosmat(file):
+            _require_memory(
+                path, 8 * (max(shape, default=0) if kind == "sparse" else math.prod(shape))
+            )
+        return _leaves({name: v for name, v in scipy.io.loadmat(file).items() if name[0] != "_"})
+
+
+_READERS: dict[str, Callable[[Path], Arrays]] = {
+    ".npy": _read_npy,
+    ".npz": _read_npz,
+    ".pt": _read_pt,
+    ".pth": _read_pt,
+    ".mtx": _read_mtx,
+    ".mtx.gz": _read_mtx,
+    ".mat": _read_mat,
+}

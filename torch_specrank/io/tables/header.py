@@ -1,0 +1,83 @@
+"""Where a table's titles and names end, and its data begins."""
+
+from itertools import pairwise
+
+from ..errors import FileError
+from .cells import UNTELLING, could_be_number
+from .delimited import DelimitedText, Record, is_comment, usual_width
+
+
+def split_header(
+    text: DelimitedText, sample: list[Record], has_header: bool | None
+) -> tuple[list[str] | None, list[Record]]:
+    """The names, if there are any, and the rows of ``sample`` from the first one of data."""
+    width = usual_width([row for _, row in sample])
+    full = [row for _, row in sample if len(row) == width][-20:]
+    numeric = [
+        c for c in range(width) if 2 * sum(could_be_number(row[c]) for row in full) >= len(full) > 0
+    ]
+    numeric = [c for c in numeric if could_be_number(full[-1][c]) or len(full) > 2] or numeric
+
+    def is_data(row: list[str]) -> bool:
+        cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in UNTELLING]
+        numbers = sum(map(could_be_number, cells))
+        # A full row with a fraction in it is data with a fault, and must not pass for names.
+        fraction = len(row) == width and any(
+            could_be_number(c) and not c.isdecimal() for c in cells
+        )
+        return (fraction or 2 * numbers > len(cells)) and not is_comment(row)
+
+    start = next((index for index, (_, row) in enumerate(sample) if is_data(row)), None)
+    if start is None:
+        raise FileError(text.path, "found no rows of numbers; if there are, set --delimiter.")
+    above = sample[start - 1][1] if start else []
+    above = above[1:] if above[:1] == ["#"] and len(above) > width else above
+    names_above = len(above) >= width - 1 and 2 * sum(map(bool, above)) > len(numeric)
+    if text.delimiter == " " and len(above) > width:
+        names_above = False
+    first = sample[start][1]
+    if has_header is None and not names_above and start + 1 < len(sample):
+        has_header = _has_numbered_header(text, sample[start], sample[start + 1 :], numeric)
+    if has_header and not names_above:
+        header, titles, start = first, start, start + 1
+    elif names_above and has_header is not False:
+        # R leaves the column of row names without a name.
+        header, titles = ([""] * (width - len(above)) + above), start - 1
+        header[0] = header[0].removeprefix("# ")
+    else:
+        header, titles = None, start
+    if titles:
+        text.notices.append(f"passed over {titles} line(s) of text above the table.")
+    if start == len(sample):
+        raise FileError(text.path, "the table has a header and no rows.")
+    return header, sample[start:]
+
+
+def _has_numbered_header(
+    text: DelimitedText, first: Record, rest: list[Record], numeric: list[int]
+) -> bool:
+    """Whether a first row of numbers names the columns, as pandas' 0, 1, 2 does."""
+    line, row = first
+    cells = [row[c].strip("()") for c in numeric if c < len(row)]
+    cells = cells[1:] if cells and not could_be_number(cells[0]) else cells
+    if len(cells) < 3 or not all(cell.isdecimal() for cell in cells):
+        return False
+    steps = {int(b) - int(a) for a, b in pairwise(cells)}
+    below = [other[c] for _, other in rest for c in numeric[1:] if c < len(other)]
+    if len(steps) > 1 or min(steps) <= 0:
+        return False
+    if not could_be_number(row[0]) and (not row[0] or len(cells) < len(numeric)):
+        return True
+    if all(cell.lstrip("+-").isdecimal() for cell in below) and cells[0] != "0":
+        return False
+    if (
+        steps == {1}
+        and cells[0] == "0"
+        and not all(cell.lstrip("+-").isdecimal() for cell in below)
+    ):
+        text.notices.append(f"row {line} numbers the columns; --no-header reads it as data.")
+        return True
+    raise FileError(
+        text.path,
+        f"row {line}, column 1: it may be data or names; pass --header or --no-header.",
+    )

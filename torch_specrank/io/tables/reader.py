@@ -1,0 +1,207 @@
+"""Delimited text as people save it, read as a stream of numeric rows."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import FileError
+from .bulk import BulkParser, are_empty
+from .cells import UNTELLING, CellError, Notation, could_be_number, detect_notation
+from .delimited import COMMENT, Block, DelimitedText, Record, is_comment, usual_width
+from .header import split_header
+
+_CELLS_A_CHUNK = 2**19
+_INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|row|no\.?|nr\.?|.*[ _]id", re.IGNORECASE)
+_LABEL_NAME = re.compile(r"labels?|class|target|date|datum|timestamp", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+_NO_SAMPLE = re.compile(f"{_TOTAL.pattern}|{COMMENT.pattern}", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What the user has said, where the file doesn't."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    drop: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+
+
+class Table:
+    """The layout is read off the first lines; every later line must agree with it.
+
+    Attributes:
+        names: of the numeric columns.
+        notices: what was left out or assumed, for the user.
+    """
+
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self._text = DelimitedText(path, options.encoding, options.delimiter, options.decimal)
+        self.path, self.notices = path, self._text.notices
+        sample = self._text.sample()
+        header, body = split_header(self._text, sample, options.header)
+        self._first_line, self._width = (
+            body[0][0],
+            len(header) if header else usual_width([row for _, row in body]),
+        )
+        self._header = header
+        self._columns = self._numeric_columns(header, body, options)
+        marked = (block for block in self._text.blocks() if "." in block[1] or "," in block[1])
+        cells = (
+            (line, column, row[column])
+            for line, row in self._body(marked)
+            for column in self._columns
+            if column < len(row)
+        )
+        try:
+            self._notation = (
+                Notation(options.decimal)
+                if options.decimal
+                else detect_notation(cells, self._text.delimiter, len(body) * len(self._columns))
+            )
+        except CellError as error:
+            raise self._cell_error(error) from None
+        self.names = [header[c] if header else f"column {c + 1}" for c in self._columns]
+
+    def chunks(self) -> Iterator[NDArray[np.float64]]:
+        """The numeric columns, some rows at a time."""
+        held, cells = [], 0
+        for numbers in self._stretches():
+            held.append(numbers)
+            cells += numbers.size
+            if cells >= _CELLS_A_CHUNK:
+                yield np.concatenate(held)
+                held, cells = [], 0
+        if held:
+            yield np.concatenate(held)
+
+    def _stretches(self) -> Iterator[NDArray[np.float64]]:
+        marks = (self._text.delimiter, self._notation.decimal)
+        bulk, names = BulkParser(*marks, self._width, self._columns), self._as_row()
+        for first, text in self._text.blocks():
+            if first < self._first_line:
+                *above, text = text.split("\n", self._first_line - first)
+                if (first := first + len(above)) < self._first_line:
+                    continue
+            numbers = bulk.parse(text, _NO_SAMPLE)
+            if numbers is None or (names and (numbers == names).all(1).any()):
+                try:
+                    numbers = np.array([self._numbers(*row) for row in self._body([(first, text)])])
+                except CellError as error:
+                    raise self._cell_error(error) from None
+            if len(numbers):
+                yield numbers
+
+    def _as_row(self) -> list[float] | None:
+        """The header's numbers, if a repeat of it could pass for data."""
+        try:
+            return (
+                self._notation.parse_row(0, self._header, self._columns) if self._header else None
+            )
+        except CellError:
+            return None
+
+    def _numbers(self, line: int, row: list[str]) -> list[float]:
+        if len(row) < self._width or any(row[self._width :]):
+            column = min(len(row), self._width)
+            raise CellError(
+                line, column, f"the row has {len(row)} cells, and the table {self._width}."
+            )
+        if _TOTAL.fullmatch(row[0]):
+            raise CellError(
+                line, 0, f"a row named {row[0]!r} would be taken for a sample; remove it."
+            )
+        return self._notation.parse_row(line, row, self._columns)
+
+    def _cell_error(self, error: CellError) -> FileError:
+        named = self._header and error.column < self._width and self._header[error.column]
+        column = f"column {error.column + 1}" + (f" ({named!r})" if named else "")
+        return FileError(self.path, f"row {error.line}, {column}: {error.reason}")
+
+    def _body(self, blocks: Iterable[Block]) -> Iterator[Record]:
+        for line, row in self._text.records(blocks):
+            # Files joined end to end repeat their header.
+            if line >= self._first_line and row != self._header and not is_comment(row):
+                yield line, row
+
+    def _numeric_columns(
+        self, header: list[str] | None, body: list[Record], options: TableOptions
+    ) -> list[int]:
+        names = header or [""] * self._width
+        drop, keep = (
+            {self._find(name, names) for name in given} for given in (options.drop, options.keep)
+        )
+        columns: list[int] = []
+        samples = [[row[c] for _, row in body if c < len(row)] for c in range(len(names))]
+        blank = {c for c, cells in enumerate(samples) if not any(cells)} - drop - keep
+        first_cells = self._first_cells(blank)
+        used = max(_filled_length(row) for row in [names, *(row for _, row in body)])
+        for column, name in enumerate(names):
+            cells = [first_cells[column]] if column in first_cells else samples[column]
+            filled = [cell for cell in cells if cell.lower() not in UNTELLING]
+            is_blank = column in blank and column not in first_cells
+            if column in drop or (is_blank and column >= used):
+                continue
+            reason = None
+            if is_blank:
+                reason = "it is empty"
+            elif filled and 2 * sum(map(could_be_number, filled)) < len(filled):
+                reason = "it holds text"
+            elif _LABEL_NAME.fullmatch(name) and all(_is_whole(cell) for cell in filled):
+                reason = "it holds labels or dates; --keep takes it in"
+            elif _is_index(name if header else None, cells, is_first=not columns):
+                reason = "it is an index; --keep takes it in"
+            if reason and column not in keep:
+                self.notices.append(
+                    f"left out column {column + 1}{f' ({name!r})' if name else ''}: {reason}."
+                )
+            else:
+                columns.append(column)
+        if not columns:
+            raise FileError(self.path, "found no column of numbers.")
+        return columns
+
+    def _first_cells(self, columns: set[int]) -> dict[int, str]:
+        """What each of these, empty so far, first holds further down, if anything."""
+        found: dict[int, str] = {}
+        for first, text in self._text.blocks() if columns else ():
+            if not are_empty(text, columns - found.keys(), self._text.delimiter):
+                for _, row in self._body([(first, text)]):
+                    wanted = (c for c in columns - found.keys() if c < len(row))
+                    found |= {c: row[c] for c in wanted if row[c].lower() not in UNTELLING}
+            if len(found) == len(columns):
+                break
+        return found
+
+    def _find(self, wanted: str, names: list[str]) -> int:
+        if wanted in names:
+            return names.index(wanted)
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+            return int(wanted) - 1
+        raise FileError(
+            self.path, f"there is no column {wanted!r}; give its name, or its number from 1."
+        )
+
+
+def _filled_length(row: list[str]) -> int:
+    return next((length for length in range(len(row), 0, -1) if row[length - 1]), 0)
+
+
+def _is_whole(cell: str) -> bool:
+    return cell.lstrip("-").isdecimal()
+
+
+def _is_index(name: str | None, cells: list[str], is_first: bool) -> bool:
+    if not all(cell.isdecimal() for cell in cells):
+        return False
+    values = [int(cell) for cell in cells]
+    if name is not None and _INDEX_NAME.fullmatch(name):
+        return len(set(values)) == len(values)
+    counts_rows = values[0] in (0, 1) and values == list(range(values[0], values[0] + len(values)))
+    return is_first and counts_rows and len(values) >= 8

@@ -1,0 +1,1 @@
+"""Reading and writing video: files, live streams, and pictures in a row."""

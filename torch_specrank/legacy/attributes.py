@@ -1,0 +1,57 @@
+"""Pickles that only lack an attribute, or have it under another name."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..monitor.backlog import Backlog
+
+Saved = dict[str, Any]
+
+
+def _adaptive_pca(_: object, saved: Saved) -> Saved:
+    """A format 1 model was fitted by what is now called ``"auto"``, and goes on by it."""
+    fitted = {"scale_": np.ones_like(saved["mean_"])} if "mean_" in saved else {}
+    return {"rule": "auto", "scale": False, "allow_nan": False, **fitted, **saved}
+
+
+def _background_subtractor(_: object, saved: Saved) -> Saved:
+    if "ignore" not in saved["_buffers"]:
+        saved["_buffers"]["ignore"] = None
+        saved["_non_persistent_buffers_set"].add("ignore")
+    return saved
+
+
+def _compression_report(_: object, saved: Saved) -> Saved:
+    return {"errors": {}, **saved}
+
+
+def _eigenfaces(_: object, saved: Saved) -> Saved:
+    """Format 1 kept the rule in a subclass of the PCA."""
+    pca, options = saved["_modules"].get("pca"), saved["_options"]
+    if pca is not None and not (options["rank"] or options["variance"]):
+        pca.criterion = replace(pca.criterion, rule="signal")
+    return saved
+
+
+def _gallery(_: object, saved: Saved) -> Saved:
+    return {**saved, "_prepared": None}
+
+
+def _rank_monitor(_: object, saved: Saved) -> Saved:
+    """Format 1 didn't keep the model."""
+    if "trackers" in saved:
+        saved |= {"_trackers": saved.pop("trackers"), "_backlogs": defaultdict(Backlog)}
+    return {"_model": None, "_block": None, "_tokens": None, **saved}
+
+
+UPGRADES = {
+    "AdaptivePCA": _adaptive_pca,
+    "BackgroundSubtractor": _background_subtractor,
+    "CompressionReport": _compression_report,
+    "Eigenfaces": _eigenfaces,
+    "Gallery": _gallery,
+    "RankMonitor": _rank_monitor,
+}

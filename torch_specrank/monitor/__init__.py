@@ -1,0 +1,1 @@
+"""The rank of every layer's activations."""

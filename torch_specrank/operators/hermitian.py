@@ -1,0 +1,254 @@
+"""The Hermitian operator that the solvers work on, and the way back to singular values."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..arguments import Seed, as_seed
+from .base import Matrix, Scaled
+from .gram import Gram
+from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level
+
+_SAFE_MAGNITUDE = 2.0**12
+SURVEY_PROBES = 4
+NEGATIVE_FLOORS = 20  # a negative eigenvalue within this many floors is rounding error
+NOT_FINITE = (
+    "The matrix holds NaN or infinity, or its products overflow; "
+    "remove those entries, pass allow_nan=True if NaN means missing, or use float64."
+)
+NOT_PSD = "psd=True, but the matrix is not Hermitian positive semi-definite; leave psd=None."
+
+
+class IndefiniteError(Exception):
+    """Members that were taken for positive semi-definite have a negative eigenvalue."""
+
+    def __init__(self, members: Tensor) -> None:
+        self.members = members
+
+
+class SolverContext:
+    """The random generator and the tally of products, shared by all stages of one call."""
+
+    def __init__(self, seed: Seed, device: torch.device) -> None:
+        self.generator = torch.Generator(device).manual_seed(as_seed(seed))
+        self.matvecs = 0
+
+    def normal(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        # Drawn in single precision, which is several times as fast.
+        drawn = torch.complex64 if dtype.is_complex else torch.float32
+        device = self.generator.device
+        return torch.randn(shape, generator=self.generator, dtype=drawn, device=device).to(dtype)
+
+
+@dataclass
+class Survey:
+    """What one product with a few random vectors tells about a matrix, for each member."""
+
+    unit: Tensor  # a power of two that brings the matrix near 1, or 1 if it is near enough
+    asymmetry: Tensor  # relative, in the Frobenius norm
+    negative: Tensor  # whether a direction of negative curvature was met
+    probes: Tensor
+    image: Tensor  # the product with ``probes``, in units of ``unit``
+
+
+def survey(matrix: Matrix, context: SolverContext, width: int = SURVEY_PROBES) -> Survey:
+    probes = context.normal((matrix.batch, matrix.cols, width), matrix.dtype)
+    probes /= matrix.cols**0.5
+    image = matrix.matmul(probes).to(double_dtype(matrix.dtype))
+    probes = probes.to(image.dtype)
+    context.matvecs += width
+    peak = image.abs().amax((-2, -1))
+    if not peak.isfinite().all():
+        raise ValueError(NOT_FINITE)
+    extreme = (peak > _SAFE_MAGNITUDE) | ((peak < 1 / _SAFE_MAGNITUDE) & (peak > 0))
+    unit = torch.where(extreme, 4.0 ** (peak.log2() / 2).round(), 1.0)
+    image = image / unit[:, None, None]
+    if matrix.rows != matrix.cols or matrix.is_data:
+        return Survey(unit, torch.ones_like(peak), torch.zeros_like(extreme), probes, image)
+    section = probes.mH @ image
+    typical = (torch.linalg.matrix_norm(image) / (matrix.rows * width) ** 0.5).clamp_min(1e-300)
+    asymmetry = (section - section.mH).abs().square().mean((-2, -1)).sqrt() / typical
+    negative = torch.linalg.eigvalsh(section)[:, 0] < -0.1 * typical
+    return Survey(unit, asymmetry, negative, probes, image)
+
+
+def asymmetry_tolerance(matrix: Matrix) -> float:
+    """The relative asymmetry that rounding explains."""
+    if matrix.rounding is not None:
+        return 1e-2
+    return max(1e-9 if is_double(matrix.dtype) else 1e-5, 4 * matrix.resolution)
+
+
+def allow_for_tf32(matrix: Matrix, asymmetry: float) -> None:
+    """Take a slight asymmetry of a float32 function for the error of its products."""
+    is_slight = asymmetry_tolerance(matrix) < asymmetry <= TF32_ASYMMETRY
+    if matrix.opaque and is_slight and not is_double(matrix.dtype):
+        matrix.resolution = asymmetry
+
+
+def require_hermitian(matrix: Matrix, seen: Survey, remedy: str) -> None:
+    allow_for_tf32(matrix, float(seen.asymmetry.max()))
+    tolerance = max(1e-4, asymmetry_tolerance(matrix))
+    if not matrix.psd and (seen.asymmetry > tolerance).any():
+        raise ValueError(f"The matrix of shape {matrix.shape} is not Hermitian; {remedy}.")
+
+
+def in_units(matrix: Matrix, unit: Tensor) -> Matrix:
+    """``matrix / unit``, so that squares of its products neither overflow nor vanish."""
+    if (unit == 1).all():
+        return matrix
+    # Half before the product and half after keeps every intermediate in range.
+    root = unit.rsqrt()[:, None]
+    scaled = Scaled(matrix, root, root)
+    scaled.rounding = None if matrix.rounding is None else matrix.rounding / unit
+    return scaled
+
+
+class _PartlySquared(Matrix):
+    """``A^H A`` for some members of a square batch, and ``A`` for the others."""
+
+    hermitian = True
+
+    def __init__(self, inner: Matrix, squared: Tensor) -> None:
+        super().__init__(inner.shape, inner.dtype, inner.device, 2 * inner.cost)
+        self.inner, self.squared = inner, squared
+
+    def matmul(self, block: Tensor) -> Tensor:
+        once = self.inner.matmul(block)
+        return torch.where(self.squared[:, None, None], self.inner.rmatmul(once), once)
+
+    rmatmul = matmul
+
+
+class Scale:
+    """Maps working eigenvalues to singular values: ``unit * eigenvalue ** (1 / power)``.
+
+    A member's power is 1 on the matrix itself, and 2 on its Gram matrix. The rules read the lists,
+    so the tensors ``(batch, 1)`` are made only if needed.
+    """
+
+    def __init__(self, units: list[float], powers: list[float], device: torch.device) -> None:
+        self.units, self.powers, self.device = units, powers, device
+
+    @cached_property
+    def unit(self) -> Tensor:
+        return torch.tensor(self.units, dtype=torch.float64, device=self.device)[:, None]
+
+    @cached_property
+    def power(self) -> Tensor:
+        return self.unit.new_tensor(self.powers)[:, None]
+
+    def __getstate__(self) -> dict[str, Tensor]:
+        return {"unit": self.unit, "power": self.power}
+
+    def __setstate__(self, state: dict[str, Tensor]) -> None:
+        # Tensors follow ``map_location``, which a saved device would not.
+        self.units, self.powers = (state[name][:, 0].tolist() for name in ("unit", "power"))
+        self.device = state["unit"].device
+
+    def to_singular(self, eigenvalue: Tensor) -> Tensor:
+        return self.unit * eigenvalue.sign() * eigenvalue.abs() ** (1 / self.power)
+
+    def to_eigenvalue(self, singular: Tensor) -> Tensor:
+        return singular.sign() * (singular / self.unit).abs() ** self.power
+
+
+def storage_floor(source: Matrix, rounding: float, power: float, top: float) -> float:
+    """The eigenvalue under which a member's stored entries say nothing; see ``roundings``."""
+    return float(max(top * ((2 * power - 1) * source.resolution) ** power, rounding**power, 1e-300))
+
+
+def roundings(matrix: Matrix) -> list[float]:
+    return [0.0] * matrix.batch if matrix.rounding is None else matrix.rounding.tolist()
+
+
+@dataclass
+class HermitianOperator:
+    """``source`` itself where ``squared`` is false, else its smaller Gram matrix."""
+
+    source: Matrix  # already divided by ``unit``
+    unit: Tensor
+    squared: Tensor
+    context: SolverContext
+    #: Whether a negative eigenvalue is news, to be raised as :class:`IndefiniteError`.
+    assumed_psd: bool = True
+    #: The survey of ``source``, whose product block Lanczos can take as its first.
+    surveyed: Survey | None = None
+    matrix: Matrix = field(init=False)
+    scale: Scale = field(init=False)
+
+    def __post_init__(self) -> None:
+        if not self.squared.any():
+            self.matrix = self.source
+        elif self.squared.all():
+            self.matrix = Gram(self.source.adjoint() if self.on_rows else self.source)
+        else:
+            self.matrix = _PartlySquared(self.source, self.squared)
+        self.scale = Scale(self.unit.tolist(), (1.0 + self.squared).tolist(), self.unit.device)
+
+    @property
+    def on_rows(self) -> bool:
+        """Whether eigenvectors are left singular vectors of the source."""
+        return self.source.rows < self.source.cols
+
+    @property
+    def size(self) -> int:
+        return self.matrix.cols
+
+    def product(self, block: Tensor) -> Tensor:
+        self.context.matvecs += block.shape[-1]
+        return self.matrix.matmul(block.to(self.matrix.dtype)).to(block.dtype)
+
+    def widened(self) -> "HermitianOperator":
+        return replace(self, source=self.source.widened(), surveyed=None)
+
+    def _stored_floor(self, top: Tensor) -> Tensor:
+        members = zip(roundings(self.source), self.scale.powers, top.tolist(), strict=True)
+        return top.new_tensor([[storage_floor(self.source, r, p, t)] for r, p, (t,) in members])
+
+    def floor(self, top: Tensor) -> Tensor:
+        """The eigenvalue ``(batch, 1)`` under which products can't tell a value from zero."""
+        stored = self._stored_floor(top)
+        return stored.maximum(top * rounding_level(self.matrix.dtype, self.size))
+
+    def sharper_in_double(self, top: Tensor) -> Tensor:
+        """Whether float64 products would lower the floor, for each member."""
+        stored = self._stored_floor(top)
+        return (self.floor(top) > 10 * stored)[:, 0] & (not is_double(self.matrix.dtype))
+
+    def check_definite(self, lowest: Tensor, top: Tensor) -> None:
+        if self.assumed_psd and not self.source.psd:
+            members = (lowest < -NEGATIVE_FLOORS * self.floor(top))[:, 0] & ~self.squared
+            if members.any():
+                raise IndefiniteError(members)
+
+    def total(self, exponent: Tensor) -> Tensor | None:
+        """The sum ``(batch, 1)`` of the eigenvalues to ``exponent``, if the entries give it."""
+        wants_trace = exponent * self.scale.power == 1
+        diagonal = self.source.diagonal() if wants_trace.any() else exponent
+        norm = exponent[:, 0] if wants_trace.all() else self.source.squared_norm()
+        if diagonal is None or norm is None:
+            return None
+        return torch.where(wants_trace, diagonal.sum(-1, keepdim=True), norm[:, None])
+
+
+def hermitian_operator(
+    matrix: Matrix, psd: bool | None, context: SolverContext, width: int
+) -> HermitianOperator:
+    """Choose between ``matrix`` and its Gram matrix. Solvers may yet overturn the choice."""
+    seen = survey(matrix, context, width)
+    if matrix.hermitian:
+        require_hermitian(matrix, seen, "an Operator must be, so wrap X in sr.gram(X)")
+    elif psd:
+        require_hermitian(matrix, seen, "that contradicts psd=True, so leave psd=None")
+    symmetric = seen.asymmetry <= asymmetry_tolerance(matrix)
+    matrix.hermitian = matrix.hermitian or bool(symmetric.all())
+    if psd is None and not matrix.psd:
+        squared = seen.negative | ~(symmetric | matrix.hermitian)
+    else:
+        squared = torch.full_like(symmetric, psd is False)
+    return HermitianOperator(
+        in_units(matrix, seen.unit), seen.unit, squared, context, surveyed=seen
+    )

@@ -1,0 +1,1 @@
+"""Growing and shrinking low-rank layers as they train."""

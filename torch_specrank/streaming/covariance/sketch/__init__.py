@@ -1,0 +1,1 @@
+"""A covariance as its leading eigenpairs."""

@@ -99,6 +99,28 @@ def table(name):
     return torch.from_numpy(file["X"]), tuple(map(int, file["accepted"])), options
 
 
+def stream(name):
+    return torch.from_numpy(np.load(folder() / "streams" / f"{name}.npz")["X"]).float()
+
+
+def complete_tables(held_out=False):
+    """Names and float32 rows, without the rows that lack an entry. No constant saw ``held_out``."""
+    from sklearn.datasets import load_breast_cancer, load_digits
+
+    if held_out:
+        names, streams = "amino ecb_yields football golub sp500", ["chlorine"]
+        found = {"tennessee": np.load(folder() / "streams/tennessee_eastman.npz")["train"]}
+    else:
+        names = "banking_embeddings bfi carbs eeg_avgref pbmc3k samson wine"
+        streams = ["eeg", "mote_light"]
+        found = {"mnist": mnist()[0].flatten(1), "digits": load_digits().data}
+        found["breast_cancer"] = load_breast_cancer().data
+    found |= {name: np.load(folder() / "tables" / f"{name}.npz")["X"] for name in names.split()}
+    for name, X in (found | {name: stream(name) for name in streams}).items():
+        rows = torch.as_tensor(X).float()
+        yield name, rows[rows.isfinite().all(1)]
+
+
 def labelled(name):
     """Float ``(rows, labels)`` at the even positions, and at the odd ones. Faces are shrunk."""
     if name in ("orl", "yaleb"):

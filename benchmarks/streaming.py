@@ -8,10 +8,11 @@ from multiprocessing import get_context
 import torch
 
 import torch_specrank as sr
-from benchmarks import datasets, planted
+from benchmarks import datasets, planted, trackers
 from benchmarks.timing import peak_memory, race, row, run_sections, table
 
 METHODS = ("auto", "exact", "block", "lanczos", "kpm")
+RULES = ("auto", "signal")
 
 
 @lru_cache(maxsize=1)
@@ -28,10 +29,12 @@ def captured(components, X):
     return float((X @ torch.as_tensor(components).float().T).double().square().sum() / best)
 
 
-def ours(batches, **options):
-    pca = sr.StreamingPCA(batches[0].shape[1], **options)
+def ours(batches, call="update", **options):
+    pca = sr.StreamingPCA(batches[0].shape[-1], **options)
     for batch in batches:
-        pca.update(batch)
+        (pca if call == "forward" else pca.update)(batch)
+        if call == "update and read":
+            _ = pca.rank
     return pca.components
 
 
@@ -68,41 +71,83 @@ def large_ranks():
     from torch_incremental_pca import IncrementalPCA
 
     columns = ("Rank, features", "Method", "Seconds", "Over the peer", "Found", "Captured")
-    table("40 batches of 512, every=20", *columns)
+    table("40 batches of 512, max_rank=512", *columns)
     for features, rank in [(768, 200), (2048, 400)]:
         X = planted.spiked(features, 40 * 512, rank, 3).float() + 2
         batches = X.split(512)
-        run = partial(ours, batches, max_rank=512, every=20)
         contenders = {"peer": partial(peer, partial(IncrementalPCA, rank, gram=True), batches)}
-        contenders |= {name: partial(run, covariance="full", method=name) for name in METHODS}
-        times = race(contenders, 3) | race({"sketch": run}, 1)
+        contenders["update"] = partial(ours, batches, max_rank=512)
+        contenders["forward"] = partial(ours, batches, call="forward", max_rank=512)
+        times = race(contenders, 3)
         for name, (seconds, components) in times.items():
             ratio, share = f"{times['peer'][0] / seconds:.1f}x", f"{captured(components, X):.5f}"
             row(f"{rank}, {features}", name, seconds, ratio, len(components), share)
 
 
+def methods():
+    table("120 batches of 256 x 768, rank 20", "Call", "Method", "Seconds", "Over auto", "Found")
+    batches = (planted.spiked(768, 120 * 256, 20, 3).float() + 2).split(256)
+    for call in ("update", "forward", "update and read"):
+        times = race({name: partial(ours, batches, call, method=name) for name in METHODS}, 3)
+        for name, (seconds, components) in times.items():
+            row(call, name, seconds, f"{seconds / times['auto'][0]:.1f}x", len(components))
+
+
 def one_row():
-    rows = torch.randn(2000, 1, 256).unbind()
+    columns = ("Features", "Form", "FAPI, microseconds", "Ours", "Times FAPI's")
+    table("A training forward of one row, half-life 500, rank 8", *columns)
+    for features in (64, 256, 2048):
+        X = trackers.turning(features, 6000, 8).float()
+        fapi, pca = trackers.FAPI(features, 8, 500), sr.StreamingPCA(features, half_life=500)
+        parts = {"FAPI": (fapi.update, X.double().numpy()), "ours": (pca, X[:, None].unbind())}
+        times = race({name: trackers.Turns(*part, 1000) for name, part in parts.items()}, 6)
+        theirs, own = (1e3 * seconds for seconds, _ in times.values())
+        row(features, pca.covariance, theirs, own, f"{own / theirs:.1f}")
 
-    def each(call):
-        for x in rows:
-            call(x)
 
-    def module(kind=sr.AdaptiveRank, **options):
-        return partial(each, kind(256, covariance="full", every=10**6, **options))
+def next_row():
+    table("The next row's error, at FAPI's rank", "Stream", "Half-life", "FAPI", "Ours", "Ratio")
+    streams = {f"turning, {n} features": (trackers.turning(n, 6000, 8), 8) for n in (64, 256, 2048)}
+    streams["mote_light"] = (datasets.stream("mote_light"), 4)
+    for (name, (X, rank)), half_life in product(streams.items(), (100, 500)):
+        theirs, own = trackers.next_row_errors(X.float(), rank, half_life)
+        row(name, half_life, theirs, own, f"{own / theirs:.2f}")
 
-    scatter = torch.zeros(256, 256, dtype=torch.float64)
-    contenders = {
-        "addr_": partial(each, lambda x: scatter.addr_(wide := x[0].double(), wide)),
-        "AdaptiveRank": module(),
-        "with skip_invalid": module(skip_invalid=True),
-        "with half_life": module(half_life=1000),
-        "StreamingPCA, with its scores": module(sr.StreamingPCA),
-    }
-    table("One row of 256 features, full covariance", "Call", "ms", "Over addr_")
-    times = race(contenders)
+
+def many_streams():
+    mixing = torch.randn(100, 3, 16)
+    X = torch.einsum("bsr,srn->bsn", torch.randn(100 * 64, 100, 3), mixing)
+    batches = (X + 0.3 * torch.randn_like(X)).split(64)
+
+    def by_hand():
+        scatter = torch.zeros(100, 16, 16)
+        for x in batches:
+            torch.linalg.eigh(scatter.add_(torch.einsum("bsi,bsj->sij", x, x)))
+
+    contenders = {"einsum and eigh": by_hand}
+    for call, half_life in product(("update", "forward", "update and read"), (None, 500)):
+        run = partial(ours, batches, call, num_streams=100, half_life=half_life)
+        contenders[f"{call}, half-life {half_life}"] = run
+    table("100 streams of 16 features, 100 batches of 64", "Call", "ms a step", "Times")
+    times = race(contenders, 3)
     for name, (seconds, _) in times.items():
-        row(name, 1e3 * seconds / len(rows), f"{seconds / times['addr_'][0]:.1f}x")
+        row(name, 10 * seconds, f"{seconds / times['einsum and eigh'][0]:.1f}")
+
+
+def ranks_of(X, rule):
+    """By estimate_rank, AdaptivePCA, and streams in batches of 32 and 500."""
+    from torch_specrank.sklearn import AdaptivePCA
+
+    ranks = [int(sr.estimate_rank(X, center=True, rule=rule))]
+    ranks.append(AdaptivePCA(rule=rule).fit(X.numpy()).rank_)
+    most = 64 if ranks[0] < 58 else 256
+    return ranks + [len(ours(X.split(size), rule=rule, max_rank=most)) for size in (32, 500)]
+
+
+def agreement(held_out=False):
+    table("Ranks of float32 tables: estimate_rank, AdaptivePCA, two streams", "Table", *RULES)
+    for name, X in datasets.complete_tables(held_out):
+        row(name, *(" ".join(map(str, ranks_of(X, rule))) for rule in RULES))
 
 
 class OwnCount:
@@ -206,4 +251,7 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run_sections([speed, large_ranks, one_row, tracking, missing, real, scaling])
+    paces = [speed, large_ranks, methods, one_row, next_row, many_streams]
+    run_sections(
+        [*paces, agreement, tracking, missing, real, scaling], held_out=partial(agreement, True)
+    )

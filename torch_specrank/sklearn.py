@@ -1,5 +1,6 @@
 """A scikit-learn transformer on :class:`StreamingPCA`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,18 @@ from .extras import needs_extra
 from .legacy import upgraded
 from .operators.convert import as_tensor, refuse_mask, split_mask
 from .rules.criterion import Rule
-from .streaming.batches import dense_pieces, piece_rows
+from .streaming.batches import (
+    InvalidBatchError,
+    checked_weights,
+    dense_pieces,
+    is_on_disk,
+    piece_rows,
+    row_slices,
+)
+from .streaming.covariance.forms import exact_form
+from .streaming.likelihood import log_likelihood
 from .streaming.missing import with_nan
+from .streaming.notices import Notices
 from .streaming.pca import StreamingPCA
 
 with needs_extra("sklearn"):
@@ -23,18 +34,41 @@ __all__ = ["AdaptivePCA"]
 
 _FLOATS = [np.float64, np.float32]
 _LEAST_PIECE = 256
+_RESULTS = (
+    *("rank_", "n_components_", "components_", "mean_", "scale_", "singular_values_"),
+    *("explained_variance_", "explained_variance_ratio_", "noise_variance_"),
+)
+_NOTICES: dict[str, str | None] = {
+    "cap": "The rank has reached max_components={max_rank}; raise max_components to find more.",
+    "guessed rank": (
+        "There are too many features to hold their covariance, so the noise level is a guess, and "
+        "n_components_ may be well off; give n_components, or rule='auto'."
+    ),
+}
 
 
-def _precision(rows: torch.Tensor) -> torch.dtype:
+def _precision(rows: Any) -> torch.dtype:
     """As in scikit-learn, all but float32 is worked on in float64."""
-    return torch.float32 if rows.dtype == torch.float32 else torch.float64
+    is_single = rows.dtype == (torch.float32 if isinstance(rows, torch.Tensor) else np.float32)
+    return torch.float32 if is_single else torch.float64
+
+
+def _weights(sample_weight: Any, rows: int) -> torch.Tensor | None:
+    if sample_weight is None:
+        return None
+    given = np.asarray(sample_weight)
+    weights = checked_weights(np.full(rows, given) if given.ndim == 0 else given, rows)
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero; give some row a weight.")
+    return weights.long() if (weights % 1 == 0).all() and weights.sum() < 2**53 else weights
 
 
 class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """PCA that finds ``n_components_`` by itself, on ``(n_samples, n_features)``, dense or sparse.
 
     It keeps at least one component, since the next step of a pipeline needs a column; ``rank_``
-    is the rank found, which may be 0.
+    is the rank found, which may be 0. ``fit`` is exact up to 2,048 features or samples. ``X`` may
+    be an array on disk, such as h5py's or zarr's, which is read in slices.
 
     Args:
         n_components: an integer fixes it, and a float in (0, 1) is the share of variance to keep.
@@ -80,24 +114,58 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self.half_life = half_life
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> "AdaptivePCA":
-        """Start again from ``X``."""
-        return self._learn(X, first=True)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "AdaptivePCA":
+        """Start again from ``X``. Whole-number weights count repeats of a row."""
+        rows = self._rows(X, first=True)
+        is_sparse = isinstance(rows, torch.Tensor) and rows.layout != torch.strided
+        form = exact_form(rows.shape[0], rows.shape[1], is_sparse, self.n_components is None)
+        pca = self._new_pca(_precision(rows), covariance=form, method="exact")
+        self._learn(pca, rows, sample_weight)
+        pca.refresh()
+        pca.method = "auto"  # for any partial_fit
+        self._publish()
+        return self
 
-    def partial_fit(self, X: Any, y: Any = None) -> "AdaptivePCA":
-        """Learn from more rows; ``n_components_`` may change."""
-        return self._learn(X, first=not hasattr(self, "_pca"))
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "AdaptivePCA":
+        """Learn from more rows. ``n_components_`` may change, and so may any parameter but two.
+
+        Those are ``scale`` and ``half_life``. The attributes are computed when they are next read.
+        """
+        first = not hasattr(self, "_pca")
+        rows = self._rows(X, first)
+        pca = self._new_pca(_precision(rows)) if first else self._pca
+        if not first and self._made_with != self._arguments():
+            pca = self._new_pca(pca.basis.dtype, covariance=pca.covariance)
+            pca.merge(self._pca)
+        self._learn(pca, rows, sample_weight)
+        return self
 
     def transform(self, X: Any) -> NDArray[Any]:
         """Scores ``(n_samples, n_components_)``."""
-        check_is_fitted(self)
-        rows = self._rows(X, first=False)
-        pieces = dense_pieces(rows, _LEAST_PIECE) if rows.layout == torch.strided else [rows]
         scores = [
-            self._pca.transform(piece.to(_precision(rows)), rank=self.n_components_)
-            for piece in pieces
+            self._pca.transform(piece.to(_precision(piece)), rank=self.n_components_)
+            for piece in self._pieces(X, keeps_sparse=True)
         ]
         return torch.cat(scores).numpy()
+
+    def score_samples(self, X: Any) -> NDArray[Any]:
+        """Each row's log-likelihood under probabilistic PCA; with NaN, of its other entries."""
+        check_is_fitted(self)
+        fitted = (self.mean_, self.scale_, self.components_, self.explained_variance_)
+        mean, scale, components, variances = (as_tensor(each).double() for each in fitted)
+        # With every component, any noise up to the least variance gives the same model.
+        noise = self.noise_variance_ if len(variances) < len(mean) else float(variances[-1])
+        noise = max(noise, torch.finfo(torch.float64).eps * float(variances[0]), 1e-200)
+        scores = [
+            log_likelihood((piece - mean) / scale, components, variances, noise)
+            - (scale.log() * ~piece.isnan()).sum(-1)
+            for piece in self._pieces(X, keeps_sparse=False)
+        ]
+        return torch.cat(scores).numpy()
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of :meth:`score_samples`."""
+        return float(self.score_samples(X).mean())
 
     def inverse_transform(self, X: Any) -> NDArray[Any]:
         """Rows ``(n_samples, n_features)`` from their scores."""
@@ -109,6 +177,12 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
                 f"Expected {self.n_components_} scores a row, but got {scores.shape[1]}."
             )
         return self._pca.inverse_transform(scores, rank=self.n_components_).numpy()
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _RESULTS or "_pca" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._publish()
+        return vars(self)[name]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded(self, state))
@@ -123,7 +197,10 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def _n_features_out(self) -> int:
         return self.n_components_
 
-    def _rows(self, X: Any, first: bool) -> torch.Tensor:
+    def _rows(self, X: Any, first: bool) -> Any:
+        """A tensor, or an array that stays on disk."""
+        if is_on_disk(X) and len(X.shape) == 2 and 0 not in X.shape:
+            return validate_data(self, X, skip_check_array=True, reset=first)
         if self.allow_nan and split_mask(X)[1] is not None:
             X = with_nan(X).numpy()
         refuse_mask(X)
@@ -136,13 +213,38 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             check_array(X[start : start + step], "csr", ensure_all_finite=finite, input_name="X")
         return as_tensor(X)
 
-    def _learn(self, X: Any, first: bool) -> "AdaptivePCA":
-        rows = self._rows(X, first)
-        pca = self._new_pca(rows) if first else self._pca
-        pca.update(rows)
+    def _pieces(self, X: Any, keeps_sparse: bool) -> Iterator[torch.Tensor]:
+        check_is_fitted(self)
+        rows = self._rows(X, first=False)
+        if not isinstance(rows, torch.Tensor):
+            yield from (self._rows(rows[part], first=False) for part in row_slices(rows))
+        elif keeps_sparse and rows.layout != torch.strided:
+            yield rows
+        else:
+            yield from dense_pieces(rows, _LEAST_PIECE)
+
+    def _arguments(self) -> dict[str, Any]:
+        """All but the seed, which a ``RandomState`` changes by itself."""
+        return {k: v for k, v in self.get_params().items() if k != "random_state"}
+
+    def _learn(self, pca: StreamingPCA, rows: Any, sample_weight: Any) -> None:
+        try:
+            pca.update(rows, sample_weight=_weights(sample_weight, rows.shape[0]))
+        except InvalidBatchError as error:
+            raise ValueError(
+                "X holds NaN, infinity, complex numbers or values whose squares overflow; "
+                "clean it, or pass allow_nan=True if NaN means missing."
+            ) from error
         self._pca: StreamingPCA = pca
-        self.rank_, self.n_samples_seen_ = pca.rank, int(pca.samples_seen)
-        self.n_components_: int = max(pca.rank, 1)
+        self._made_with: dict[str, Any] = self._arguments()
+        self.n_samples_seen_ = int(pca.samples_seen)
+        for name in _RESULTS:
+            self.__dict__.pop(name, None)
+
+    def _publish(self) -> None:
+        pca = self._pca
+        self.rank_ = pca.rank
+        self.n_components_: int = max(self.rank_, 1)
         kept, trace = pca.eigenvalues[: self.n_components_], float(pca.trace)
         variances, held = kept.to(pca.basis.dtype).numpy(), float(kept.sum())
         self.components_ = pca.basis[: len(kept)].clone().numpy()
@@ -156,15 +258,14 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             max(trace / held - 1, 0.0) * float(self.explained_variance_.sum()) if held else 0.0
         )
         self.noise_variance_ = left_out / others if others > 0 else 0.0
-        return self
 
-    def _new_pca(self, rows: torch.Tensor) -> StreamingPCA:
+    def _new_pca(self, dtype: torch.dtype, **form: Any) -> StreamingPCA:
         size = "variance" if isinstance(self.n_components, float | np.floating) else "rank"
         options: dict[str, Any] = (
             {"rule": self.rule} if self.n_components is None else {size: self.n_components}
         )
-        return StreamingPCA(
-            rows.shape[1],
+        pca = StreamingPCA(
+            self.n_features_in_,
             scale=self.scale,
             allow_nan=self.allow_nan,
             whiten=self.whiten,
@@ -172,6 +273,9 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             half_life=self.half_life,
             seed=self.random_state or 0,
             device="cpu",
-            dtype=_precision(rows),
+            dtype=dtype,
             **options,
+            **form,
         )
+        pca.notices = Notices(dict(_NOTICES))
+        return pca

@@ -20,7 +20,8 @@ def test_which_form_is_chosen():
         return sr.AdaptiveRank(features, device="meta", **options).covariance
 
     assert {form(4096, method=method) for method in ("kpm", "lanczos", "block")} == {"full"}
-    assert form(200) == form(200, method="exact") == "sketch"
+    assert form(200) == form(2048, max_rank=512) == form(2000, rule="signal") == "full"
+    assert form(2048) == form(2048, method="exact") == form(20_000, max_rank=4000) == "sketch"
     with pytest.warns(UserWarning, match="covariance='full'"):
         assert form(4097, method="kpm") == "sketch"
 

@@ -207,7 +207,8 @@ def test_a_batch_that_brings_many_new_directions(past, strength):
 
 def test_no_numerical_rank_is_claimed_beyond_the_precision():
     X = torch.randn(500, 12) * torch.logspace(0, -4, 12)
-    assert fitted(X, 100).estimate().ranks == {}
+    assert fitted(X, 100).estimate().ranks["numerical"] == 12
+    assert fitted(X, 100, covariance="sketch").estimate().ranks == {}
     assert fitted(X, 100, dtype=torch.float64).estimate().ranks["numerical"] == 12
 
 

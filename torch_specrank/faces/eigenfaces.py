@@ -13,6 +13,7 @@ from ..frames import as_images
 from ..operators.convert import as_tensor
 from ..operators.precision import require_float64
 from ..rules.criterion import Rule
+from ..streaming.notices import silent_on_precision
 from ..streaming.pca import StreamingPCA
 from ..streaming.state import Stateful
 from .gallery import Gallery
@@ -77,6 +78,11 @@ class Eigenfaces(Stateful):
     def mean(self) -> Tensor:
         """The mean face ``(C, H, W)``, in [0, 1]."""
         return self._fitted().mean.view(self.image_shape.tolist())
+
+    def reset(self) -> None:
+        """Forget every face. The next may have any size."""
+        self.pca = self.gallery = None
+        super().reset()
 
     def fit(self, images: Any, labels: Any = None) -> "Eigenfaces":
         """Start again from ``images``, and return the model.
@@ -159,9 +165,9 @@ class Eigenfaces(Stateful):
 
     def _build(self, shape: list[int]) -> None:
         device, features = self.image_shape.device, math.prod(shape)
-        self.pca = StreamingPCA(
-            features, rule=self._rule, device=device, dtype=torch.float32, **self._options
-        )
+        options = {"covariance": "sketch", "every": 1, "dtype": torch.float32, **self._options}
+        self.pca = StreamingPCA(features, rule=self._rule, device=device, **options)
+        self.pca.notices = silent_on_precision()
         self.gallery = Gallery(features, device)
         self.image_shape.copy_(self.image_shape.new_tensor(shape))
 

@@ -23,6 +23,9 @@ class Gallery(Stateful):
         self._resize(0, features)
         self._prepared: tuple[tuple[int, int, torch.device], FaceMetric] | None = None
 
+    def reset(self) -> None:
+        self._resize(0, self.images.shape[1])
+
     def _resize(self, count: int, features: int) -> None:
         self.add_state("images", (count, features), torch.float16)
         self.add_state("labels", (count,), torch.int64)

@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 
 from ..monitor.backlog import Backlog
+from ..streaming.notices import silent_on_precision
 
 Saved = dict[str, Any]
+_PCA_PARAMETERS = "n_components rule scale allow_nan max_components whiten half_life"
 
 
 def _adaptive_pca(_: object, saved: Saved) -> Saved:
     """A format 1 model was fitted by what is now called ``"auto"``, and goes on by it."""
     fitted = {"scale_": np.ones_like(saved["mean_"])} if "mean_" in saved else {}
-    return {"rule": "auto", "scale": False, "allow_nan": False, **fitted, **saved}
+    saved = {"rule": "auto", "scale": False, "allow_nan": False, **fitted, **saved}
+    if "_pca" in saved and "_made_with" not in saved:
+        saved["_made_with"] = {name: saved[name] for name in _PCA_PARAMETERS.split()}
+    return saved
 
 
 def _background_subtractor(_: object, saved: Saved) -> Saved:
@@ -33,6 +38,8 @@ def _eigenfaces(_: object, saved: Saved) -> Saved:
     pca, options = saved["_modules"].get("pca"), saved["_options"]
     if pca is not None and not (options["rank"] or options["variance"]):
         pca.criterion = replace(pca.criterion, rule="signal")
+    if pca is not None:
+        pca.notices = silent_on_precision()
     return saved
 
 

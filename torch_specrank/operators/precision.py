@@ -4,6 +4,7 @@ import math
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
+from torch import Tensor
 
 #: The relative asymmetry that a function may show if it runs in TF32, as cuDNN does by default.
 TF32_ASYMMETRY = 1e-2
@@ -18,6 +19,15 @@ def compute_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def double_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.complex128 if dtype.is_complex else torch.float64
+
+
+def widened(tensor: Tensor) -> Tensor:
+    return tensor.to(double_dtype(tensor.dtype))
+
+
+def squared(tensor: Tensor) -> Tensor:
+    """Each entry's squared modulus."""
+    return tensor.real.square() + tensor.imag.square() if tensor.is_complex() else tensor.square()
 
 
 def is_double(dtype: torch.dtype) -> bool:

@@ -56,12 +56,14 @@ class Sampling:
             least = (_CONSTANT * variances.columns.median()).clamp_min(floor * unit / self.features)
             self.features = max(int((variances.columns > least).sum()), 1)
 
-    def take_stream(self, total: float, squares: float) -> None:
+    def take_stream(self, total: float, squares: float, is_cautious: bool = True) -> None:
         """The rows are a stream's: centred, with these sums of their weights and squared ones."""
-        self.centered, self.caution = True, _STREAM_CAUTION
-        if squares < total:
-            self.effective = total**2 / squares - 1
-            self.stretch = _stretch_of_decay(self.features, total, squares)
+        self.centered = True
+        self.caution = _STREAM_CAUTION if is_cautious else self.caution
+        effective, rows = total**2 / squares, self.freedom + 1  # Kish
+        if effective < (1 - 1e-9) * rows:
+            self.effective = effective - 1
+            self.stretch = _stretch_of_decay(self.features, effective, effective / rows)
 
     @property
     def samples(self) -> float:
@@ -107,15 +109,17 @@ def optimal_threshold(median: float, aspect: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def _stretch_of_decay(features: int, total: float, squares: float) -> float:
-    """``Sampling.stretch`` for exponentially decaying row weights with these sums.
+def _stretch_of_decay(features: int, effective: float, share: float) -> float:
+    """``Sampling.stretch`` for decaying weights, whose ``effective`` rows are this ``share``.
 
-    The edge is the minimum of the inverse Stieltjes transform.
+    If the oldest row weighs ``exp(-2 z)``, the share is ``tanh(z) / z``, which is inverted here to
+    5%. The edge is the minimum of the inverse Stieltjes transform.
     """
-    oldest = min(max(2 * squares / total - 1, 0.0), 1 - 1e-6)
+    oldest = min(math.exp(-2 * math.sqrt((1 - share) * (1 + 2 * share)) / share), 1 - 1e-6)
+    total = effective * (1 + oldest) / 2
 
     def inverse(u: float) -> float:
         return (features / total + math.log1p((1 - oldest) * u / (1 - u)) / (1 - oldest)) / u
 
     edge = min(inverse(1 / (1 + 1.5**-k)) for k in range(-30, 30))
-    return edge / (1 + math.sqrt(features * squares) / total) ** 2
+    return edge / (1 + math.sqrt(features / effective)) ** 2

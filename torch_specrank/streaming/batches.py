@@ -1,17 +1,21 @@
 """Checking a batch, and cutting it into pieces that are small enough to cast."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..operators.convert import as_tensor
 from ..operators.gram import summed
-from ..operators.precision import require_float64
+from ..operators.precision import compute_dtype, double_dtype, require_float64
 
 _PIECE_ENTRIES = 2**19
+_LEAST_SLICE = 512  # rows
 NOT_FINITE = (
     "The batch holds NaN or infinity, or its squares overflow; clean it, pass allow_nan=True if "
     "NaN means missing, or pass skip_invalid=True to pass over such batches."
@@ -22,43 +26,130 @@ class InvalidBatchError(ValueError):
     """A batch that must not change the state. Every worker raises it together."""
 
 
+@dataclass
+class Batch:
+    """Rows that have been checked, on their way into a covariance."""
+
+    rows: Tensor  # (..., rows, features), dense; or a sparse matrix
+    #: If given, ``rows`` are the deviations from it.
+    origin: Tensor | None = None
+    sample_weight: Tensor | None = None
+    #: Makes dense rows without missing values, in double precision.
+    fill: Callable[[Tensor], Tensor] | None = None
+    #: The mean squared length of a row, where the host knows it.
+    mean_square: float = math.inf
+    #: Where only the device knows whether the rows are finite. If not, they must add nothing.
+    valid: Tensor | None = None
+    group: "dist.ProcessGroup | None" = None
+
+
 class Piece(NamedTuple):
     rows: Tensor
     span: range  # this worker's rows among ...
     all_rows: int  # ... those of all workers
+    sample_weight: Tensor | None
 
 
-def batch_problem(x: Tensor, features: int, device: torch.device) -> str | None:
-    if x.ndim == 0 or x.shape[-1] != features:
-        return (
-            f"Expected a batch of shape (..., {features}), but got {tuple(x.shape)}; "
-            "flatten each sample, or change num_features."
+def batch_problem(x: Tensor, mean: Tensor) -> str | None:
+    """What keeps ``x`` from being rows of the streams with this ``mean``."""
+    if x.shape[x.ndim - mean.ndim :] != mean.shape:
+        expected = ", ".join(map(str, mean.shape))
+        remedy = (
+            "flatten each sample, or change num_features"
+            if mean.ndim == 1
+            else "the last two axes are num_streams and num_features"
         )
-    if x.is_complex():
-        return "Complex batches are not supported; pass torch.view_as_real(x).flatten(-2)."
-    if x.device != device:
+        return f"Expected a batch of shape (..., {expected}), but got {tuple(x.shape)}; {remedy}."
+    if x.is_complex() and not mean.is_complex():
+        return "The batch is complex and the module real; make it with dtype=torch.complex64."
+    if x.device != mean.device:
         require_float64(x.device)
-        return f"The batch is on {x.device} and the module on {device}; move one with .to()."
-    if x.layout != torch.strided and x.ndim != 2:
-        return f"A sparse batch must have 2 dimensions, but has shape {tuple(x.shape)}."
+        return f"The batch is on {x.device} and the module on {mean.device}; move one with .to()."
+    if x.layout != torch.strided and (x.ndim != 2 or mean.ndim != 1):
+        return f"A sparse batch must be one stream's matrix, but has shape {tuple(x.shape)}."
     return None
+
+
+def by_stream(x: Tensor, mean: Tensor) -> Tensor:
+    """From ``(..., features)`` or ``(..., streams, features)``: a matrix for each stream."""
+    if mean.ndim == 1:
+        return x if x.ndim == 2 else x.reshape(-1, len(mean))
+    return x.reshape(-1, *mean.shape).transpose(0, 1)
+
+
+def checked_weights(sample_weight: Any, rows: int) -> Tensor:
+    weights = as_tensor(sample_weight).detach().flatten()
+    if len(weights) != rows:
+        raise ValueError(f"sample_weight has {len(weights)} entries; give one for each of {rows}.")
+    if weights.is_complex() or not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError("sample_weight must be finite and not negative; 0 leaves a row out.")
+    return weights.double() if weights.is_floating_point() else weights.long()
+
+
+def weighted(rows: Tensor, sample_weight: Any) -> tuple[Tensor, Tensor]:
+    """The rows that weigh anything, and their weights."""
+    weights = checked_weights(sample_weight, rows.shape[-2]).to(rows.device)
+    if weights.all():
+        return rows, weights
+    (kept,), is_dense = weights.nonzero().T, rows.layout == torch.strided
+    return (rows if is_dense else rows.to_sparse_coo()).index_select(-2, kept), weights[kept]
+
+
+def sum_of_squares(rows: Tensor, allow_nan: bool) -> Tensor:
+    """It is finite only if the entries are; with ``allow_nan``, those that are not missing."""
+    rows = rows if rows.layout == torch.strided else rows.to_sparse_csr().values()[:, None]
+    total = None
+    for piece in dense_pieces(rows, 1):
+        entries = piece.reshape(-1).to(compute_dtype(rows.dtype))
+        entries = entries.masked_fill(entries.isnan(), 0) if allow_nan else entries
+        squares = torch.vdot(entries, entries).real
+        total = squares if total is None else total + squares
+    assert total is not None
+    return total
+
+
+def is_usable(squares: Any, dtype: torch.dtype) -> Any:
+    """Whether a sum of squares, a float or a tensor, leaves room for products in ``dtype``."""
+    return squares < torch.finfo(dtype).max / 256
+
+
+def precision_of(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps if dtype.is_floating_point or dtype.is_complex else 0.0
 
 
 def exact_dtype(x: Tensor, dtype: torch.dtype) -> torch.dtype:
     """``dtype``, unless that would round the entries of ``x``."""
-    return torch.float64 if x.dtype in (torch.float64, torch.int64, torch.int32) else dtype
+    is_wide = x.dtype in (torch.float64, torch.complex128, torch.int64, torch.int32)
+    return double_dtype(dtype) if is_wide else dtype
 
 
-def piece_rows(features: int, least: int) -> int:
-    return max(_PIECE_ENTRIES // features, least)
+def piece_rows(entries_of_row: int, least: int) -> int:
+    return max(_PIECE_ENTRIES // entries_of_row, least)
 
 
 def dense_pieces(x: Tensor, least: int) -> Iterator[Tensor]:
-    """The rows of a dense or sparse matrix, at least ``least`` at a time."""
-    rows, step = x.shape[0], piece_rows(x.shape[1], least)
-    if rows <= step:
-        return iter([x.to_dense()])
-    return (_narrowed(x, at, min(step, rows - at)).to_dense() for at in range(0, rows, step))
+    """Dense or sparse rows ``(..., rows, features)``, at least ``least`` at a time."""
+    rows, entries = x.shape[-2], x.numel()
+    if entries <= _PIECE_ENTRIES or rows <= least:
+        return iter([x if x.layout == torch.strided else x.to_dense()])
+    step = piece_rows(entries // rows, least)
+    return (narrowed(x, at, min(step, rows - at)).to_dense() for at in range(0, rows, step))
+
+
+def is_on_disk(x: Any) -> bool:
+    """Whether ``x`` is an array like h5py's and zarr's, which reads what it is asked for."""
+    if isinstance(x, Tensor | np.ndarray) or hasattr(x, "tocsr"):
+        return False
+    is_array = isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "__getitem__")
+    return is_array and len(getattr(x, "shape", ())) > 1
+
+
+def row_slices(x: Any) -> list[slice]:
+    """Of an array's first axis; at least one."""
+    step = piece_rows(max(math.prod(x.shape[1:]), 1), _LEAST_SLICE if len(x.shape) == 2 else 1)
+    return [
+        slice(start, min(start + step, x.shape[0])) for start in range(0, x.shape[0] or 1, step)
+    ]
 
 
 def gathered(numbers: tuple[int, ...], device: torch.device, group: "dist.ProcessGroup") -> Tensor:
@@ -70,10 +161,11 @@ def gathered(numbers: tuple[int, ...], device: torch.device, group: "dist.Proces
     return summed(table, group)
 
 
-def shared_pieces(x: Tensor, least: int, group: "dist.ProcessGroup | None") -> Iterator[Piece]:
+def shared_pieces(batch: Batch, least: int) -> Iterator[Piece]:
     """As many pieces on every worker. A sparse batch is small as it is, and asks for one."""
-    rows, is_dense = x.shape[0], x.layout == torch.strided
-    wish = math.ceil(rows / piece_rows(x.shape[1], least)) if is_dense else min(rows, 1)
+    x, group, weights = batch.rows, batch.group, batch.sample_weight
+    rows, is_dense = x.shape[-2], x.layout == torch.strided
+    wish = math.ceil(rows / piece_rows(x.shape[-1], least)) if is_dense else min(rows, 1)
     counts, wishes, worker = [rows], [wish], 0
     if group is not None:
         counts, wishes = gathered((rows, wish), x.device, group).tolist()
@@ -82,10 +174,19 @@ def shared_pieces(x: Tensor, least: int, group: "dist.ProcessGroup | None") -> I
     for piece in range(pieces):
         cuts = [range(count * piece // pieces, count * (piece + 1) // pieces) for count in counts]
         own, before = cuts[worker], sum(map(len, cuts[:worker]))
-        part = x if pieces == 1 else _narrowed(x, own.start, len(own))
-        yield Piece(part, range(before, before + len(own)), sum(map(len, cuts)))
+        part = x if pieces == 1 else narrowed(x, own.start, len(own))
+        span, all_rows = range(before, before + len(own)), sum(map(len, cuts))
+        yield Piece(
+            part, span, all_rows, None if weights is None else weights[own.start : own.stop]
+        )
 
 
-def _narrowed(x: Tensor, start: int, rows: int) -> Tensor:
+def thinned(x: Tensor, step: int) -> Tensor:
+    """One row in ``step``: evenly spaced, or the first of a sparse matrix."""
     is_dense = x.layout == torch.strided
-    return x.narrow(0, start, rows) if is_dense else x.to_sparse_coo().narrow_copy(0, start, rows)
+    return x[..., ::step, :] if is_dense else narrowed(x, 0, math.ceil(len(x) / step))
+
+
+def narrowed(x: Tensor, start: int, rows: int) -> Tensor:
+    is_dense = x.layout == torch.strided
+    return x.narrow(-2, start, rows) if is_dense else x.to_sparse_coo().narrow_copy(0, start, rows)

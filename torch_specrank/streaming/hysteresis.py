@@ -1,92 +1,100 @@
-"""The rank of a stream stays put for as long as the spectrum supports it, so it doesn't flicker."""
+"""From a spectrum to the rank, which is held so that it doesn't flicker."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import accumulate, takewhile
 
-from ..operators.hermitian import Scale
-from ..rank.solution import Answer, Solution
 from ..rules.criterion import NAMED_RULES, Criterion
 from ..rules.gaps import count_above
 from ..rules.spectrum import Choice, Reason, Spectrum
-from .covariance.sketch.spectrum import Sketch
+from .covariance.summary import Summary
+from .options import Options
 
 # A component stays while it has this share of the evidence that it needed to join: by a named
-# rule, and by a threshold.
-_STAY_BY_RULE, _STAY_BY_THRESHOLD = 0.93, 0.99
+# rule in a stream that forgets, and otherwise.
+_STAY_BY_RULE, _STAY = 0.93, 0.99
+_SHARE_SLACK = 1e-6  # the trace and the leading values are rounded differently
 
 
-@dataclass
-class Hysteresis:
-    """A ``spectrum`` that gives thresholds, and the ``values`` that are counted above them."""
+def next_rank(options: Options, summary: Summary, rank: int) -> int:
+    """The rank that follows ``rank``, whatever ``max_rank`` is.
 
-    criterion: Criterion
-    sketch: Sketch
-    spectrum: Spectrum
-    scale: Scale
-    values: list[float]
-    answer: Answer | None = None
+    A stream that never forgets ends where ``estimate_rank`` does, but for one tied component.
+    """
+    if options.fixed_rank is not None:
+        return options.fixed_rank
+    joins, _ = counted(options.criterion, summary)
+    forgets = options.half_life is not None
+    if joins == rank or not (forgets or 0 < joins == rank - 1):
+        return joins
+    stays, reason = counted(options.criterion, summary, staying_margin(options))
+    if reason in ("gap", "step", "zeros"):
+        # Nothing speaks for the ranks between two steps.
+        return rank if rank == stays else joins
+    if reason == "edge" and joins < min(rank, stays):
+        stays = min(stays, _over_white_noise(summary.spectrum))
+    return max(min(rank, stays), joins)
 
-    @staticmethod
-    def of_sketch(criterion: Criterion, sketch: Sketch) -> "Hysteresis":
-        spectrum = sketch.spectrum()
-        return Hysteresis(criterion, sketch, spectrum, sketch.scale, spectrum.values)
 
-    @staticmethod
-    def of_run(criterion: Criterion, sketch: Sketch, solution: Solution) -> "Hysteresis":
-        """A sampled count errs by one or two, so there the PCA's own variances are counted.
+def staying_margin(options: Options) -> float:
+    is_by_rule = options.half_life is not None and options.criterion.question in NAMED_RULES
+    return _STAY_BY_RULE if is_by_rule else _STAY
 
-        They may also show a gap that is too fine for the polynomial.
-        """
-        (answer,), (spectrum,) = solution.answers, solution.spectra
-        values = spectrum.values
-        if len(values) <= max(answer.high, 1) and not spectrum.is_whole:
-            if criterion.seeks_gap and answer.reason != "gap":
-                own = Hysteresis.of_sketch(criterion, sketch)
-                if own.joins()[1] == "gap":
-                    return own
-            values = (sketch.values * sketch.weights.unbiasing / solution.scale.units[0]).tolist()
-        return Hysteresis(criterion, sketch, spectrum, solution.scale, values, answer)
 
-    def joins(self) -> tuple[int, Reason]:
-        """The rank by the evidence that a component needs to join."""
-        if self.answer is None:
-            return self._counted(*self.criterion.choose([self.spectrum], self.scale))
-        return self._counted(Choice(self.answer.threshold, self.answer.reason))
+def counted(criterion: Criterion, summary: Summary, margin: float = 1.0) -> tuple[int, Reason]:
+    """How many components have ``margin`` times the evidence to join; and what ends them."""
+    if criterion.share is not None:
+        return _by_share(criterion, criterion.share, summary, margin), "given"
+    spectrum, scale = summary.spectrum, summary.scale
+    values, run = spectrum.values, summary.run
+    if run is not None:
+        (answer,), (found,) = run.answers, run.spectra
+        if len(found.values) > max(answer.high, 1) or found.is_whole:
+            values = found.values
+        elif _shows_a_finer_gap(criterion, summary):
+            run = None
+        else:  # a sampled count errs by one or two, so the PCA's own variances are counted
+            values = [value * scale.units[0] / run.scale.units[0] for value in values]
+    if run is None:
+        (choice,) = criterion.choose([spectrum], scale, margin)
+    else:
+        spectrum, choice = found, Choice(answer.threshold, answer.reason)
+        choice = criterion.choose([found], run.scale, margin)[0] if margin < 1 else choice
+    if choice.reason == "nothing":
+        return 0, choice.reason
+    return count_above(values, max(choice.threshold, spectrum.floor)), choice.reason
 
-    def stays(self) -> tuple[int, Reason]:
-        margin = _STAY_BY_RULE if self.criterion.question in NAMED_RULES else _STAY_BY_THRESHOLD
-        return self._counted(*self.criterion.choose([self.spectrum], self.scale, margin))
 
-    def held_rank(self, rank: int) -> int:
-        """The rank that follows ``rank``."""
-        if self.criterion.share is not None:
-            joins, stays = self._by_share(self.criterion.share)
-        else:
-            if (joins := self.joins()[0]) == rank:
-                return rank
-            stays, reason = self.stays()
-            if reason in ("gap", "step", "zeros"):
-                # Nothing speaks for the ranks between two steps.
-                return rank if rank == stays else joins
-            if reason == "edge" and joins < min(rank, stays):
-                stays = min(stays, self._over_white_noise())
-        return max(min(rank, stays), joins)
+def _shows_a_finer_gap(criterion: Criterion, summary: Summary) -> bool:
+    """Whether the PCA's own variances have a gap that the solver's polynomial missed."""
+    assert summary.run is not None
+    if not criterion.seeks_gap or summary.run.answers[0].reason == "gap":
+        return False
+    return criterion.choose([summary.spectrum], summary.scale)[0].reason == "gap"
 
-    def _over_white_noise(self) -> int:
-        """Noise itself comes so near the edge that it would keep a faded component's place."""
-        spectrum = self.spectrum if self.values is self.spectrum.values else self.sketch.spectrum()
-        assert spectrum.sampling is not None
-        return replace(spectrum, sampling=replace(spectrum.sampling, caution=0.0)).above_noise()
 
-    def _by_share(self, share: float) -> tuple[int, int]:
-        sketch, power = self.sketch, 1 if self.criterion.energy is None else 2
-        floor = max(sketch.resolution * float(sketch.values[0]), float(sketch.offset_floor))
-        joins, stays = sketch.holding((share, 1 - _STAY_BY_THRESHOLD * (1 - share)), power, floor)
-        if self.answer and self.answer.low == self.answer.high:
-            return self.answer.low, self.answer.low + stays - joins
-        return joins, stays
+def _over_white_noise(spectrum: Spectrum) -> int:
+    """Noise itself comes so near the edge that it would keep a faded component's place."""
+    assert spectrum.sampling is not None
+    return replace(spectrum, sampling=replace(spectrum.sampling, caution=0.0)).above_noise()
 
-    def _counted(self, choice: Choice) -> tuple[int, Reason]:
-        if choice.reason == "nothing":
-            return 0, choice.reason
-        threshold = max(choice.threshold, self.spectrum.floor)
-        return count_above(self.values, threshold), choice.reason
+
+def _by_share(criterion: Criterion, share: float, summary: Summary, margin: float) -> int:
+    power = 1 if criterion.energy is None else 2
+    joins = _holding(summary.spectrum, share, power)
+    held = 1 - margin * (1 - share)
+    rank = _holding(summary.spectrum, held, power) if margin < 1 else joins
+    if summary.run is not None and (answer := summary.run.answers[0]).low == answer.high:
+        return answer.low + rank - joins
+    return rank
+
+
+def _holding(spectrum: Spectrum, share: float, power: int) -> int:
+    """The smallest rank with ``share`` of the sum of the eigenvalues to ``power``."""
+    values, outside = spectrum.values, spectrum.length - len(spectrum.values)
+    sums = list(accumulate(value**power for value in values))
+    total = sums[-1] * (1 - 1e-12)
+    if outside > 0:
+        level = max(spectrum.trace - sum(values), 0.0) / outside
+        total = (total + outside * level**power) * (1 - _SHARE_SLACK)
+    short = len(list(takewhile((share * total).__gt__, sums)))
+    return min(short + 1, spectrum.above(spectrum.floor))

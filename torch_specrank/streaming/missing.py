@@ -1,6 +1,6 @@
 """Missing entries, filled in from the leading directions by probabilistic PCA."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,15 @@ from ..operators.gram import summed
 from ..operators.missing import filled_sparse
 from ..operators.sparse import Sparse
 from .batches import dense_pieces
-from .covariance.sketch.increment import Weights
-from .covariance.sketch.spectrum import Sketch, inverse
+from .buffers import Buffers, inverse, is_free_to_read
 
 _SOLVED_ENTRIES = 2**22
 _LEAST_RIDGE, _MOST_RIDGE = 1e-5, 1e12
-_RATE_MEMORY = 256  # rows over which a column's share of holes is measured
+_RATE_MEMORY = 256  # rows over which a column's share of missing entries is measured
 _RAREST = 0.05  # a column with fewer of its entries than this gains no more
 # The first rows are filled before there are components to fill them from. So among this many, a
-# row weighs as its place to a power, which is the highest from this share of holes on.
-_EARLY_ROWS, _EARLY_POWER, _MANY_HOLES = 1000, 2.0, 0.05
+# row weighs as its place to a power, which is the highest from this share of missing entries on.
+_EARLY_ROWS, _EARLY_POWER, _MANY_MISSING = 1000, 2.0, 0.05
 
 
 def with_nan(x: Any) -> Tensor:
@@ -34,117 +33,103 @@ def with_nan(x: Any) -> Tensor:
     return rows
 
 
-def _is_free_to_read(tensor: Tensor) -> bool:
-    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
-
-
-@dataclass
 class Imputer:
-    """Fits each row's scores to the entries that it has, shrunk as far as noise could explain."""
+    """Fits each row's scores to the entries that it has, shrunk as far as noise could explain.
 
-    basis: Tensor
-    ridge: Tensor  # noise over signal, for each direction
-    mean: Tensor
-    units: Tensor
+    With the basis ``B`` and a row's deviations ``d`` on its present columns, the scores solve
+    ``s (B Bᴴ + ridge) = d Bᴴ``: their posterior mean in probabilistic PCA (Tipping and Bishop,
+    1999). A direction's ridge is ``c / (λ - c)``, where ``c`` is the first eigenvalue left out, or
+    the edge of white noise. Were it to count in full up to the rank, the filled rows would make a
+    gap at that rank.
+    """
 
-    @staticmethod
-    def of(
-        basis: Tensor,
-        values: Tensor,
-        trace: Tensor,
-        width: Tensor | int,
-        rank: Tensor | int,
-        samples: Tensor | float,
-        mean: Tensor,
-        units: Tensor,
-    ) -> "Imputer":
-        """A direction counts by its excess over the first one left out, or over white noise.
-
-        Were it to count in full up to the rank, the filled rows would make a gap at that rank.
-        """
-        features, place = basis.shape[1], torch.arange(len(values), device=values.device)
-        used = ((place < rank) | (place < features // 3)) & (place < width - 1)
-        level = (trace - (values * used).sum()) / (features - used.sum())
+    def __init__(self, buffers: Buffers, scaled: bool) -> None:
+        basis, values = buffers.basis, buffers.eigenvalues
+        features, place = basis.shape[-1], torch.arange(buffers.capacity, device=values.device)
+        is_kept = buffers.is_active(buffers.capacity)
+        used = (is_kept | (place < features // 3)) & (place < buffers.width[..., None] - 1)
+        level = (buffers.trace - (values * used).sum(-1)) / (features - used.sum(-1))
+        samples = buffers.weight.square() / buffers.squared_weight.clamp_min(1e-300)
         edge = level * (1 + (features / (samples + 1)) ** 0.5) ** 2
-        cut = torch.cat([values * ~used, edge[None]]).max()
+        cut = torch.cat([values * ~used, edge[..., None]], -1).amax(-1, keepdim=True)
         ridge = torch.where(values > cut, cut / (values - cut), _MOST_RIDGE)
-        count = int((values > cut).sum()) if _is_free_to_read(values) else len(values)
-        ridge = ridge[:count].clamp(_LEAST_RIDGE, _MOST_RIDGE).to(basis.dtype)
-        # The copy keeps later updates out of a backward pass.
-        return Imputer(basis[:count].clone(), ridge, mean, units.clone())
-
-    @staticmethod
-    def of_sketch(sketch: Sketch, rank: int) -> "Imputer":
-        total, squares, rows = sketch.weights
-        spectrum = (sketch.values, sketch.trace, len(sketch.values), rank)
-        samples = total**2 / squares if rows else 0.0
-        return Imputer.of(sketch.basis, *spectrum, samples, sketch.mean, sketch.units)
+        count = int((values > cut).sum(-1).max()) if is_free_to_read(values) else buffers.capacity
+        self._ridge = ridge[..., :count].clamp(_LEAST_RIDGE, _MOST_RIDGE).to(basis.dtype)
+        # The copies keep later updates out of a backward pass.
+        self._basis = basis[..., :count, :].clone()
+        self._mean = buffers.running_mean[..., None, :].clone()
+        self._units = buffers.units(scaled)[..., None, :]
 
     def filled(self, x: Tensor, gains: Tensor | None = None) -> Tensor:
-        """Rows ``(n, features)`` in float64, with each NaN replaced by its expected value.
+        """Rows ``(..., n, features)`` in double precision, each NaN replaced by its expected value.
 
         A filled entry has no noise. To learn from such rows, the residuals of the entries that
         are present are raised by ``gains``, so that every column keeps its variance.
         """
         if x.layout != torch.strided:  # with_nan has filled it
             return x
-        x, absent = x.double(), x.isnan()
-        if gains is None and _is_free_to_read(x) and not absent.any():
+        x, absent = x.to(self._mean.dtype), x.isnan()
+        if gains is None and is_free_to_read(x) and not absent.any():
             return x
-        deviations = (x - self.mean).masked_fill(absent, 0)
-        expected = self._expected(deviations * inverse(self.units), absent) * self.units
+        deviations = (x - self._mean).masked_fill(absent, 0)
+        expected = self._expected(deviations * inverse(self._units), absent) * self._units
         present = x if gains is None else x + (gains - 1) * (deviations - expected)
-        return torch.where(absent, self.mean + expected, present)
+        return torch.where(absent, self._mean + expected, present)
 
     def _expected(self, deviations: Tensor, absent: Tensor) -> Tensor:
-        basis, parts = self.basis, []
-        if not len(basis):
+        if not self._basis.numel():
             return torch.zeros_like(deviations)
-        step = max(1, _SOLVED_ENTRIES // basis.numel())
-        for rows, missing_values in zip(deviations.split(step), absent.split(step), strict=True):
-            gram = (basis * (~missing_values).to(basis)[:, None]) @ basis.T + self.ridge.diag()
+        basis, ridge = self._basis[..., None, :, :], self._ridge[..., None, :].diag_embed()
+        step, parts = max(1, _SOLVED_ENTRIES // basis.numel()), []
+        for rows, lacks in zip(deviations.split(step, -2), absent.split(step, -2), strict=True):
+            gram = (basis * (~lacks).to(basis)[..., None, :]).flatten(-3, -2) @ self._basis.mH
+            gram = gram.view(*rows.shape[:-1], *ridge.shape[-2:]) + ridge
             factor = torch.linalg.cholesky_ex(gram).L
-            scores = (rows.to(basis) @ basis.T)[..., None]
+            scores = (rows.to(basis) @ self._basis.mH)[..., None].conj()
             scores = torch.linalg.solve_triangular(factor, scores, upper=False)
-            parts.append(torch.linalg.solve_triangular(factor.mT, scores, upper=True)[..., 0])
-        return (torch.cat(parts) @ basis).double()
+            parts.append(
+                torch.linalg.solve_triangular(factor.mH, scores, upper=True)[..., 0].conj()
+            )
+        return (torch.cat(parts, -2) @ self._basis).to(deviations.dtype)
+
+
+def gains(buffers: Buffers) -> Tensor:
+    """For :meth:`Imputer.filled`."""
+    return (1 - buffers.running_missing[..., None, :]).clamp_min(_RAREST).rsqrt()
 
 
 @dataclass
 class MissingValues:
     """Each column's recent share of missing entries, and its mean, given one more batch."""
 
-    missing: Tensor
+    shares: Tensor
     mean: Tensor
     #: The share of their weight that the earlier rows keep.
     fading: Tensor
 
     @staticmethod
-    def of(
-        x: Tensor, missing: Tensor, mean: Tensor, seen: Tensor, group: "dist.ProcessGroup | None"
-    ) -> "MissingValues":
-        sums = mean.new_zeros(3, len(mean))
-        sums[0].fill_(x.shape[0])
+    def of(x: Tensor, buffers: Buffers, group: "dist.ProcessGroup | None") -> "MissingValues":
+        mean, shares, seen = buffers.running_mean, buffers.running_missing, buffers.samples_seen
+        sums = mean.new_zeros(3, *mean.shape)
+        sums[0].fill_(x.shape[-2])
         for piece in dense_pieces(x, 1) if x.layout == torch.strided else ():
-            sums[1].add_(piece.isnan().sum(0))
-            sums[2].add_(piece.double().nansum(0))
-        rows, absent, totals = summed(sums, group)
-        memory = seen.clamp_max(_RATE_MEMORY)
+            lacks = piece.isnan()
+            sums[1].add_(lacks.sum(-2))
+            sums[2].add_(piece.to(mean.dtype).masked_fill(lacks, 0).sum(-2))
+        sums = summed(sums, group)
+        rows, absent, memory = sums[0].real, sums[1].real, seen.clamp_max(_RATE_MEMORY)
         # A column without an entry so far was filled with a constant, which may as well be another.
-        is_new = ((missing == 1) | (seen == 0)) & (absent < rows) & ((absent > 0) | (seen > 0))
-        before, after = (count.double().clamp(1, _EARLY_ROWS) for count in (seen, seen + rows[0]))
+        is_new = ((shares == 1) | (seen == 0)) & (absent < rows) & ((absent > 0) | (seen > 0))
+        before, after = (n.double().clamp(1, _EARLY_ROWS) for n in (seen, seen + rows[..., 0]))
         return MissingValues(
-            (memory * missing + absent) / (memory + rows).clamp_min(1),
-            torch.where(is_new, totals / (rows - absent), mean),
-            (before / after) ** (_EARLY_POWER * (missing.mean() / _MANY_HOLES).clamp_max(1)),
+            (memory * shares + absent) / (memory + rows).clamp_min(1),
+            torch.where(is_new, sums[2] / (rows - absent), mean),
+            (before / after) ** (_EARLY_POWER * (shares.mean(-1) / _MANY_MISSING).clamp_max(1)),
         )
 
-    def applied_to(self, sketch: Sketch, fading: float) -> Sketch:
-        """``fading`` is this one's, as the host has read it."""
-        total, squares, rows = sketch.weights
-        weights = Weights(total * fading, squares * fading**2, rows)
-        return replace(sketch, mean=self.mean, weights=weights)
-
-    @property
-    def gains(self) -> Tensor:
-        return (1 - self.missing).clamp_min(_RAREST).rsqrt()
+    def record(self, buffers: Buffers, valid: Tensor | None) -> None:
+        for buffer, new in (
+            (buffers.running_missing, self.shares),
+            (buffers.running_mean, self.mean),
+        ):
+            buffer.copy_(new if valid is None else new.where(valid, buffer))

@@ -1,22 +1,22 @@
 """Principal components of a stream, as many as its rank."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..arguments import check_count
 from ..operators.convert import as_tensor
-from ..operators.precision import without_autocast
-from ..operators.sparse import Sparse
+from ..operators.precision import double_dtype, squared
 from ..rules.criterion import Criterion
 from .adaptive_rank import AdaptiveRank
-from .batches import batch_problem, dense_pieces
-from .covariance.sketch.spectrum import Sketch, inverse
-from .missing import with_nan
+from .batches import dense_pieces, is_on_disk, row_slices
+from .buffers import Buffers
+from .missing import Imputer, with_nan
+from .projection import Projection, imputed, like, precision_for, turned, unbiasing
+from .state import is_recomputation
+from .stream import Stream
 
 _LEAST_PIECE = 256
 
@@ -26,7 +26,8 @@ class StreamingPCA(AdaptiveRank):
 
     ``forward`` updates in training mode, and maps ``(..., num_features)`` to scores
     ``(..., max_rank)``. They are zero beyond the rank, so the next layer's shape is fixed.
-    Gradients reach the input; the components are buffers.
+    Gradients reach the input; the components are buffers. With ``num_streams``, the results are
+    as wide as the largest rank, and zero beyond each stream's own.
 
     Args:
         num_features: the width of a row.
@@ -46,7 +47,6 @@ class StreamingPCA(AdaptiveRank):
     """
 
     steady = False
-    rotation: Tensor  # from the basis to the steady components
 
     def __init__(
         self,
@@ -66,187 +66,149 @@ class StreamingPCA(AdaptiveRank):
         if rank is not None and self.criterion != Criterion():
             raise ValueError("A fixed rank and a threshold contradict each other; give one.")
         self.fixed_rank, self.whiten, self.steady = rank, whiten, steady
+        self.needs_components = True
         if steady:
-            self.add_state("rotation", (len(self.basis),) * 2, torch.float64)
+            *streams, capacity, _ = self.basis.shape
+            shape = (*streams, capacity, capacity)
+            self.add_state("rotation", shape, double_dtype(self.basis.dtype))
+            self._start_notes(self._notes.expected)
 
     @property
     def mean(self) -> Tensor:
         """``(num_features,)``."""
-        return self.running_mean.to(self.basis.dtype, copy=True)
+        buffers = self._read(Stream.flushed).buffers
+        return buffers.running_mean.to(buffers.basis.dtype, copy=True)  # type: ignore[no-any-return]
 
     @property
     def units(self) -> Tensor:
         """What each column is divided by: 1, or with ``scale`` its deviation, 0 if constant."""
-        return self._units().to(self.basis.dtype)
+        return self._real(self._fresh()[0].units(self.scale))
 
     @property
     def components(self) -> Tensor:
         """Orthonormal rows ``(rank, num_features)``, whose signs persist across updates."""
-        return self._turned(self.basis, self.rank).clone()
+        buffers, rank = self._fresh()
+        return turned(buffers, buffers.basis, rank) * buffers.is_active(rank)[..., None]
 
     @property
     def explained_variance(self) -> Tensor:
         """The sample variance ``(rank,)`` along each component."""
-        return (self._variances() * self._unbiasing()).to(self.basis.dtype)
+        return self._real(self._variances() * unbiasing(self._view()))
 
     @property
     def leading_variances(self) -> Tensor:
         """The eigenvalues of every direction that is followed; the first ``rank`` are kept."""
-        return (self.eigenvalues[: int(self.width)] * self._unbiasing()).to(self.basis.dtype)
+        width = max(self._read(Stream.read).widths)
+        return self._real(self.eigenvalues[..., :width] * unbiasing(self._view()))
 
     @property
     def explained_variance_ratio(self) -> Tensor:
         """Each component's share ``(rank,)`` of the total variance."""
         # The margin keeps the sum at most 1 after rounding.
-        margin = 1 + 4 * torch.finfo(self.basis.dtype).eps
-        total = (self.trace.maximum(self.eigenvalues.sum()) * margin).clamp_min(1e-300)
-        return (self._variances() / total).to(self.basis.dtype)
+        variances, margin = self._variances(), 1 + 4 * torch.finfo(self.basis.dtype).eps
+        total = (self.trace.maximum(self.eigenvalues.sum(-1)) * margin).clamp_min(1e-300)
+        return self._real(variances / total[..., None])
 
     def forward(self, x: Tensor) -> Tensor:
-        x = super().forward(x)
+        if self.training:
+            self._observe(x, True)
+        rows, buffers, notes = self._batch(x), self._view(), self._notes
+        dtype = precision_for(rows, buffers.basis.dtype)
         # Slicing would need the rank on the host, and in a compiled graph.
-        active = torch.arange(self.max_rank, device=self.basis.device) < self.current_rank
-        return self._scores(self._batch(x), self.max_rank).where(active, 0)
+        if not self.training or torch.compiler.is_compiling():
+            return Projection(buffers, self, self.max_rank, dtype).scores(rows)
+        if notes.projection is None or not is_recomputation():
+            notes.projection = notes.derived(
+                buffers,
+                (dtype, self.whiten),
+                lambda: Projection(buffers, self, self.max_rank, dtype),
+            )
+        return notes.projection.scores(rows)  # type: ignore[no-any-return]
 
     def transform(self, x: Any, *, rank: int | None = None) -> Tensor:
         """Scores ``(..., rank)`` of ``(..., num_features)``, without an update.
 
         ``rank`` takes another number of the leading directions than the present rank.
         """
-        x, count = self._batch(x), self._checked(rank)
-        if x.layout != torch.strided:
-            return self._scores(x, count)
-        return _by_pieces(partial(self._scores, count=count), x)
+        if is_on_disk(x):
+            return torch.cat([self.transform(x[part], rank=rank) for part in row_slices(x)])
+        rows = self._batch(x)
+        return self._by_pieces(self._projection(rank, rows).scores, rows)
 
     def inverse_transform(self, scores: Any, *, rank: int | None = None) -> Tensor:
         """Rows ``(..., num_features)`` from scores ``(..., rank)`` or ``(..., max_rank)``."""
-        scores, rank = as_tensor(scores), self._checked(rank)
-        if scores.ndim == 0 or scores.shape[-1] not in (rank, self.max_rank):
+        scores = as_tensor(scores)
+        projection, streams = self._projection(rank, scores), self.weight.shape
+        count, given = projection.count, scores.shape[scores.ndim - len(streams) - 1 :]
+        if given not in ((*streams, count), (*streams, self.max_rank)):
+            axis = f" for each of {self.num_streams} streams" if streams else ""
             raise ValueError(
-                f"Expected scores of width {rank} or {self.max_rank}, but got shape "
+                f"Expected scores of width {count} or {self.max_rank}{axis}, but got shape "
                 f"{tuple(scores.shape)}; the rank may have changed since they were made."
             )
-        return self._rows(scores[..., :rank])
+        return projection.rows(scores[..., :count])
 
     def reconstruct(self, x: Any) -> Tensor:
         """The projection of ``(..., num_features)`` on the mean and the components."""
         x = self._batch(x)
-        return _like(self.inverse_transform(self.transform(x.to(self._precision(x)))), x)
+        scores = self.transform(x.to(precision_for(x, self.basis.dtype)))
+        return like(self.inverse_transform(scores), x)
 
     def impute(self, x: Any) -> Tensor:
         """``(..., num_features)`` with NaN and masked entries replaced by their expected values."""
-        x = self._batch(with_nan(x)).to_dense()
-        return _by_pieces(self._imputed, x) if x.is_floating_point() else x
+        x = self._batch(x if hasattr(x, "columns") else with_nan(x)).to_dense()
+        if not (x.is_floating_point() or x.is_complex()):
+            return x
+        imputer = Imputer(self._fresh()[0], self.scale)
+        return self._by_pieces(lambda rows: imputed(imputer, rows, self.weight.ndim), x)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"
 
-    @property
-    def _needs_components(self) -> bool:
-        return True
-
     def _batch(self, x: Any) -> Tensor:
-        batch = with_nan(x) if self.allow_nan else as_tensor(x)
-        if problem := batch_problem(batch, self.num_features, self.basis.device):
+        rows, problem = self._checked(x)
+        if problem:
             raise ValueError(problem)
-        return batch
+        return rows
 
-    def _imputed(self, x: Tensor) -> Tensor:
-        with without_autocast(x.device):
-            imputer = self._imputer(self.running_mean)
-            return imputer.filled(x.reshape(-1, self.num_features)).view(x.shape).to(x.dtype)
+    def _fresh(self) -> tuple[Buffers, int]:
+        """The buffers, brought up to date, and the largest rank."""
+        rank = max(self._read(Stream.read).ranks)
+        return self._view(), rank
 
-    def _turned(self, rows: Tensor, count: int) -> Tensor:
-        """From a row for each direction of the basis, those of the first ``count`` components."""
-        if not self.steady:
-            return rows[:count]
-        return self.rotation[:count].to(rows.dtype, copy=True) @ rows
+    def _real(self, values: Tensor) -> Tensor:
+        return values.to(self.basis.dtype.to_real())
 
     def _variances(self) -> Tensor:
-        rank, values = self.rank, self.eigenvalues
-        return self.rotation[:rank].square() @ values if self.steady else values[:rank]
+        buffers, rank = self._fresh()
+        values = buffers.eigenvalues
+        if self.steady:
+            values = (squared(buffers.rotation[..., :rank, :]) @ values[..., None])[..., 0]
+        return values[..., :rank] * buffers.is_active(rank)
 
-    def _checked(self, rank: int | None) -> int:
+    def _projection(self, rank: int | None, given: Tensor) -> Projection:
         check_count("rank", rank, 0)
-        if rank is not None and rank > self.width:
-            raise ValueError(
-                f"rank={rank} exceeds the directions held; use at most {int(self.width)}."
-            )
-        return self.rank if rank is None else rank
+        status = self._read(Stream.read)
+        if status.rows and not status.estimated:
+            self.notices.give("no estimate")
+        if (
+            rank is not None
+            and rank > min(status.widths)
+            and rank > (held := self._read(Stream.widen, rank))
+        ):
+            raise ValueError(f"rank={rank} exceeds the directions held; use at most {held}.")
+        count, dtype = (
+            max(status.ranks) if rank is None else rank,
+            precision_for(given, self.basis.dtype),
+        )
+        return Projection(self._view(), self, count, dtype, rank is None and bool(self.weight.ndim))
 
-    def _unbiasing(self) -> Tensor:
-        """The factor from the weighted mean of squares to the sample variance."""
-        freedom = self.weight.square() - self.squared_weight
-        return torch.where(freedom > 0, self.weight.square() / freedom, 1.0)
-
-    def _precision(self, x: Tensor) -> torch.dtype:
-        return torch.float64 if x.dtype == torch.float64 else self.basis.dtype
-
-    def _directions(self, count: int, power: int, dtype: torch.dtype) -> Tensor:
-        """A copy of the components, each times its deviation to ``power`` if scores are whitened.
-
-        The copy keeps a later update out of the backward pass.
-        """
-        known = len(self.basis) if self.steady else count
-        basis, values = self.basis[:known], self.eigenvalues[:known]
-        if self.whiten:
-            # A direction without variance is left as it is.
-            meaningful = values > torch.finfo(basis.dtype).eps * values[:1]
-            deviations = torch.where(meaningful, values * self._unbiasing(), 1.0).sqrt_()
-            basis = basis.to(dtype) * deviations.pow_(power).to(dtype)[:, None]
-        return self._turned(basis.to(dtype, copy=not self.whiten), count)
-
-    def _scores(self, x: Tensor, count: int) -> Tensor:
-        dtype = self._precision(x)
-        with without_autocast(x.device):
-            weights = self._directions(count, -1, dtype).T
-            if self.scale:
-                weights = weights * inverse(self._units()).to(dtype)[:, None]
-            mean = self.running_mean.to(dtype)
-            if x.layout != torch.strided:
-                return _like(Sparse(x.to(dtype)).matmul(weights[None])[0] - mean @ weights, x)
-            rows = self._imputed(x.to(dtype)) if self.allow_nan else x.to(dtype)
-            return _like((rows - mean) @ weights, x)
-
-    def _rows(self, scores: Tensor) -> Tensor:
-        dtype = self._precision(scores)
-        with without_autocast(scores.device):
-            weights = self._directions(scores.shape[-1], 1, dtype)
-            weights = weights * self._units().to(dtype) if self.scale else weights
-            return _like(scores.to(dtype) @ weights + self.running_mean.to(dtype), scores)
-
-    def _write(self, sketch: Sketch, rank: int, shown: int) -> None:
-        if not self.steady:
-            return super()._write(sketch, rank, shown)
-        earlier = self._turned(self.basis, min(shown, rank))
-        super()._write(sketch, rank, shown)
-        overlap = F.pad((self.basis[:rank] @ earlier.T).double(), (0, rank - len(earlier)))
-        self.rotation.copy_(_identity_like(self.rotation))[:rank, :rank] = _nearest_turn(overlap)
-
-
-def _identity_like(square: Tensor) -> Tensor:
-    return torch.eye(len(square), dtype=square.dtype, device=square.device)
-
-
-def _nearest_turn(overlap: Tensor) -> Tensor:
-    """Orthonormal rows nearest to the columns of ``overlap``: the old components in the new span.
-
-    While they lie near that span, QR gives Procrustes' answer without the wait for an SVD. The
-    best kept go first, so that one which has vanished doesn't bend the others.
-    """
-    order = overlap.square().sum(0).argsort(descending=True, stable=True)
-    turn, triangle = torch.linalg.qr(overlap.index_select(1, order))
-    turn = turn * torch.where(triangle.diagonal() < 0, -1, 1)
-    nearest: Tensor = turn.T.index_select(0, order.argsort())
-    return nearest
-
-
-def _by_pieces(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """A map of rows, for which a large ``x`` is not cast at once."""
-    parts = [function(piece) for piece in dense_pieces(x.reshape(-1, x.shape[-1]), _LEAST_PIECE)]
-    result = parts[0] if len(parts) == 1 else torch.cat(parts)
-    return result.reshape(*x.shape[:-1], result.shape[-1])
-
-
-def _like(result: Tensor, given: Tensor) -> Tensor:
-    return result.to(given.dtype) if given.is_floating_point() else result
+    def _by_pieces(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """A map of rows, for which a large ``x`` is not cast at once."""
+        if x.layout != torch.strided:
+            return function(x)
+        shape = self.running_mean.shape
+        pieces = dense_pieces(x.reshape(-1, shape.numel()), _LEAST_PIECE)
+        parts = [function(piece.view(-1, *shape)) for piece in pieces]
+        result = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return result.reshape(*x.shape[:-1], result.shape[-1])

@@ -1,158 +1,136 @@
-"""The buffers of a running covariance: their shapes, and reading and writing them."""
+"""A stream's buffers as a module: making, resetting, moving, saving and loading them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..rank.result import RankEstimate
-from ..rank.svd import fix_signs
-from .covariance.full import Sums
-from .covariance.sketch.increment import Weights
-from .covariance.sketch.spectrum import Sketch, column_units
-from .covariance.sketch.width import CHEAP_WIDTH, width_for
-from .missing import Imputer
-from .state import Stateful
-
-_COLUMNS = ("running_mean", "running_var", "running_missing")
-_NUMBERS = ("trace", "lost_variance", "weight", "squared_weight")
-_SUMS = ("scatter", "running_mean", "weight", "squared_weight", "samples_seen", "updates_seen")
-_COUNTS = ("samples_seen", "width", "current_rank", "updates_seen", "rows_estimated")
-
-
-class Reading(NamedTuple):
-    sketch: Sketch
-    rank: int
-    updates: int
-    #: Whether the last estimate has seen every row.
-    is_fresh: bool
-    others: list[float]
-
-
-@dataclass
-class Notes:
-    """What the host remembers. Setting a module's own attribute costs as much as a small update."""
-
-    #: At least ``updates_seen``, and known without asking the device.
-    updates: int = 0
-    last_run: RankEstimate | None = None
-    warnings: set[type[Warning]] = field(default_factory=set)
+from ..operators.precision import without_autocast
+from ..rank.strategy import Method
+from ..rules.criterion import Criterion
+from .buffers import Buffers, Layout, Status
+from .casts import Originals
+from .conversion import converted
+from .notes import Notes
+from .notices import Notices
+from .state import Stateful, outside_graphs
+from .stream import Stream
 
 
 class RunningCovariance(Stateful):
-    """In the full form, the sketch's buffers hold what the last estimate found."""
+    """``buffers.py`` says what each buffer holds, and ``stream.py`` works on them."""
 
-    FORMAT_VERSION = 2
+    FORMAT_VERSION = 3
 
-    running_mean: Tensor
-    running_var: Tensor
-    running_missing: Tensor  # each column's recent share of missing entries
-    scatter: Tensor  # in the full form only
+    num_features: int
+    max_rank: int
+    fixed_rank: int | None = None
+    half_life: float | None
+    criterion: Criterion
+    covariance: str
+    method: Method
+    every: int | None
+    distributed: bool
+    scale: bool
+    allow_nan: bool
+    skip_invalid: bool
+    seed: int
+    needs_components: bool
+
     basis: Tensor
     eigenvalues: Tensor
+    running_mean: Tensor
+    running_var: Tensor
     trace: Tensor
-    lost_variance: Tensor
     weight: Tensor
-    squared_weight: Tensor
-    samples_seen: Tensor
     width: Tensor
-    current_rank: Tensor
-    updates_seen: Tensor
-    rows_estimated: Tensor
-    valid_share: Tensor  # of the recent batches; it is not saved
+    samples_seen: Tensor
+    column_names: Tensor
 
-    def __init__(
-        self,
-        num_features: int,
-        max_rank: int,
-        covariance: str,
-        scale: bool,
-        device: torch.device | str | None,
-        dtype: torch.dtype,
-    ) -> None:
+    def __init__(self, layout: Layout, device: torch.device | str | None) -> None:
         super().__init__(device)
-        self.num_features, self.covariance, self.scale = num_features, covariance, scale
-        # Shapes never change, since DDP copies buffers between workers without checking them.
-        few = num_features <= CHEAP_WIDTH
-        capacity = num_features if few else min(num_features, width_for(max_rank))
-        self.add_state("basis", (capacity, num_features), dtype)
-        self._add_missing_buffers()
-        self._notes = Notes()
+        for name, (shape, dtype) in layout.items():
+            self.add_state(name, shape, dtype)
+        self.add_state("skipped_share", (), torch.float64, persistent=False)
+        self.notices = Notices()
+        self._start_notes(Status.empty(tuple(self.weight.shape)))
 
     def reset(self) -> None:
         """Forget every row."""
-        for name, buffer in self.named_buffers():
-            if name != "format_version":
-                buffer.fill_(name == "valid_share")
-        self._notes = Notes()
+        self._view()
+        super().reset()
+        self.notices.given.clear()
+        self._start_notes(Status.empty(tuple(self.weight.shape)))
 
-    def _add_missing_buffers(self) -> None:
-        shapes = dict.fromkeys(_COLUMNS, self.basis.shape[1:])
-        shapes["eigenvalues"] = self.basis.shape[:1]
-        shapes |= dict.fromkeys((*_NUMBERS, *_COUNTS), torch.Size())
-        if self.covariance == "full":
-            shapes["scatter"] = torch.Size([self.num_features] * 2)
-        for name, shape in shapes.items():
-            if name not in self._buffers:
-                dtype = torch.int64 if name in _COUNTS else torch.float64
-                self.add_state(name, shape, dtype)
-        self.add_state("valid_share", (), torch.float64, persistent=False)
-        self.valid_share.fill_(1)
+    def train(self, mode: bool = True) -> Any:
+        if not mode:
+            self._freeze()
+        return super().train(mode)
 
-    @property
-    def _sums(self) -> Sums:
-        return Sums._make(map(self._buffers.get, _SUMS))
+    def _freeze(self) -> None:
+        """An eval forward never estimates, so the rows that it would miss are taken in before."""
+        if self._notes.is_stale and not self.basis.is_meta:
+            status = self._read(Stream.read)
+            if status.rows and not status.estimated:
+                self._read(Stream.read, True)
+            self._notes.is_stale = False
 
-    def _units(self) -> Tensor:
-        return column_units(self.running_var, self.running_mean, self.basis.dtype, self.scale)
+    def _view(self) -> Buffers:
+        tensors: dict[str, Any] = self._buffers
+        if torch.compiler.is_compiling():
+            return Buffers.traceable(tensors)
+        if tensors["weight"].dtype != torch.float64:
+            self._originals.restore(tensors)
+        return Buffers(tensors)
 
-    def _imputer(self, mean: Tensor) -> Imputer:
-        samples = self.weight.square() / self.squared_weight.clamp_min(1e-300)
-        spectrum = (self.eigenvalues, self.trace, self.width, self.current_rank, samples)
-        return Imputer.of(self.basis, *spectrum, mean, self._units())
+    def _stream(self) -> Stream:
+        return Stream(self._view(), self, self.covariance, self._notes, self.notices)
 
-    def _read(self, *others: Tensor) -> Reading:
-        """Every number that the host needs, and any ``others``, in one transfer."""
-        mean, counts = self.running_mean, torch.stack([getattr(self, name) for name in _COUNTS])
-        numbers = [self.weight, self.squared_weight, mean @ mean / self.trace, *others]
-        packed = torch.cat([counts, torch.stack(numbers)]).tolist()
-        rows, width, rank, updates, estimated = map(int, packed[: len(_COUNTS)])
-        total, squares, offset_share, *rest = packed[len(_COUNTS) :]
-        basis, values = self.basis[:width], self.eigenvalues[:width]
-        weights = Weights(total, squares, rows)
-        columns = (mean, self.running_var, self.scale, offset_share)
-        sketch = Sketch(basis, values, self.trace, weights, self.lost_variance, *columns)
-        return Reading(sketch, rank, updates, rows == estimated, rest)
+    @outside_graphs
+    def _read(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """``work(stream, *arguments)``, which may write to the buffers even inside ``vmap``."""
+        stream = self._stream()
+        with torch._C._DisableFuncTorch(), without_autocast(stream.buffers.basis.device):
+            return work(stream, *arguments)
 
-    def _write(self, sketch: Sketch, rank: int, shown: int) -> None:
-        """Of the ``rank`` components, the first ``shown`` keep their signs."""
-        width = len(sketch.values)
-        shown = min(shown, rank, width)
-        signs = torch.linalg.vecdot(sketch.basis[:shown], self.basis[:shown])[:, None]
-        self.basis[:width], self.eigenvalues[:width] = sketch.basis, sketch.values
-        self.basis[:shown].mul_(torch.ones_like(signs).copysign_(signs))
-        if (new := self.basis[shown : max(rank, 1)]).numel():  # AdaptivePCA shows one at rank 0
-            new.mul_(fix_signs(new))
-        self.eigenvalues[width:].zero_()  # the basis beyond the width is never used
-        self.running_mean.copy_(sketch.mean)
-        self.running_var.copy_(sketch.variances)
-        self.trace.copy_(sketch.trace)
-        self.lost_variance.copy_(sketch.lost)
-        self.weight.fill_(sketch.weights.total)
-        self.squared_weight.fill_(sketch.weights.squares)
-        self.samples_seen.fill_(sketch.weights.rows)
-        self.width.fill_(width)
-        self.current_rank.fill_(rank)
+    def _start_notes(self, expected: Status | None) -> None:
+        is_empty = expected is not None and not expected.rows
+        self._notes = Notes(expected, is_stale=not is_empty)
+        self._originals = Originals(self._buffers)  # type: ignore[arg-type]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        self._notes.last_run = None
-        return super()._apply(fn, recurse)
+        buffers, notes = self._view(), self._notes
+        expected = Status.of(buffers)[0] if buffers.basis.is_cpu else notes.expected
+        super()._apply(fn, recurse)
+        self._start_notes(expected)
+        self._notes.is_stale, self._notes.has_read = notes.is_stale, notes.has_read
+        return self
 
-    def _prepare_load(self, state: Mapping[str, Tensor]) -> None:
-        self._notes = Notes(int(state["updates_seen"]) if "updates_seen" in state else 0)
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._view()
+        super()._save_to_state_dict(*args)
+
+    def _fitting(self, state: dict[str, Tensor]) -> Mapping[str, Tensor]:
+        return converted(state, vars(self._view()), self)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        *_, missing, _, errors = args
+        problems = len(missing) + len(errors)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self.add_state("skipped_share", (), torch.float64, self.basis.device, persistent=False)
+        is_whole = problems == len(missing) + len(errors) and not self.basis.is_meta
+        self._start_notes(Status.of(self._view())[0] if is_whole else None)
+        if is_whole and not self.training:
+            self._freeze()
 
     def __getstate__(self) -> dict[str, Any]:
+        self._view()
         state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
-        return state | {"_notes": replace(self._notes, last_run=None, warnings=set())}
+        del state["_notes"], state["_originals"]
+        return state | {"notices": replace(self.notices, given=set())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._start_notes(None)

@@ -1,14 +1,19 @@
 """A module whose buffers are statistics: versioned, and safe from casts."""
 
 import inspect
+import sys
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from functools import wraps
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..legacy import upgraded
-from ..operators.precision import require_float64
+from ..operators.precision import double_dtype, is_double, require_float64
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class Stateful(nn.Module):
@@ -41,11 +46,22 @@ class Stateful(nn.Module):
         with torch.inference_mode(False):
             self.register_buffer(name, torch.zeros(shape, dtype=dtype, device=device), persistent)
 
+    def reset(self) -> None:
+        """Forget all that has been learnt."""
+        for buffer in self.buffers(recurse=False):
+            buffer.zero_()
+        self.format_version.fill_(self.FORMAT_VERSION)
+
+    def reset_parameters(self) -> None:
+        """As :meth:`reset`. FSDP and others call this after ``to_empty``."""
+        self.reset()
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def without_narrowing(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
-            widened = tensor.dtype == torch.float32 and moved.dtype == torch.float64
-            return moved if widened or moved.dtype == tensor.dtype else tensor.to(moved.device)
+            if moved.dtype == tensor.dtype:
+                return moved
+            return tensor.to(moved.device, _widest(tensor.dtype, moved.dtype))
 
         require_float64(fn(self.format_version).device)
         with torch.inference_mode(False):
@@ -53,6 +69,16 @@ class Stateful(nn.Module):
 
     def _prepare_load(self, state: Mapping[str, Tensor]) -> None:
         """Resize buffers whose shapes depend on the data; ``state`` has no prefix."""
+
+    def _fitting(self, state: dict[str, Tensor]) -> Mapping[str, Tensor]:
+        """``state``, which is of this format, as this module's buffers take it."""
+        return state
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:  # weight averaging may have rounded it down, or to_empty left it unset
+            version = torch.full_like(self.format_version, self.FORMAT_VERSION)
+            destination[prefix + "format_version"] = version
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded(self, state))  # type: ignore[no-untyped-call]
@@ -65,16 +91,37 @@ class Stateful(nn.Module):
                 f"This {type(self).__name__} was saved in format {version}, and this release reads "
                 f"up to {self.FORMAT_VERSION}; upgrade torch-specrank."
             )
-        if version < self.FORMAT_VERSION:
+        fitting = self._fitting(upgraded(self, dict(own)) if version < self.FORMAT_VERSION else own)
+        if fitting is not own:
             for key in own:
                 del state_dict[prefix + key]
-            own = upgraded(self, own)
-            state_dict.update({prefix + key: value for key, value in own.items()})
-        self._prepare_load(own)
+            state_dict.update({prefix + key: value for key, value in fitting.items()})
+        self._prepare_load(fitting)
         for name, buffer in list(self.named_buffers(recurse=False)):
-            if name in own and (buffer.dtype, own[name].dtype) == (torch.float32, torch.float64):
-                self.add_state(name, tuple(buffer.shape), torch.float64)
+            if (
+                name in fitting
+                and (dtype := _widest(buffer.dtype, fitting[name].dtype)) != buffer.dtype
+            ):
+                self.add_state(name, tuple(buffer.shape), dtype)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _widest(own: torch.dtype, offered: torch.dtype) -> torch.dtype:
+    """Single precision may become double. Nothing narrows, or turns real or complex."""
+    is_single = own in (torch.float32, torch.complex64)
+    return double_dtype(own) if is_single and is_double(offered) else own
+
+
+def outside_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """As ``torch.compiler.disable``, but it doesn't load the compiler, which takes seconds."""
+    disabled: Callable[Arguments, Result] = torch._disable_dynamo(function)  # type: ignore[attr-defined]
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        may_compile = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+        return (disabled if may_compile else function)(*args, **kwargs)
+
+    return call
 
 
 def is_recomputation() -> bool:

@@ -100,6 +100,7 @@ class BackgroundSubtractor(Stateful):
         """Forget the scene. The next frame may have any size."""
         self.scene = None
         self.frame_shape.zero_()
+        self.format_version.fill_(self.FORMAT_VERSION)
 
     def fit(self, frames: Any) -> "BackgroundSubtractor":
         """Start anew from a first look at a recording, with a background without its people.

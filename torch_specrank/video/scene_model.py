@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..rules.criterion import Capped
+from ..streaming.notices import silent_on_precision
 from ..streaming.pca import StreamingPCA
 from ..streaming.state import Stateful
 from .detection import Detection, Detector
@@ -102,9 +103,12 @@ class SceneModel(Stateful):
             rule=visible_rule(features, half_life) if rank is None else "auto",
             max_rank=_MAX_RANK if rank is None else 1,
             half_life=half_life,
+            covariance="sketch",
+            every=1,
             device=device,
             dtype=torch.float32,
         )
+        self.pca.notices = silent_on_precision()
         shapes = {
             **dict.fromkeys(_PLANES, size),
             "noise": (2, *size),

@@ -14,7 +14,7 @@ from ...io.video.writer import MaskWriter, VideoWriter
 from ...video.events import Event, EventFinder, bounding_boxes
 from ..outputs import VIDEO_OUTPUTS
 from .panels import Panels
-from .writer import Destination, Results, Summary
+from .writer import Destination, Results, RunSummary
 
 _EVENT_COLUMNS = "start,end,first_frame,last_frame,left,top,right,bottom,box_frame"
 _MOST_PLOTTED = 20_000
@@ -24,14 +24,14 @@ def serve() -> None:
     """The far end of a ``Writer``: it writes until its input ends, and answers once."""
     for number in (signal.SIGINT, signal.SIGTERM):  # a service manager signals every process
         signal.signal(number, signal.SIG_IGN)
-    outcome: Summary | Exception
+    outcome: RunSummary | Exception
     try:
         messages = _messages()
         with VideoOutput(next(messages)) as output:
             for results in messages:
                 output.write(results)
         history = output.history
-        outcome = Summary(history.frames, history.seen, history.last, output.events)
+        outcome = RunSummary(history.frames, history.seen, history.last, output.events)
     except (OSError, ValueError, ModuleNotFoundError) as error:
         # FFmpeg's own errors don't survive pickling.
         outcome = error if type(error).__module__ == "builtins" else OSError(str(error))

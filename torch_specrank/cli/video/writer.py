@@ -48,7 +48,7 @@ class Results(NamedTuple):
     pictures: tuple[Pixels, Pixels] | None  # the frames and their backgrounds, for the video
 
 
-class Summary(NamedTuple):
+class RunSummary(NamedTuple):
     frames: int
     ranks: set[int]
     last_rank: int
@@ -59,7 +59,7 @@ class Writer:
     """It starts to load at once. Close it to finish the files."""
 
     def __init__(self, destination: Destination) -> None:
-        self.destination, self.summary = destination, Summary(0, set(), 0, 0)
+        self.destination, self.summary = destination, RunSummary(0, set(), 0, 0)
         self._process = subprocess.Popen(
             [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
             stdin=subprocess.PIPE,

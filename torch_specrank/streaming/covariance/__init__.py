@@ -1,1 +1,1 @@
-"""The forms in which a running covariance is held."""
+"""A running covariance: ``base.py`` is the interface, and ``full.py`` and ``sketch/`` its forms."""

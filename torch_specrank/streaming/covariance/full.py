@@ -1,207 +1,296 @@
-"""The whole covariance: one product a batch, whatever the rank, and nothing read by the host."""
+"""The whole covariance: exact, and as quick to add to at any rank."""
 
-import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from functools import cached_property
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from ...operators.gram import summed
+from ...operators.columns import varies
+from ...operators.dense import Dense
 from ...operators.hermitian import SolverContext
-from ...operators.panels import PANEL, add_lower_gram
-from ..batches import NOT_FINITE, InvalidBatchError, dense_pieces, exact_dtype, gathered
-from ..missing import Imputer, MissingValues
-from .sketch.spectrum import Sketch
+from ...operators.precision import double_dtype, is_double, rounding_level, squared
+from ...rank.solution import Solution
+from ...rank.strategy import Settings, solve
+from ...rules.gaps import SPACINGS
+from ...rules.noise import Variances
+from ..batches import Batch
+from ..buffers import Layout, column_units, inverse, is_free_to_read, on_host, write
+from ..components import Eigenpairs
+from ..hysteresis import counted, next_rank
+from ..options import ITERATIVE, Options, decay_rate
+from ..pace import Costs
+from ..weights import Weights
+from .base import Covariance
+from .orthogonal import WHOLE_SHARE, descending_eigenpairs
+from .scatter import add_batch, hermitian
+from .solvers import graded_eigenpairs, subspace_iteration
+from .summary import FLOOR_EPSILONS, OFFSET_ERROR, Summary
+from .width import CHEAP_WIDTH, LEAST_SPARE, fitting, width_for
 
-#: ``covariance="auto"`` holds the whole of it up to here, which takes 128 MiB in float64.
-MOST_FEATURES = 4096
-_LEAST_PIECE = 512  # rows; the product of fewer costs as much to add as to make
-_FEW_ROWS = 8  # are multiplied in float64, straight into the sums
+#: Up to this many features the dense solver is the one that ``method="auto"`` runs.
+MOST_DENSE = 2048
+_SMALL = 256  # features, up to which all is done in double precision, and by eigh when it counts
+_GRADED = 1e4  # floors of eigh, under which a column's variance calls for the graded solver
+_QUICK_SLACK = 0.1  # the share by which a rank without a gap may drift before the solver runs
 
 
-class Sums(NamedTuple):
-    """A module's buffers, which are updated in place."""
+class FullCovariance(Covariance):
+    """Most estimates only turn the last eigenpairs, and see whether the rule reads them alike.
 
-    #: The weighted sum of the centred rows' outer products. Only its lower half is kept up.
-    scatter: Tensor
-    mean: Tensor
-    weight: Tensor
-    squared_weight: Tensor
-    rows: Tensor
-    updates: Tensor
-
-
-def add_batch(
-    sums: Sums,
-    x: Tensor,
-    missing_values: MissingValues | None,
-    imputer: Imputer | None,
-    rate: float,
-    dtype: torch.dtype,
-    group: "dist.ProcessGroup | None",
-    must_be_valid: bool,
-) -> Tensor:
-    """Add the rows ``x``, and return 1. If they are invalid, add exactly nothing, and return 0.
-
-    A row weighs ``exp(-rate * newer rows)``.
+    The solver runs when it doesn't, and whenever the pace asks for it.
     """
-    if x.shape[0] == 1 and missing_values is None and group is None:
-        return _add_row(sums, x.to_dense()[0], rate, dtype, must_be_valid)
-    rows, origin = x.shape[0], missing_values.mean if missing_values else sums.mean.clone()
-    if missing_values is None and group is None and x.layout == torch.strided:
-        # From so near an origin, the deviations lose nothing in the rows' own precision.
-        origin = origin.where(sums.weight > 0, x[0])
-        base = origin.to(exact_dtype(x, dtype))
-    else:
-        base = origin
 
-    def deviations() -> Iterator[Tensor]:
-        for piece in dense_pieces(x, _LEAST_PIECE):
-            yield (
-                imputer.filled(piece, missing_values.gains) if missing_values and imputer else piece
-            ) - base
+    READS_TO_ADD = False
+    _solved: tuple[Tensor, Tensor | None] | None = None  # all eigenvalues, and perhaps the vectors
+    _refined: tuple[Tensor, Tensor] | None = None  # the leading ones
+    _is_graded = _has_run = False
+    _floors: list[float]
 
-    count: Tensor | int = rows
-    newer: Tensor | int = 0
-    if group is not None:
-        (counts,) = gathered((rows,), origin.device, group)
-        count, newer = counts.sum(), counts[dist.get_rank(group) + 1 :].sum()
-    offset, length, only = _first_pass(_weighed(deviations(), rows + newer, rate))
-    valid = _is_valid(summed(length, group), dtype, must_be_valid)
-    count = valid * count
-    sums.rows.add_(count)
-    sums.updates.add_(valid)
-    if missing_values:
-        _fade(sums, missing_values.fading.where(valid, 1))
-    added = _age(sums, count, rate)
-    earlier = sums.weight.clamp_min(1e-300)
-    sums.weight.add_(added)
-    shift = (summed(offset.double(), group) / sums.weight).nan_to_num_(0.0, 0.0, 0.0).mul_(valid)
-    torch.where(valid, origin + shift, sums.mean, out=sums.mean)
-    # Rows centred this far from the old mean to the batch's also carry the shift between the two.
-    center = shift.div_(earlier.div_(sums.weight).sqrt_().add_(1)).to(base.dtype)
-    scatter = sums.scatter if group is None else torch.zeros_like(sums.scatter)
-    for piece, weights in only or _weighed(deviations(), rows + newer, rate):
-        piece = piece.sub_(center) if weights is None else piece.sub_(center).mul_(weights.sqrt_())
-        piece = piece if must_be_valid else piece.nan_to_num_(0.0, 0.0, 0.0).mul_(valid)
-        _add_products(scatter, piece, dtype)
-    if group is not None:
-        sums.scatter.add_(summed(scatter, group))
-    return valid.double()
+    @staticmethod
+    def layout(streams: tuple[int, ...], features: int, dtype: torch.dtype) -> Layout:
+        scatter = ((*streams, features, features), double_dtype(dtype))
+        return {"scatter": scatter, "rough_trace": (streams, torch.float64)}
 
+    @staticmethod
+    def costs(options: Options, widths: list[int]) -> Costs:
+        n, width, streams = options.num_features, widths[0], len(widths)
+        dense = 6e4 + 80 * n**2 + 0.06 * n**3
+        quick = min(dense, 3e5 + n**2 * (3 + 0.1 * width) + 200 * width**2)
+        solver = 2e7 + 60 * n**2 if options.method in ITERATIVE else dense
+        return Costs(streams * (0.015 * n**2 + 2 * n), streams * quick, streams * solver)
 
-def _add_row(sums: Sums, x: Tensor, rate: float, dtype: torch.dtype, must_be_valid: bool) -> Tensor:
-    """Welford's update, in half the operations, which are all that one row costs."""
-    deviation = x - sums.mean
-    valid = _is_valid(torch.linalg.vector_norm(deviation), dtype, must_be_valid)
-    count, weight = valid.long(), valid.double()
-    if not must_be_valid:
-        deviation.nan_to_num_(0.0, 0.0, 0.0).mul_(weight)
-    if rate:
-        _fade(sums, weight.mul(-rate).exp_())
-    sums.rows.add_(count)
-    sums.updates.add_(count)
-    sums.squared_weight.add_(weight)
-    shift = deviation / sums.weight.add_(weight).clamp_min(1)
-    sums.mean.add_(shift)
-    sums.scatter.addr_(deviation, deviation - shift)
-    return weight
+    def add(self, batch: Batch) -> None:
+        add_batch(self.buffers, batch, decay_rate(self.options), self._products, self.fade)
 
+    def merge(self, other: Covariance) -> None:
+        mine, theirs = self.buffers, other.buffers
+        scatter, rough_trace = other.scatter()
+        weight = theirs.weight.to(mine.weight, copy=True)
+        offset = theirs.running_mean.to(mine.running_mean) - mine.running_mean
+        share = (weight / (mine.weight + weight))[..., None]
+        shift = offset.conj()[..., None] * (offset * mine.weight[..., None] * share)[..., None, :]
+        mine.scatter.add_(scatter.to(mine.scatter)).add_(shift)
+        mine.rough_trace.add_(rough_trace.to(mine.rough_trace))
+        mine.running_mean.add_(offset * share)
+        mine.weight.add_(weight)
+        mine.squared_weight.add_(theirs.squared_weight.to(mine.squared_weight))
 
-def _is_valid(length: Tensor, dtype: torch.dtype, must_be_valid: bool) -> Tensor:
-    valid: Tensor = length < torch.finfo(dtype).max ** 0.5
-    if must_be_valid and not valid:
-        raise InvalidBatchError(NOT_FINITE)
-    return valid
+    def fade(self, share: Tensor) -> None:
+        super().fade(share)
+        self.buffers.scatter.mul_(share[..., None, None])
+        self.buffers.rough_trace.mul_(share)
 
+    def summary(self, thorough: bool) -> list[Summary] | None:
+        is_iterative = self.options.method in ITERATIVE
+        if not thorough and min(self.status.widths) and (is_iterative or not self._is_small):
+            quick = self._quick_summaries(self.status.ranks)
+            if all(map(self._is_unchanged, quick, self.status.quick_ranks)):
+                return None
+        self._has_run = True
+        if is_iterative or (self.options.method == "auto" and self._features > MOST_DENSE):
+            return self._by_products()
+        is_exact = self.options.method == "exact" or self._features <= _SMALL
+        return self._by_dense_solver(is_exact and self._wants_components)
 
-Weighed = tuple[Tensor, Tensor | None]
+    def components(self, ranks: list[int] | None) -> Eigenpairs | None:
+        status = self.status
+        if ranks is None:
+            return None
+        if status.estimated == status.rows and ranks == status.ranks:
+            return None  # they are those that the last scores were made with
+        width = self._width_for(ranks)
+        if self._solved and self._solved[1] is not None:
+            width = max(width, min(self.buffers.capacity, CHEAP_WIDTH))
+        elif not self._wants_components and not self._refined:
+            width = 0
+        pairs = self._pairs(width, max(ranks))
+        if self._has_run and width and (not self._is_small or self.options.method in ITERATIVE):
+            quick = self._summaries(pairs.values[..., : self._width_for(ranks)])
+            write(self.buffers.quick_rank, list(map(self._quick_rank, quick, ranks)))
+        return pairs
 
+    def leading(self, width: int) -> Eigenpairs:
+        return self._pairs(width, width)
 
-def _weighed(pieces: Iterable[Tensor], remaining: Tensor | int, rate: float) -> Iterator[Weighed]:
-    """Each piece, with its rows' weights ``(rows, 1)`` unless they are all 1."""
-    for piece in pieces:
-        rows, weights = piece.shape[0], None
-        remaining = remaining - rows
-        if rate:
-            ages = torch.arange(rows - 1, -1, -1, dtype=piece.dtype, device=piece.device)
-            weights = ages.add_(remaining).mul_(-rate).exp_()[:, None]
-        yield piece, weights
+    def spectra(self) -> list[Summary]:
+        return self._by_dense_solver(False)
 
+    def scatter(self) -> tuple[Tensor, Tensor]:
+        return self.buffers.scatter, self.buffers.rough_trace
 
-def _first_pass(pieces: Iterator[Weighed]) -> tuple[Tensor, Tensor, list[Weighed]]:
-    """The weighted sum of the rows, a bound on their norm, and the piece if there is only one."""
+    @property
+    def _features(self) -> int:
+        return self.options.num_features
 
-    def measured(piece: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-        total = piece.sum(0) if weights is None else weights[:, 0] @ piece
-        return total, torch.linalg.vector_norm(piece)
+    @property
+    def _is_small(self) -> bool:
+        """Whether ``eigh`` is as quick as subspace steps. On a device it also waits less often."""
+        return self._features <= (CHEAP_WIDTH if self.buffers.basis.is_cpu else _SMALL)
 
-    only = [next(pieces)]
-    offset, length = measured(*only[0])
-    for piece in pieces:
-        only, (more, longer) = [], measured(*piece)
-        offset, length = offset.double() + more, length.hypot(longer)
-    return offset, length, only
+    @property
+    def _wants_components(self) -> bool:
+        """Without a reader, they serve only to make the next estimates quick."""
+        is_frequent = self.options.every in (None, 1) and not self._is_small
+        return self.options.needs_components or is_frequent
 
+    @property
+    def _products(self) -> torch.dtype:
+        dtype, is_fine = self.buffers.basis.dtype, self.options.criterion.question == "numerical"
+        return double_dtype(dtype) if self._features <= _SMALL or is_fine else dtype
 
-def _age(sums: Sums, count: Tensor, rate: float) -> Tensor:
-    """Let the past fade by ``count`` rows, take in their squared weights, and return their sum."""
-    if not rate:
-        sums.squared_weight.add_(count)
-        return count
-    faded = count.double().mul_(-rate).expm1_()
-    added, decay = faded / math.expm1(-rate), faded + 1
-    _fade(sums, decay)
-    sums.squared_weight.addcmul_(added, faded.add_(2), value=1 / (1 + math.exp(-rate)))
-    return added
+    @cached_property
+    def _variances(self) -> Tensor:
+        return self.buffers.scatter.diagonal(0, -2, -1).real / self.buffers.weight[..., None]
 
+    @cached_property
+    def _units(self) -> Tensor:
+        mean, dtype = self.buffers.running_mean, self.buffers.basis.dtype
+        return column_units(self._variances, mean, dtype, self.options.scale)
 
-def _fade(sums: Sums, share: Tensor) -> None:
-    sums.scatter.mul_(share)
-    sums.weight.mul_(share)
-    sums.squared_weight.mul_(share * share)
+    @property
+    def _diagonal(self) -> Tensor:
+        return self._units.sign() if self.options.scale else self._variances
 
+    @cached_property
+    def _rough_share(self) -> Tensor:
+        total = self._variances.sum(-1) * self.buffers.weight
+        return self.buffers.rough_trace / total.clamp_min(1e-300)
 
-def _add_products(scatter: Tensor, rows: Tensor, dtype: torch.dtype) -> None:
-    if rows.shape[0] <= _FEW_ROWS:
-        rows = rows.double()
-        scatter.addmm_(rows.T, rows)
-        return
-    add_lower_gram(scatter, rows.to(dtype))
+    @cached_property
+    def _matrix(self) -> Tensor:
+        """The covariance, in single precision if that is all that most of its sums have."""
+        buffers, dtype = self.buffers, self._products
+        if (
+            not is_double(dtype)
+            and is_free_to_read(buffers.basis)
+            and self._rough_share.min() < 0.5
+        ):
+            dtype = double_dtype(dtype)
+        return hermitian(
+            buffers.scatter, inverse(self._units) * buffers.weight.rsqrt()[..., None], dtype
+        )
 
+    def _summaries(self, values: Tensor) -> list[Summary]:
+        """From each stream's leading ``values``. It costs one wait."""
+        b, n = self.buffers, self._features
+        offsets = squared(b.running_mean * inverse(self._units)).sum(-1)
+        numbers = torch.stack([b.weight, b.squared_weight, offsets, self._rough_share], -1)
+        values, diagonals, numbers = on_host(values, self._diagonal, numbers)
+        streams = zip(
+            values.clamp_min(0).view(-1, values.shape[-1]).tolist(),
+            Variances.of_batch(diagonals.reshape(-1, n)),
+            numbers.view(-1, 4).tolist(),
+            self.cautions(),
+            strict=True,
+        )
+        summaries, self._floors = [], []
+        relative, of_entries, of_products = self._precisions()
+        for own, columns, (total, squares, offset, rough_share), is_cautious in streams:
+            rough = of_products * min(own[0], rough_share * columns.total)
+            stored = of_entries * (offset + columns.total)
+            self._floors.append(max(relative * own[0], rough, stored, OFFSET_ERROR**2 * offset))
+            weights = Weights(total, squares, self.status.rows)
+            summaries.append(Summary.of(own, columns, weights, self._floors[-1], is_cautious))
+        return summaries
 
-def symmetric(scatter: Tensor, factors: Tensor, dtype: torch.dtype) -> Tensor:
-    """Both halves, times ``factors`` on either side. By panels, it takes no float64 copy."""
-    whole = torch.empty_like(scatter, dtype=dtype)
-    for start in range(0, len(scatter), PANEL):
-        end = start + PANEL
-        panel = (scatter[start:end, :end] * factors[:end]).mul_(factors[start:end, None]).to(dtype)
-        corner = panel[:, start:]
-        corner.tril_().add_(corner.tril(-1).T)
-        whole[start:end, :end], whole[:start, start:end] = panel, panel[:, :start].T
-    return whole
+    def _precisions(self) -> tuple[float, float, float]:
+        """Shares under which a value may be rounding error, as ``estimate_rank`` has them.
 
+        They are of the top value, of a row's squared length, and of single-precision products.
+        """
+        eps, dtype = self.status.input_eps, self.buffers.basis.dtype
+        size, single = min(self.status.rows, self._features), torch.finfo(torch.float32).eps
+        of_rows = (3 * rounding_level(torch.float32 if eps >= single else dtype, size)) ** 2
+        of_solver = rounding_level(torch.float64, self._features) ** (1 + self._is_graded)
+        if not is_double(self._matrix.dtype):
+            of_solver = FLOOR_EPSILONS * single
+        return max(of_rows, of_solver), (0.6 * eps) ** 2 / size, FLOOR_EPSILONS * single
 
-def merge(sums: Sums, scatter: Tensor, theirs: Sketch) -> None:
-    """Add another stream, whose ``scatter`` goes with the mean and the weights of ``theirs``."""
-    total, squares, rows = theirs.weights
-    offset, share = theirs.mean.to(sums.mean) - sums.mean, total / (sums.weight + total)
-    sums.scatter.add_(scatter.to(sums.scatter)).addr_(offset, offset * sums.weight * share)
-    sums.mean.add_(offset * share)
-    sums.weight.add_(total)
-    sums.squared_weight.add_(squares)
-    sums.rows.add_(rows)
+    def _by_dense_solver(self, with_vectors: bool) -> list[Summary]:
+        matrix, buffers = self._matrix, self.buffers
+        self._solved = (
+            descending_eigenpairs(matrix)
+            if with_vectors
+            else (torch.linalg.eigvalsh(matrix).flip(-1), None)
+        )
+        if is_double(buffers.basis.dtype) and not self.options.scale:
+            is_live = varies(self._variances.sqrt(), buffers.running_mean, buffers.basis.dtype)
+            floor = rounding_level(matrix.dtype, self._features) * self._solved[0][..., :1]
+            if (is_live & (self._variances < _GRADED * floor)).any():
+                self._is_graded, self._solved = True, graded_eigenpairs(matrix)
+        return self._summaries(self._solved[0].double())
 
+    def _by_products(self) -> list[Summary]:
+        """``estimate_rank`` by the module's method, then a PCA of as many components."""
+        options, streams = self.options, len(self.status.ranks)
+        if options.fixed_rank is not None:
+            return self._quick_summaries([options.fixed_rank])
+        # The rules take their floor and the rows' weights from a summary, however short.
+        firsts = self._summaries(self._diagonal.amax(-1, keepdim=True))
+        sums = torch.stack([self.buffers.weight, self.buffers.squared_weight], -1).view(-1, 2)
+        matrices, runs = self._matrix.view(streams, self._features, -1), []
+        for matrix, first, (total, squares) in zip(matrices, firsts, sums.tolist(), strict=True):
+            dense, context = Dense(matrix * first.scale.units[0]), self._context(0)
+            dense.hermitian = dense.psd = True
+            dense.resolution = FLOOR_EPSILONS * torch.finfo(self.buffers.basis.dtype).eps
+            dense.rounding = sums.new_full((1,), first.spectrum.floor)
+            facts = {"n_samples": self.status.rows, "stream_weights": (total, squares)}
+            criterion = replace(options.criterion, **facts)  # type: ignore[arg-type]
+            found = solve(dense, criterion, Settings(options.method), context)
+            runs.append((Solution(found.answers, found.spectra, found.scale), context.matvecs))
+        # The PCA's own values will be counted, and searched for a gap.
+        ranks = [max(round(run.answers[0].amount) for run, _ in runs), *self.status.ranks]
+        self._refined = None
+        summaries = self._summaries(
+            self._pairs_of(self._width_for(ranks), max(ranks) + SPACINGS)[0]
+        )
+        for summary, (run, matvecs) in zip(summaries, runs, strict=True):
+            summary.run, summary.matvecs = run, matvecs
+        return summaries
 
-def scatter_of(sketch: Sketch) -> Tensor:
-    """The sums that a sketch stands for. One level for the rest would make a gap above it."""
-    known, features = sketch.basis.double(), len(sketch.mean)
-    if not len(known):
-        return known.new_zeros(features, features)
-    others = SolverContext(0, known.device).normal((features - len(known), features), known.dtype)
-    rows = torch.linalg.qr(torch.cat([known, others]).T).Q.T * sketch.units
-    values = sketch.all_values(min(sketch.weights.rows - 1, features))
-    scatter: Tensor = (rows.T * (values * sketch.weights.total)) @ rows
-    return scatter
+    def _quick_summaries(self, ranks: list[int]) -> list[Summary]:
+        return self._summaries(self._pairs_of(self._width_for(ranks), max(ranks))[0])
+
+    def _quick_rank(self, summary: Summary, rank: int) -> int:
+        return min(next_rank(self.options, summary, rank), self.options.max_rank + 1)
+
+    def _is_unchanged(self, summary: Summary, earlier: int) -> bool:
+        change = abs(self._quick_rank(summary, earlier) - earlier)
+        if not change or change > _QUICK_SLACK * earlier or self._features <= 2 * _SMALL:
+            return not change
+        return counted(self.options.criterion, summary)[1] not in ("gap", "zeros")
+
+    def _width_for(self, ranks: list[int]) -> int:
+        """Nothing is lost outside the basis, so it needs fewer spare directions than a sketch."""
+        rank = max(ranks)
+        width = min(width_for(rank), rank + max(2 * LEAST_SPARE, rank // 6))
+        return fitting(width, self.buffers.capacity, self._features)
+
+    def _context(self, step: int) -> SolverContext:
+        return SolverContext(self.options.seed + step, self.buffers.basis.device)
+
+    def _pairs_of(self, width: int, watched: int) -> tuple[Tensor, Tensor]:
+        """Values and rows, from the work that has been done, or else by the quickest way."""
+        watched, (values, vectors) = min(max(watched, 1), width), self._solved or (None, None)
+        if vectors is None and (self._is_small or width >= WHOLE_SHARE * self._features):
+            values, vectors = self._solved = descending_eigenpairs(self._matrix)
+        if values is not None and vectors is not None:
+            return values[..., :width].double(), vectors[..., :width, :]
+        if self._refined is None or self._refined[0].shape[-1] < width or values is not None:
+            known = self.buffers.basis[..., : min(self.status.widths), :]
+            start = self._refined[1] if self._refined else known
+            totals = None if values is None else values[..., :watched].sum(-1).flatten().tolist()
+            context = self._context(self.status.rows)
+            self._refined = subspace_iteration(self._matrix, start, width, watched, context, totals)
+        return self._refined
+
+    def _pairs(self, width: int, watched: int) -> Eigenpairs:
+        values, basis = self.buffers.eigenvalues[..., :0], self.buffers.basis[..., :0, :]
+        if width:
+            values, basis = self._pairs_of(width, watched)
+        if not hasattr(self, "_floors"):
+            self._summaries(values)
+        trace, widths = self._diagonal.sum(-1), [values.shape[-1]] * len(self._floors)
+        rest = (self._variances, trace, torch.zeros_like(trace), self._floors)
+        return Eigenpairs(basis, values.clamp_min(0), widths, *rest)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -10,24 +9,12 @@ from torch import Tensor
 
 from ....operators.dense import Dense
 from ....operators.gram import summed
+from ....operators.precision import double_dtype, squared, widened
 from ....operators.sparse import Sparse
 from ...batches import Piece, exact_dtype
+from ...weights import Weights, aged, geometric_sum
 
 _WIDE = 4  # columns for each row, from which the transposed product is a third quicker
-
-
-class Weights(NamedTuple):
-    """Sums over the rows seen; the newest row weighs 1."""
-
-    total: float
-    squares: float
-    rows: int
-
-    @property
-    def unbiasing(self) -> float:
-        """The factor from the weighted mean of squares to the sample variance."""
-        freedom = self.total**2 - self.squares
-        return self.total**2 / freedom if freedom > 0 else 1.0
 
 
 @dataclass
@@ -40,7 +27,9 @@ class CenteredRows:
     factors: Tensor | None = None  # (features,)
 
     def project(self, directions: Tensor) -> Tensor:
+        """``rows @ directionsᴴ``."""
         directions = directions if self.factors is None else directions * self.factors
+        directions = directions.conj().resolve_conj()
         if isinstance(self.matrix, Dense) and self.matrix.cols > _WIDE * self.matrix.rows:
             product = (directions @ self.matrix.entries[0].T).T
         else:
@@ -48,8 +37,10 @@ class CenteredRows:
         return product.sub_(directions @ self.center).mul_(self.scales)
 
     def combine(self, coefficients: Tensor) -> Tensor:
+        """``coefficientsᴴ @ rows``."""
         scaled = coefficients * self.scales
-        mixes = self.matrix.rmatmul(scaled[None])[0].T.addr_(scaled.sum(0), self.center, alpha=-1)
+        mixes = self.matrix.rmatmul(scaled[None])[0].mH.resolve_conj()
+        mixes.addr_(scaled.sum(0).conj(), self.center, alpha=-1)
         return mixes if self.factors is None else mixes.mul_(self.factors)
 
     @property
@@ -65,7 +56,7 @@ class CenteredRows:
 
 @dataclass
 class Increment:
-    """``new covariance = kept * old + rows^T rows + level * I``, summed over ``group``."""
+    """``new covariance = kept * old + rowsᴴ rows + level * I``, summed over ``group``."""
 
     rows: CenteredRows
     span: range  # this worker's rows among ...
@@ -88,41 +79,49 @@ def batch_increment(
     mean: Tensor,
     seen: Weights,
     rate: float,
+    origin: Tensor | None,
     is_near_zero: bool,
     dtype: torch.dtype,
     group: "dist.ProcessGroup | None",
 ) -> Increment:
     """The increment of a piece of a batch, after rows of this ``mean`` and weights ``seen``.
 
-    A mean that ``is_near_zero`` is not subtracted first; that saves a copy, and blurs the least
-    variances. A row weighs ``exp(-rate * newer rows)``, within a batch too.
+    If the past keeps the share ``k`` and the mean moves by ``s``, rows centred on
+    ``mean + s / (1 + √k)`` also carry the shift between the two means (Chan, Golub and LeVeque).
+    With an ``origin``, the rows are deviations from it. A mean that ``is_near_zero`` is not
+    subtracted first; that saves a copy, and blurs the least variances.
     """
-    x, span, all_rows = piece
-    added, added_squares = (_geometric_sum(power * rate, all_rows) for power in (1, 2))
-    decay = math.exp(-rate * all_rows)
-    total = decay * seen.total + added
-    weights = Weights(total, decay**2 * seen.squares + added_squares, seen.rows + all_rows)
-    kept, newest = decay * seen.total / total, math.exp(-rate * (all_rows - span.stop)) / total
-    own_share, rows = newest * _geometric_sum(rate, len(span)), len(span)
-
-    matrix, shift, wide = _shifted(x, mean, is_near_zero, kept > 0.5, dtype)
-    if rate:
-        ages = torch.arange(rows - 1, -1, -1, dtype=torch.float64, device=mean.device)
-        shares = ages.mul_(-rate).exp_().mul_(newest)
+    shares, own_share, kept, weights = _shares(piece, seen, rate, mean.device)
+    if origin is None:
+        matrix, origin, wide = _shifted(piece.rows, mean, is_near_zero, kept > 0.5, dtype)
     else:
-        shares = mean.new_full((rows,), newest)
-    (sums, squares), to_mean = _moments(wide, shares), mean if shift is None else mean - shift
+        matrix = wide = Dense(piece.rows.to(dtype))
+    (sums, squares), to_mean = _moments(wide, shares), mean if origin is None else mean - origin
     moved = summed(sums.sub(to_mean, alpha=own_share), group)
-    # Rows centred this far from the old mean to the batch's also carry the shift between the two.
     center = to_mean.add(moved, alpha=1 / (1 + math.sqrt(kept)))
-    squares.addcmul_(center, center, value=own_share).addcmul_(center, sums, value=-2)
-    centered = CenteredRows(matrix, shares.sqrt_().to(dtype)[:, None], center.to(dtype))
-    variances = summed(squares, group).clamp_min_(0)
-    return Increment(centered, span, all_rows, variances, kept, mean + moved, weights, group=group)
+    squares.add_((center.conj() * sums.mul_(-2).add_(center, alpha=own_share)).real)
+    centered = CenteredRows(matrix, shares.sqrt_().to(dtype.to_real())[:, None], center.to(dtype))
+    added = (summed(squares, group).clamp_min_(0), kept, mean + moved, weights)
+    return Increment(centered, piece.span, piece.all_rows, *added, group=group)
 
 
-def _geometric_sum(rate: float, terms: int) -> float:
-    return math.expm1(-rate * terms) / math.expm1(-rate) if rate else float(terms)
+def _shares(
+    piece: Piece, seen: Weights, rate: float, device: torch.device
+) -> tuple[Tensor, float, float, Weights]:
+    """Of the new total weight: each row's share, this worker's, and the past's; and the sums."""
+    rows, all_rows = len(piece.span), piece.all_rows
+    if piece.sample_weight is not None:
+        shares, added = aged(piece.sample_weight, rate)
+        own = added.total
+    else:
+        newer = all_rows - piece.span.stop
+        ages = torch.arange(newer + rows - 1, newer - 1, -1, dtype=torch.float64, device=device)
+        shares, own = ages.mul_(-rate).exp_(), math.exp(-rate * newer) * geometric_sum(rate, rows)
+        added = Weights(geometric_sum(rate, all_rows), geometric_sum(2 * rate, all_rows), all_rows)
+    decay = math.exp(-rate * added.rows)
+    total = decay * seen.total + added.total
+    weights = Weights(total, decay**2 * seen.squares + added.squares, seen.rows + added.rows)
+    return shares.div_(total), own / total, decay * seen.total / total, weights
 
 
 def _shifted(
@@ -134,7 +133,7 @@ def _shifted(
     """
     if x.layout != torch.strided:
         if len(x):
-            wide = Sparse(x.to(torch.float64))
+            wide = Sparse(x.to(double_dtype(dtype)))
             return Sparse(wide.csr.to(dtype)), None, wide
         x = mean.new_zeros(0, len(mean))
     if not len(x) or (is_settled and is_near_zero):
@@ -147,10 +146,11 @@ def _shifted(
 
 
 def _moments(matrix: Dense | Sparse, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Each column's weighted sum, and that of its squares, in float64."""
+    """Each column's weighted sum, and that of its squared moduli, in double precision."""
     if isinstance(matrix, Sparse):
         values, columns = matrix.csr.values(), matrix.csr.col_indices()
-        weighed, zeros = values * shares[matrix.row_indices], shares.new_zeros(matrix.cols)
-        return zeros.index_add(0, columns, weighed), zeros.index_add(0, columns, weighed * values)
+        own, zeros = shares[matrix.row_indices], values.new_zeros(matrix.cols)
+        sums = zeros.index_add(0, columns, own * values)
+        return sums, zeros.real.index_add(0, columns, own * squared(values))
     rows, weights = matrix.entries[0], shares.to(matrix.dtype)
-    return (weights @ rows).double(), (weights @ rows.square()).double()
+    return widened(weights @ rows), (weights.real @ squared(rows)).double()

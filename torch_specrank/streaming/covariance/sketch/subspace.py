@@ -8,11 +8,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ....operators.gram import summed
+from ....operators.precision import squared, widened
+from ...buffers import inverse
+from ..orthogonal import WHOLE_SHARE, by_reflections, conditioned, descending_eigenpairs, unmixed
+from ..summary import Summary
+from .eigenpairs import Sketch
 from .increment import CenteredRows, Increment
-from .spectrum import Sketch, inverse
 
-#: A basis with this share of the features is quicker to take from the whole covariance.
-WHOLE_SHARE = 0.4
 # Up to here, the Gram matrix of sketch and batch is a cheaper update than a step from a warm start.
 _EXACT_ROWS, _EXACT_ENTRIES = 64, 2**19
 _EXTRA_DIRECTIONS = 6
@@ -20,7 +22,6 @@ _COLD_STEPS = 3
 # Directions weaker than this share of the top lose their orthogonality to rounding. Subspace
 # steps sort the rows by size first, and so suffer less.
 _EXACT_RATIO, _STEP_RATIO = 1e-3, 1e-4
-_RIDGE_EPSILONS = 1000  # more than rounding can take from a Gram matrix
 _LOST_EPSILONS = 100  # of the top; a direction weaker still is mostly rounding error
 # Subspace steps have settled if they gain less than this share: of the typical value from a cold
 # start, and of the sum from a warm one, where later batches mend what is left.
@@ -33,8 +34,7 @@ class RitzPairs(NamedTuple):
     """A sketch whose basis is not yet tidied, and what the host needs to know about it."""
 
     sketch: Sketch
-    #: The same, but for the basis, on the CPU.
-    on_host: Sketch
+    summary: Summary
     #: The values without the level, which say how far rounding has bent each direction.
     strengths: list[float]
     safe_ratio: float
@@ -48,23 +48,34 @@ class RitzPairs(NamedTuple):
             self.strengths[width - 1],
         )
         if weakest <= _LOST_EPSILONS * torch.finfo(basis.dtype).eps * top and self.safe_ratio:
-            basis = torch.linalg.qr(F.pad(basis, (0, 0, 0, width - len(basis))).T).Q.T.contiguous()
+            basis = by_reflections(F.pad(basis, (0, 0, 0, width - len(basis))))
         elif weakest < self.safe_ratio * top:
-            basis = unmixed(basis @ basis.T, basis)
+            basis = unmixed(basis @ basis.mH, basis)
         return replace(self.sketch, basis=basis, values=self.sketch.values[:width])
 
 
 def absorb(
-    old: Sketch, increment: Increment, width: int, seed: int, start: Tensor | None = None
+    old: Sketch,
+    increment: Increment,
+    width: int,
+    seed: int,
+    is_cautious: bool,
+    start: Tensor | None = None,
 ) -> RitzPairs:
-    """The sketch of ``width`` directions after ``increment``; ``start`` is a guess at its basis."""
+    """The sketch of ``width`` directions after ``increment``; ``start`` is a guess at its basis.
+
+    Stack the old basis, each row times the root of its excess over the level, on the increment's
+    rows, and call that ``R``. The new covariance is ``Rᴴ R + level I``. For few rows, ``R Rᴴ``
+    gives its eigenpairs exactly. For many, subspace steps (Halko, Martinsson and Tropp, 2011)
+    start from the old basis and a few random mixes of the rows.
+    """
     variances = increment.variances.add(old.variances, alpha=increment.kept)
     new = replace(old, weights=increment.weights, mean=increment.mean, variances=variances)
     basis, (scales, level) = old.basis, old.excess(increment.kept)
     if old.scaled:
         factors = inverse(new.units)
         basis, increment = basis * (old.units * factors).to(basis), increment.scaled(factors)
-        held = basis.square().sum(1).double() @ scales.double().square()
+        held = squared(basis).sum(1).double() @ scales.double().square()
         level = (increment.kept * old.variances @ factors.square() - held).clamp_min(0)
         level = level / len(factors) * (len(basis) < len(factors))
     rows, features = increment.all_rows, basis.shape[1]
@@ -96,51 +107,33 @@ def absorb(
     new.lost = increment.kept * old.lost
     if 0 < len(basis) < width:
         new.lost = new.lost.maximum(scales[-1].square())
-    on_host, others = new.on_host(values, held, level[None])
-    strengths, earlier = others[:width], others[width:-1]
+    summary, others = new.summary(is_cautious, values, held, level)
+    strengths, earlier = others[0].tolist(), others[1].tolist()
     is_settled = few_rows or not earlier or _is_settled(strengths, earlier, is_warm)
     if is_warm and earlier and not few_rows:
-        is_settled &= not _is_news(on_host, others[-1] / increment.kept, old.weights.total)
-    return RitzPairs(new, on_host, strengths, safe_ratio, is_settled)
-
-
-def conditioned(rows: Tensor) -> Tensor:
-    """The same span in rows that are nearly orthonormal, in a fifth of the time of QR."""
-    gram, precision = (rows @ rows.T).double(), torch.finfo(rows.dtype)
-    gram.diagonal().mul_(1 + _RIDGE_EPSILONS * precision.eps).add_(precision.tiny)
-    return unmixed(gram, rows)
-
-
-def unmixed(gram: Tensor, rows: Tensor) -> Tensor:
-    """Orthonormal rows, from these and their Gram matrix."""
-    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    factor = torch.linalg.cholesky_ex(gram).L
-    inverse_factor: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return inverse_factor.to(rows.dtype) @ rows
-
-
-def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Descending, as rows. An invalid batch shows in the variances, and must not raise here."""
-    values, vectors = torch.linalg.eigh(gram.double().nan_to_num(0.0, 0.0, 0.0))
-    return values.flip(0), vectors.T.flip(0)
+        old_level = float(others[2]) / increment.kept
+        is_settled &= not _is_news(summary, old_level, old.weights.total, new.weights.total)
+    return RitzPairs(new, summary, strengths, safe_ratio, is_settled)
 
 
 def _whole_covariance(past: Tensor, increment: Increment) -> tuple[Tensor, Tensor]:
     rows = increment.rows
     if rows.is_dense:
         formed = rows.unscaled().mul_(rows.scales)
-        added = formed.T @ formed
+        added = formed.mH @ formed
     else:
         identity = torch.eye(past.shape[1], dtype=past.dtype, device=past.device)
         added = torch.cat([rows.combine(rows.project(part)) for part in identity.split(16)])
-    wide = past.double()
-    values, vectors = _eigenpairs(summed(added.double(), increment.group).addmm_(wide.T, wide))
+    wide = widened(past)
+    values, vectors = descending_eigenpairs(
+        summed(widened(added), increment.group).addmm_(wide.mH, wide)
+    )
     return values, vectors.to(past.dtype)
 
 
 def _leading(gram: Tensor, width: int) -> tuple[Tensor, Tensor]:
-    """The leading eigenvalues of ``R^T R`` from ``R R^T``, and how its eigenvectors mix rows."""
-    values, vectors = (side[:width] for side in _eigenpairs(gram))
+    """The leading eigenvalues of ``Rᴴ R`` from ``R Rᴴ``, and how its eigenvectors mix rows."""
+    values, vectors = (side[:width] for side in descending_eigenpairs(widened(gram)))
     inverse_lengths = torch.where(values > 1e-14 * values[0], values.rsqrt(), 0.0)
     return values, (vectors * inverse_lengths[:, None]).to(gram.dtype)
 
@@ -153,7 +146,7 @@ def _exact_update(
     stack[: len(basis)] = basis
     rows.unscaled(out=stack[len(basis) :])
     scales = torch.cat([scales, rows.scales[:, 0]])
-    values, mixes = _leading((stack @ stack.T).mul_(scales).mul_(scales[:, None]), width)
+    values, mixes = _leading((stack @ stack.mH).mul_(scales).mul_(scales[:, None]), width)
     return values, mixes.mul_(scales) @ stack
 
 
@@ -166,7 +159,7 @@ def _first_images(
     generator = torch.Generator(basis.device).manual_seed(seed)
     shape = (increment.all_rows, mixes)
     random = torch.randn(shape, generator=generator, dtype=basis.dtype, device=basis.device)
-    of_past = scales.diag() if start is None else basis @ start.T * scales[:, None]
+    of_past = scales.diag().to(basis.dtype) if start is None else basis @ start.mH * scales[:, None]
     of_rows = torch.cat([increment.rows.project(directions), random[span.start : span.stop]], 1)
     return F.pad(of_past, (0, mixes)), of_rows
 
@@ -185,11 +178,11 @@ def _iterate(
     for step in range(steps):
         of_past, of_rows, held = _whitened(of_past, of_rows, increment)
         compressed = summed(rows.combine(of_rows), increment.group)
-        compressed.addmm_((of_past * scales).T, basis)
+        compressed.addmm_((of_past * scales).mH, basis)
         if step < steps - 1:
             directions = conditioned(compressed)
-            of_past, of_rows = basis @ directions.T * scales, rows.project(directions)
-    values, mixes = _leading(compressed @ compressed.T, width)
+            of_past, of_rows = basis @ directions.mH * scales, rows.project(directions)
+    values, mixes = _leading(compressed @ compressed.mH, width)
     return values, mixes @ compressed, held
 
 
@@ -201,13 +194,13 @@ def _is_settled(values: list[float], earlier: list[float], is_warm: bool) -> boo
     return (total - sum(earlier[:watched])) * values[-1] <= enough * values[watched // 4]
 
 
-def _is_news(sketch: Sketch, old_level: float, old_rows: float) -> bool:
+def _is_news(summary: Summary, old_level: float, old_rows: float, rows: float) -> bool:
     """Whether the variance left outside has jumped, as if a few random mixes had missed much."""
+    spectrum, width = summary.spectrum, len(summary.spectrum.values)
+    level = (spectrum.trace - sum(spectrum.values)) / max(spectrum.length - width, 1)
     # A basis fitted to few rows holds some of their noise, and leaves less outside.
-    before, after = (
-        max(1 - len(sketch.values) / n, 0.01) for n in (old_rows, sketch.weights.total)
-    )
-    return float(sketch.level) * before > _NEWS * old_level * after
+    before, after = (max(1 - width / count, 0.01) for count in (old_rows, rows))
+    return level * before > _NEWS * old_level * after
 
 
 def _whitened(
@@ -217,13 +210,13 @@ def _whitened(
 
     The ridge shrinks dependent columns away, so no fallback is needed.
     """
-    known, both = len(of_past), torch.cat([of_past, of_rows]).double()
+    known, both = len(of_past), widened(torch.cat([of_past, of_rows]))
     if increment.group is None:
-        gram = both.T @ both
+        gram = both.mH @ both
     else:
         top, bottom = both[:known], both[known:]
-        gram = summed(bottom.T @ bottom, increment.group).addmm_(top.T, top)
-    lengths = gram.diagonal().mul_(1 + 1e-11).add_(1e-200)
+        gram = summed(bottom.mH @ bottom, increment.group).addmm_(top.mH, top)
+    lengths = gram.diagonal().mul_(1 + 1e-11).add_(1e-200).real
     factor = torch.linalg.cholesky_ex(gram, upper=True).L
     both = torch.linalg.solve_triangular(factor, both, upper=True, left=False).to(of_past.dtype)
     return both[:known], both[known:], lengths

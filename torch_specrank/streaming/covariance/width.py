@@ -1,15 +1,15 @@
 """How many directions a sketch needs for its rule to see what it would in the whole spectrum."""
 
-from ....rules.criterion import Capped, Criterion
-from ....rules.spectrum import Spectrum
+from ...rules.criterion import Capped, Criterion
+from ...rules.spectrum import Spectrum
+from .summary import UNSETTLED
 
 #: Up to this many features the sketch is the whole covariance, and this far a tail is followed.
 CHEAP_WIDTH = 96
-#: The last directions of a sketch read too low.
-UNSETTLED = 4
 LEAST_SPARE = 12
 _FEW_ROWS = 256
-_OVER_NOISE = 1.1  # times the white edge, for a value that is surely not white noise
+#: Times the white edge, for a value that is surely not white noise.
+OVER_NOISE = 1.1
 # Beyond the cheap width, a tail is followed if it looks like ending in a gap: its last value
 # holds this share of all the variance left, or is this share of the one halfway up.
 _SHARE_OF_REST, _PLATEAU = 0.05, 0.55
@@ -20,8 +20,16 @@ def width_for(rank: int) -> int:
     return rank + max(LEAST_SPARE, rank // 2)
 
 
+def capacity_for(max_rank: int, features: int) -> int:
+    return features if features <= CHEAP_WIDTH else min(features, width_for(max_rank))
+
+
 def fitting(width: int, capacity: int, features: int) -> int:
     return capacity if features <= CHEAP_WIDTH else min(width, capacity)
+
+
+def reads_whole_spectrum(criterion: Criterion) -> bool:
+    return criterion.question not in ("auto", "tolerance", "energy", "variance")
 
 
 def least_width(criterion: Criterion, rows: int) -> int:
@@ -30,10 +38,11 @@ def least_width(criterion: Criterion, rows: int) -> int:
 
 
 def width_to_judge(spectrum: Spectrum, criterion: Criterion) -> int:
-    """A gap may lie anywhere above the white noise, so the sketch should reach down to that."""
-    if not criterion.seeks_gap:
-        return 0
-    values, signals = spectrum.values, spectrum.above_noise(_OVER_NOISE)
+    """A sketch reaches down to the white noise: a gap may lie anywhere above it.
+
+    It does so under every rule, since the effective rank reads that far too.
+    """
+    values, signals = spectrum.values, spectrum.above_noise(OVER_NOISE)
     if isinstance(criterion.rule, Capped):
         return width_for(min(signals, spectrum.above(criterion.rule.least_value)))
     last = len(values) - UNSETTLED

@@ -8,6 +8,7 @@ from torch import Tensor
 
 #: The relative asymmetry that a function may show if it runs in TF32, as cuDNN does by default.
 TF32_ASYMMETRY = 1e-2
+_AS_IT_IS = nullcontext()
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -65,4 +66,4 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Keep products in their operands' dtype inside a mixed-precision region."""
     if torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    return _AS_IT_IS

@@ -20,7 +20,7 @@ from .batches import (
     by_stream,
     checked_weights,
     is_on_disk,
-    is_usable,
+    largest_squares,
     row_slices,
     sum_of_squares,
     weighted,
@@ -157,7 +157,7 @@ class AdaptiveRank(RunningCovariance):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.training:
-            self._observe(x, False)
+            self._observe(x)
         return x
 
     def update(self, x: Any, *, sample_weight: Any = None) -> None:
@@ -204,39 +204,43 @@ class AdaptiveRank(RunningCovariance):
         return f"{self.num_features}, max_rank={self.max_rank}, half_life={self.half_life}, {form}"
 
     @outside_graphs
-    def _observe(self, x: Tensor, in_use: bool) -> None:
+    def _observe(self, x: Tensor) -> None:
         if not is_recomputation():
-            self._update(x, None, in_use)
+            self._update(x, None, False)
 
     def _checked(self, x: Any) -> tuple[Tensor, str | None]:
         """``x`` as a tensor, and what keeps it from being rows of this module."""
         rows = with_nan(x) if self.allow_nan else as_tensor(x)
-        names = checksums(x)
+        names = None if rows is x else checksums(x)
         if names is not None and is_reordered(names, self.column_names.tolist()):
             return rows, REORDERED
         return rows, batch_problem(rows, self._buffers["running_mean"])  # type: ignore[arg-type]
 
-    def _update(self, x: Any, sample_weight: Any, in_use: bool) -> None:
+    def _update(self, x: Any, sample_weight: Any, in_use: bool) -> Tensor | None:
+        """``x`` as a tensor, unless it was skipped."""
         if torch._C._are_functorch_transforms_active():
             raise RuntimeError("A stream can't learn inside vmap or grad; call eval() on it first.")
-        stream, (rows, problem) = self._stream(), self._checked(x)
-        mean, weights = stream.buffers.running_mean, None
+        mean, (given, problem), weights = self._view().running_mean, self._checked(x), None
         if problem and not (self.skip_invalid or default_group(self.distributed)):
             raise InvalidBatchError(problem)
         if problem:  # infinity is skipped, and makes the other workers refuse their batches too
-            rows = mean.new_full((1, *mean.shape), math.inf)
-        rows = by_stream(rows.detach() if rows.requires_grad else rows, mean)
+            given = mean.new_full((1, *mean.shape), math.inf)
+        rows = by_stream(given.detach() if given.requires_grad else given, mean)
         if sample_weight is not None and not problem:
             if default_group(self.distributed):
                 raise ValueError("sample_weight doesn't go with distributed=True; use merge.")
             rows, weights = weighted(rows, sample_weight)
-        try:
-            with without_autocast(mean.device):
-                is_taken = stream.update(rows, weights, in_use)
-        except InvalidBatchError as error:
-            raise InvalidBatchError(problem or str(error)) from None
-        if is_taken and (names := checksums(x)):
+        shortcut = self._notes.shortcut
+        if shortcut is None or weights is not None or not shortcut.takes(rows, in_use):
+            try:
+                with without_autocast(mean.device):
+                    if not self._stream().update(rows, weights, in_use):
+                        return None
+            except InvalidBatchError as error:
+                raise InvalidBatchError(problem or str(error)) from None
+        if given is not x and (names := checksums(x)):
             self.column_names.copy_(self.column_names.new_tensor(names))
+        return None if problem else given
 
     def _update_in_slices(self, x: Any, sample_weight: Any) -> None:
         """A fault in a late slice must change nothing, so they are checked first, if need be."""
@@ -247,7 +251,7 @@ class AdaptiveRank(RunningCovariance):
         for part in () if self.skip_invalid or is_empty else parts:
             rows, problem = self._checked(x[part])
             squares = math.inf if problem else sum_of_squares(rows.flatten(0, -2), self.allow_nan)
-            if not is_usable(squares, self.basis.dtype):
+            if not squares < largest_squares(self.basis.dtype):
                 raise InvalidBatchError(problem or NOT_FINITE)
         try:
             for part in parts:

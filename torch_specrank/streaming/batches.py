@@ -52,7 +52,7 @@ class Piece(NamedTuple):
 
 def batch_problem(x: Tensor, mean: Tensor) -> str | None:
     """What keeps ``x`` from being rows of the streams with this ``mean``."""
-    if x.shape[x.ndim - mean.ndim :] != mean.shape:
+    if x.shape[-mean.ndim :] != mean.shape:
         expected = ", ".join(map(str, mean.shape))
         remedy = (
             "flatten each sample, or change num_features"
@@ -108,9 +108,9 @@ def sum_of_squares(rows: Tensor, allow_nan: bool) -> Tensor:
     return total
 
 
-def is_usable(squares: Any, dtype: torch.dtype) -> Any:
-    """Whether a sum of squares, a float or a tensor, leaves room for products in ``dtype``."""
-    return squares < torch.finfo(dtype).max / 256
+def largest_squares(dtype: torch.dtype) -> float:
+    """A batch's sum of squares must stay under this, to leave room for products in ``dtype``."""
+    return torch.finfo(dtype).max / 256
 
 
 def precision_of(dtype: torch.dtype) -> float:

@@ -53,7 +53,7 @@ class Buffers:
     rows_waiting: Tensor
     rows_estimated: Tensor  # samples_seen at the last estimate, ...
     rows_solved: Tensor  # ... at the last one that ran the solver, ...
-    rows_read: Tensor  # ... and at the last of those that a read asked for
+    rows_read: Tensor  # ... and at the last read that looked beyond the leading eigenpairs
     surprise: Tensor  # since the last estimate
 
     def __init__(self, tensors: dict[str, Any]) -> None:

@@ -6,12 +6,13 @@ from .components import store
 from .covariance.base import Covariance
 from .covariance.summary import Summary
 from .hysteresis import next_rank
+from .pace import Solve
 
 
-def choose_ranks(covariance: Covariance, thorough: bool) -> tuple[list[Summary] | None, list[int]]:
+def choose_ranks(covariance: Covariance, solve: Solve) -> tuple[list[Summary] | None, list[int]]:
     """The summaries, if the solver ran, and the ranks before ``max_rank`` caps them."""
     options, shown = covariance.options, covariance.status.ranks
-    summaries = covariance.summary(thorough)
+    summaries = covariance.summary(solve)
     found = shown if summaries is None else list(map(partial(next_rank, options), summaries, shown))
     ranks = [min(rank, options.max_rank) for rank in found]
     if (pairs := covariance.components(ranks)) is not None:

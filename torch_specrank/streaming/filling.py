@@ -11,6 +11,7 @@ from .covariance.base import Covariance
 from .covariance.sketch.covariance import PIECE_WIDTHS, SketchedCovariance
 from .estimation import choose_ranks
 from .missing import Imputer, gains
+from .pace import Solve
 
 # Rows that weigh this much beside the past would spoil it if they were badly filled in, so they
 # are filled in again from what this many of their entries show.
@@ -44,5 +45,5 @@ def _after(covariance: Covariance, batch: Batch, rows: int) -> Buffers:
     status = replace(status, rows=status.rows - status.waiting + rows, waiting=rows)
     trial = form(scratch, covariance.options, status)
     trial.add(batch)
-    choose_ranks(trial, True)
+    choose_ranks(trial, Solve.ALWAYS)
     return scratch

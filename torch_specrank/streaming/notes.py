@@ -27,19 +27,23 @@ class Notes:
     summaries: tuple[int, list[Summary]] | None = None
     #: What the last training forward scored with, which its recomputation must use again.
     projection: Any = None
+    #: A ``Shortcut`` for the next small batches.
+    shortcut: Any = None
     _derived: dict[object, Any] = field(default_factory=dict)
     _basis: Tensor | None = None
     _versions: tuple[int, int] | None = None
 
-    def derived(self, buffers: Buffers, name: object, make: Callable[[], Derived]) -> Derived:
-        """``make()``, kept for as long as the components and the mean stand."""
+    def derived(
+        self, buffers: Buffers, name: object, make: Callable[..., Derived], *given: Any
+    ) -> Derived:
+        """``make(*given)``, kept for as long as the components and the mean stand."""
         basis = buffers.basis
         if basis.is_inference():  # which has no version
-            return make()
+            return make(*given)
         versions = (basis._version, buffers.running_mean._version)
         if basis is not self._basis or versions != self._versions:
             self._basis, self._versions, self._derived = basis, versions, {}
         if name not in self._derived:
             with torch.inference_mode(False):
-                self._derived[name] = make()
+                self._derived[name] = make(*given)
         return self._derived[name]  # type: ignore[no-any-return]

@@ -1,23 +1,27 @@
 """When a stream estimates. An estimate costs as much as a hundred rows, and seldom has news."""
 
-from typing import NamedTuple
+import math
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .buffers import Buffers, Status, each_stream, inverse
-from .missing import Imputer
+from .buffers import Buffers, Status, inverse
 from .options import Options, decay_rate
 from .weights import geometric_sum
 
-# Components in use are renewed when this share of the memory is new; a costly estimate waits
-# for as long as its rows take to add, but no longer than for the second share.
-_USUAL_SHARE, _LARGEST_SHARE = 0.05, 1 / 3
+# Components in use are renewed when this share of the memory is new, or half of it has surprised.
+# A costly estimate waits for twice as long as its rows take to add, but only up to the second share.
+_USUAL_SHARE, _LARGEST_SHARE = 0.1, 0.5
 _MOST_SURPRISE = 64  # after which even a long memory looks
-_WATCHED_ROWS = 32  # of a batch, for surprise
+#: Of a batch, for surprise.
+WATCHED_ROWS = 32
+# Of single rows, one in this many is watched, but at least this many between two estimates.
+_MOST_STRIDE, _LEAST_LOOKS = 4, 16
 # Nanoseconds that an estimate may take unpaid, and the first one, which gives early warnings.
 _ALLOWANCE, _FIRST_ALLOWANCE = 4e6, 6e7
-_UNREAD_OVERHEAD = 0.1  # the share of its time that a stream spends on estimates that nobody reads
+_SOLVER_OVERHEAD = 0.15  # of the time that rows take to add, for runs that nothing calls for
 _READ_SHARE = 0.1  # of all rows, which a read may leave to the leading eigenpairs alone
 
 
@@ -30,39 +34,64 @@ class Costs(NamedTuple):
     solve: float
 
 
-def is_due(options: Options, status: Status, costs: Costs, in_use: bool) -> bool:
-    """Whether the update that led to ``status`` estimates.
+class Limits(NamedTuple):
+    """An estimate is due when the rows since the last one, or their surprise, reach these."""
 
-    ``in_use`` says that the components are about to be used, for scores or for missing values.
-    """
+    rows: float
+    surprise: float
+
+
+def limits(options: Options, status: Status, costs: Costs, in_use: bool) -> Limits:
+    """``in_use`` says that the components are about to be used: for scores, or to fill in."""
+    if not in_use:  # a read brings it up to date, so only warnings and saved buffers gain
+        unpaid = costs.solve - (_ALLOWANCE if status.estimated else _FIRST_ALLOWANCE)
+        return Limits(max(status.estimated, unpaid / (_SOLVER_OVERHEAD * costs.row)), math.inf)
+    memory = geometric_sum(decay_rate(options), status.estimated)
+    paid = min(2 * (costs.quick - _ALLOWANCE) / costs.row, _LARGEST_SHARE * memory)
+    usual = _USUAL_SHARE * memory
+    return Limits(max(usual, paid), max(min(usual / 2, _MOST_SURPRISE), paid))
+
+
+def is_due(options: Options, status: Status, costs: Costs, in_use: bool) -> bool:
+    """Whether the update that led to ``status`` estimates."""
     if (every := options.every) is not None:
         is_early = in_use and status.updates < every and status.updates.bit_count() == 1
         return is_early or not status.updates % every
-    new = status.rows - status.estimated
-    if not in_use:  # a read brings it up to date, so only warnings and saved buffers gain
-        allowance = _ALLOWANCE if status.estimated else _FIRST_ALLOWANCE
-        paid = allowance + _UNREAD_OVERHEAD * new * costs.row
-        return new >= status.estimated and costs.solve <= paid
-    memory = geometric_sum(decay_rate(options), status.estimated)
-    paid = min((costs.quick - _ALLOWANCE) / costs.row, _LARGEST_SHARE * memory)
-    usual = _USUAL_SHARE * memory
-    return new >= max(usual, paid) or status.surprise >= max(min(usual, _MOST_SURPRISE), paid)
+    rows, surprise = limits(options, status, costs, in_use)
+    return status.rows - status.estimated >= rows or status.surprise >= surprise
 
 
-def needs_solver(options: Options, status: Status, is_read: bool) -> bool:
-    """Whether to run the solver even if the leading eigenpairs show no change."""
+class Solve(Enum):
+    """When an estimate runs the solver, rather than only turn the leading eigenpairs."""
+
+    ALWAYS = auto()
+    #: As ``ON_CHANGE``, and if what lies under the components is not white noise.
+    UNLESS_WHITE = auto()
+    #: If the rule reads the leading eigenpairs otherwise than at the last run.
+    ON_CHANGE = auto()
+
+
+def when_to_solve(options: Options, status: Status, costs: Costs, is_read: bool) -> Solve:
     if options.every not in (None, 1):
-        return True
-    memory = geometric_sum(decay_rate(options), status.rows)
-    is_old = status.rows - status.solved >= min(status.rows / 2, 2 * memory)
-    return is_old or (is_read and status.rows - status.read >= _READ_SHARE * status.rows)
+        return Solve.ALWAYS
+    new = status.rows - status.solved
+    is_old = new >= min(status.rows / 2, 2 * geometric_sum(decay_rate(options), status.rows))
+    if is_old and costs.solve <= _ALLOWANCE + _SOLVER_OVERHEAD * new * costs.row:
+        return Solve.ALWAYS
+    is_unread = is_read and status.rows - status.read >= _READ_SHARE * status.rows
+    return Solve.UNLESS_WHITE if is_old or is_unread else Solve.ON_CHANGE
 
 
-def is_up_to_date(options: Options, status: Status) -> bool:
+def is_up_to_date(status: Status) -> bool:
     """Whether a read would find nothing to do."""
-    if status.estimated != status.rows:
-        return False
-    return status.solved == status.rows or not needs_solver(options, status, True)
+    is_read = status.rows - status.read < _READ_SHARE * status.rows
+    return status.solved == status.rows or (status.estimated == status.rows and is_read)
+
+
+def watched_rows(seen: int, rows: int, pace: Limits) -> int:
+    """For how many rows the surprise of ``rows`` counts, which follow ``seen`` others."""
+    stride = min(int(pace.rows) // _LEAST_LOOKS, _MOST_STRIDE) or 1
+    return max(rows, stride) if seen % stride + rows >= stride else 0
 
 
 class Residuals:
@@ -76,7 +105,6 @@ class Residuals:
         most = options.max_rank
         kept = buffers.is_active(most)
         self._span = (buffers.basis[..., :most, :] * kept[..., None]).mH.resolve_conj()
-        self._imputer = Imputer(buffers, options.scale) if options.allow_nan else None
         self._factors = None
         if options.scale:
             self._factors = inverse(buffers.units(True))[..., None, :].to(self._span.dtype)
@@ -84,20 +112,17 @@ class Residuals:
         # Single precision can't tell a smaller residual from none.
         self._usual = left.maximum(1e-5 * buffers.trace).clamp_min(1e-200)
 
-    def measure(self, rows: Tensor, origin: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What :meth:`surprise` needs on the host."""
-        if rows.shape[-2] > _WATCHED_ROWS:
-            rows = rows[..., -_WATCHED_ROWS:, :]
-        rows = rows if self._imputer is None else self._imputer.filled(rows)
-        deviations = (rows.to(origin.dtype) if rows.dtype == torch.bool else rows) - origin
-        deviations = deviations.to(self._span.dtype)
+    def measure(self, deviations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What :meth:`surprise` needs on the host, from a batch's last ``WATCHED_ROWS``."""
         deviations = deviations if self._factors is None else deviations * self._factors
         whole = torch.linalg.vector_norm(deviations, 2, (-2, -1))
         return whole, torch.linalg.vector_norm(deviations @ self._span, 2, (-2, -1)), self._usual
 
     @staticmethod
-    def surprise(measured: list[float], rows: int) -> float:
-        """That of the most surprised stream."""
-        streams = zip(*map(each_stream, measured), strict=True)
-        ratio: float = max((whole * whole - held * held) / usual for whole, held, usual in streams)
-        return rows * min(max(ratio / min(rows, _WATCHED_ROWS) - 1, 0.0), 1e9) ** 2
+    def surprise(measured: list[Any], rows: int) -> float:
+        """That of a row, in the most surprised stream."""
+        streams = zip(*measured, strict=True) if isinstance(measured[0], list) else [measured]
+        ratio: float = max(
+            [(whole * whole - held * held) / usual for whole, held, usual in streams]
+        )
+        return min(max(ratio / min(rows, WATCHED_ROWS) - 1, 0.0), 1e9) ** 2

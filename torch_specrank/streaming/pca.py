@@ -15,7 +15,7 @@ from .batches import dense_pieces, is_on_disk, row_slices
 from .buffers import Buffers
 from .missing import Imputer, with_nan
 from .projection import Projection, imputed, like, precision_for, turned, unbiasing
-from .state import is_recomputation
+from .state import is_recomputation, outside_graphs
 from .stream import Stream
 
 _LEAST_PIECE = 256
@@ -110,20 +110,12 @@ class StreamingPCA(AdaptiveRank):
         return self._real(variances / total[..., None])
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.training and not torch.compiler.is_compiling():
+            return self._learn_and_score(x)
         if self.training:
-            self._observe(x, True)
-        rows, buffers, notes = self._batch(x), self._view(), self._notes
-        dtype = precision_for(rows, buffers.basis.dtype)
-        # Slicing would need the rank on the host, and in a compiled graph.
-        if not self.training or torch.compiler.is_compiling():
-            return Projection(buffers, self, self.max_rank, dtype).scores(rows)
-        if notes.projection is None or not is_recomputation():
-            notes.projection = notes.derived(
-                buffers,
-                (dtype, self.whiten),
-                lambda: Projection(buffers, self, self.max_rank, dtype),
-            )
-        return notes.projection.scores(rows)  # type: ignore[no-any-return]
+            self._learn(x)
+        rows = self._batch(x)
+        return self._padded(precision_for(rows, self.basis.dtype)).scores(rows)
 
     def transform(self, x: Any, *, rank: int | None = None) -> Tensor:
         """Scores ``(..., rank)`` of ``(..., num_features)``, without an update.
@@ -164,6 +156,26 @@ class StreamingPCA(AdaptiveRank):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"
+
+    @outside_graphs
+    def _learn(self, x: Tensor) -> None:
+        if not is_recomputation():
+            self._update(x, None, True)
+
+    @outside_graphs
+    def _learn_and_score(self, x: Tensor) -> Tensor:
+        notes, is_again = self._notes, is_recomputation()
+        taken = None if is_again else self._update(x, None, True)
+        rows, buffers = self._batch(x) if taken is None else taken, self._view()
+        if notes.projection is None or not is_again:
+            dtype = precision_for(rows, buffers.basis.dtype)
+            notes.projection = notes.derived(buffers, (dtype, self.whiten), self._padded, dtype)
+        projection: Projection = notes.projection
+        return projection.scores(rows, is_finite=not self.skip_invalid)
+
+    def _padded(self, dtype: torch.dtype) -> Projection:
+        """Slicing to the rank would need it on the host, and in a compiled graph."""
+        return Projection(self._view(), self, self.max_rank, dtype)
 
     def _batch(self, x: Any) -> Tensor:
         rows, problem = self._checked(x)

@@ -7,7 +7,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .batches import NOT_FINITE, Batch, InvalidBatchError, is_usable, precision_of, sum_of_squares
+from .batches import (
+    NOT_FINITE,
+    Batch,
+    InvalidBatchError,
+    largest_squares,
+    precision_of,
+    sum_of_squares,
+)
 from .buffers import Buffers, Status
 from .components import store
 from .covariance.base import Covariance
@@ -16,17 +23,27 @@ from .covariance.summary import Summary
 from .doubts import doubts
 from .estimation import choose_ranks
 from .filling import with_filling
-from .missing import MissingValues
+from .missing import Imputer, MissingValues
 from .notes import Notes
 from .notices import Notices
 from .options import Options
-from .pace import Residuals, is_due, is_up_to_date, needs_solver
+from .pace import (
+    WATCHED_ROWS,
+    Residuals,
+    Solve,
+    is_due,
+    is_up_to_date,
+    limits,
+    watched_rows,
+    when_to_solve,
+)
+from .shortcut import Shortcut
 from .waiting import Queue
 from .weights import row_count
 from .workers import adopt_estimate, default_group, tally
 
 # The newest batch's weight in the share of skipped ones, which five skips take over the limit.
-_NEWEST_BATCH, _MOST_SKIPPED = 0.1, 0.4
+_NEWEST_BATCH, _MOST_SKIPPED, _FORGOTTEN = 0.1, 0.4, 0.01
 
 
 class Arrival(NamedTuple):
@@ -47,7 +64,7 @@ class Stream:
         self, buffers: Buffers, options: Options, form: str, notes: Notes, notices: Notices
     ) -> None:
         self.buffers, self.options, self.form = buffers, options, FORMS[form]
-        self.notes, self.notices, self.queue = notes, notices, Queue(buffers, notes)
+        self.notes, self.notices = notes, notices
 
     def update(self, rows: Tensor, sample_weight: Tensor | None, in_use: bool) -> bool:
         """Whether ``rows`` were taken. ``in_use`` says that their scores are about to be."""
@@ -59,7 +76,8 @@ class Stream:
         if group is not None:
             squares = tally(squares, rows.shape[-2], notes.has_read, group)
         missing = MissingValues.of(rows, self.buffers, group) if options.allow_nan else None
-        arrival, notes.is_stale = Arrival(rows, sample_weight, group, squares, missing), True
+        arrival = Arrival(rows, sample_weight, group, squares, missing)
+        notes.is_stale, notes.shortcut = True, None
         if not options.skip_invalid or self.form.READS_TO_ADD or rows.is_cpu:
             notes.expected = None
             return self._take(arrival, in_use, options.every is None and group is None)
@@ -72,7 +90,7 @@ class Stream:
     def read(self, thorough: bool = False) -> Status:
         """The status, once it is as up to date as ``every`` asks; or wholly, if ``thorough``."""
         options, status = self.options, Status.of(self.buffers)[0]
-        is_behind = options.every in (None, 1) and not is_up_to_date(options, status)
+        is_behind = options.every in (None, 1) and not is_up_to_date(status)
         if status.solved != status.rows and (thorough or is_behind):
             self._estimate(self._with_queue(status), thorough, is_read=True)
             status = self._after_a_read()
@@ -93,7 +111,7 @@ class Stream:
         status = self.read(thorough=self.options.every in (None, 1))
         if self.notes.summaries is not None and self.notes.summaries[0] == status.solved:
             return self.notes.summaries[1]
-        summaries = self.flushed().summary(True)
+        summaries = self.flushed().summary(Solve.ALWAYS)
         assert summaries is not None
         return summaries
 
@@ -121,15 +139,16 @@ class Stream:
     def _take(self, arrival: Arrival, in_use: bool, is_paced: bool) -> bool:
         """One wait for the device tells the host all that it decides by."""
         rows, sample_weight, group, squares, missing = arrival
-        options, buffers, queue, count = self.options, self.buffers, self.queue, rows.shape[-2]
+        options, buffers, count = self.options, self.buffers, rows.shape[-2]
+        queue = Queue(buffers, self.notes)
         is_paced = is_paced and rows.layout == torch.strided
         gaps = () if missing is None else (missing.shares.sum(), missing.fading.min())
-        misfit = self._residuals().measure(rows, queue.origin) if is_paced and in_use else ()
+        misfit = self._misfit(rows) if is_paced and in_use else ()
         status, (total, *numbers) = Status.of(buffers, squares, *gaps, *misfit)
         if group is not None:
             total, count, *readers = total
             status, count = self._agree(status, readers, group), int(count)
-        if not is_usable(total, buffers.basis.dtype):
+        if not total < largest_squares(buffers.basis.dtype):
             self._refuse(status)
             return False
         if not count:
@@ -141,8 +160,10 @@ class Stream:
             status = self.flushed().status
         if missing is not None:
             status = self._record(missing, fading, status)
-        if misfit and status.estimated and (surprise := Residuals.surprise(numbers[-3:], count)):
-            status.surprise += surprise
+        costs = self.form.costs(options, status.widths)
+        pace = limits(options, status, costs, in_use)
+        if misfit and status.estimated and (watched := watched_rows(status.rows, count, pace)):
+            status.surprise += watched * Residuals.surprise(numbers[-3:], count)
             buffers.surprise.fill_(status.surprise)
         waiting, counted = (
             status.waiting,
@@ -150,9 +171,14 @@ class Stream:
         )
         self._count(status, counted, precision_of(rows.dtype))
         self._count_update(status)
-        due = is_due(options, status, self.form.costs(options, status.widths), in_use or lacks > 0)
+        due = is_due(options, status, costs, in_use or lacks > 0)
         if may_queue and not due and max(status.waiting, 2 * count - 1) < queue.slots:
-            queue.put(rows, waiting)
+            queue.put(queue.deviations(rows), waiting)
+            if rows.is_cpu and not (
+                missing or status.skipped_share or buffers.basis.is_inference()
+            ):
+                residuals = self._residuals() if in_use else None
+                self.notes.shortcut = Shortcut(buffers, queue, status, pace, rows.dtype, residuals)
         elif waiting:
             self._settle(self._with_queue(status, rows), due)
         else:
@@ -175,7 +201,7 @@ class Stream:
         if is_due(options, expected, costs, in_use or options.allow_nan):
             return False
         total, count = (squares, rows.shape[-2]) if group is None else squares[:2]
-        valid = is_usable(total, buffers.basis.dtype)
+        valid = total < largest_squares(buffers.basis.dtype)
         buffers.skipped_share.lerp_((~valid).double(), _NEWEST_BATCH)
         valid = valid & (count > 0)
         covariance, batch = (
@@ -197,10 +223,11 @@ class Stream:
         """The covariance, once the rows that count as waiting have been added to it."""
         covariance = self.form(self.buffers, self.options, status)
         if status.waiting:
-            batch = self.queue.batch(status.waiting - (0 if more is None else more.shape[-2]), more)
+            queue = Queue(self.buffers, self.notes)
+            batch = queue.batch(status.waiting - (0 if more is None else more.shape[-2]), more)
             lacks = self.options.allow_nan and self.buffers.running_missing.any()
             covariance.add(with_filling(batch, covariance, may_wait=True) if lacks else batch)
-            self.queue.clear(status.waiting)
+            queue.clear(status.waiting)
         return covariance
 
     def _settle(self, covariance: Covariance, due: bool) -> None:
@@ -215,24 +242,29 @@ class Stream:
         self, covariance: Covariance, thorough: bool = False, is_read: bool = False
     ) -> None:
         buffers, options, status = self.buffers, self.options, covariance.status
-        summaries, found = choose_ranks(
-            covariance, thorough or needs_solver(options, status, is_read)
-        )
+        costs = self.form.costs(options, status.widths)
+        solve = Solve.ALWAYS if thorough else when_to_solve(options, status, costs, is_read)
+        summaries, found = choose_ranks(covariance, solve)
         buffers.rows_estimated.fill_(status.rows)
         buffers.surprise.zero_()
+        if is_read and (summaries is not None or solve is not Solve.ON_CHANGE):
+            buffers.rows_read.fill_(status.rows)
         if summaries is None:
             return
         buffers.rows_solved.fill_(status.rows)
-        if is_read:
-            buffers.rows_read.fill_(status.rows)
         self.notes.summaries = (status.rows, summaries)
         # Last, since a warning may have been turned into an error.
         for topic in doubts(options, status, summaries, found):
             self.notices.give(topic, max_rank=options.max_rank)
 
+    def _misfit(self, rows: Tensor) -> tuple[Tensor, ...]:
+        rows = rows[..., -WATCHED_ROWS:, :]
+        if self.options.allow_nan:
+            rows = Imputer(self.buffers, self.options.scale).filled(rows)
+        return self._residuals().measure(Queue(self.buffers, self.notes).deviations(rows))
+
     def _residuals(self) -> Residuals:
-        buffers = self.buffers
-        return self.notes.derived(buffers, Residuals, lambda: Residuals(buffers, self.options))
+        return self.notes.derived(self.buffers, Residuals, Residuals, self.buffers, self.options)
 
     def _record(self, missing: MissingValues, fading: float, status: Status) -> Status:
         missing.record(self.buffers, None)
@@ -252,8 +284,8 @@ class Stream:
     def _count_update(self, status: Status) -> None:
         status.updates += 1
         self.buffers.updates_seen.fill_(status.updates)
-        if status.skipped_share:
-            self.buffers.skipped_share.mul_(1 - _NEWEST_BATCH)
+        if share := status.skipped_share:
+            self.buffers.skipped_share.fill_((1 - _NEWEST_BATCH) * share * (share > _FORGOTTEN))
 
     def _refuse(self, status: Status) -> None:
         if not self.options.skip_invalid:

@@ -10,7 +10,7 @@ from ..batches import Batch
 from ..buffers import Buffers, Layout, Status
 from ..components import Eigenpairs
 from ..options import Options
-from ..pace import Costs
+from ..pace import Costs, Solve
 from .summary import Summary
 
 
@@ -52,8 +52,8 @@ class Covariance(ABC):
         self.buffers.squared_weight.mul_(share * share)
 
     @abstractmethod
-    def summary(self, thorough: bool) -> list[Summary] | None:
-        """Each stream's spectrum. Unless ``thorough``, ``None`` may say that the ranks stand."""
+    def summary(self, solve: Solve) -> list[Summary] | None:
+        """Each stream's spectrum. ``None`` says that the ranks stand, if ``solve`` allows that."""
 
     @abstractmethod
     def components(self, ranks: list[int] | None) -> Eigenpairs | None:

@@ -19,12 +19,12 @@ from ..buffers import Layout, column_units, inverse, is_free_to_read, on_host, w
 from ..components import Eigenpairs
 from ..hysteresis import counted, next_rank
 from ..options import ITERATIVE, Options, decay_rate
-from ..pace import Costs
+from ..pace import Costs, Solve
 from ..weights import Weights
 from .base import Covariance
 from .orthogonal import WHOLE_SHARE, descending_eigenpairs
 from .scatter import add_batch, hermitian
-from .solvers import graded_eigenpairs, subspace_iteration
+from .solvers import FRESH_DIRECTIONS, graded_eigenpairs, subspace_iteration
 from .summary import FLOOR_EPSILONS, OFFSET_ERROR, Summary
 from .width import CHEAP_WIDTH, LEAST_SPARE, fitting, width_for
 
@@ -81,11 +81,18 @@ class FullCovariance(Covariance):
         self.buffers.scatter.mul_(share[..., None, None])
         self.buffers.rough_trace.mul_(share)
 
-    def summary(self, thorough: bool) -> list[Summary] | None:
+    def summary(self, solve: Solve) -> list[Summary] | None:
         is_iterative = self.options.method in ITERATIVE
-        if not thorough and min(self.status.widths) and (is_iterative or not self._is_small):
+        if (
+            solve is not Solve.ALWAYS
+            and min(self.status.widths)
+            and (is_iterative or not self._is_small)
+        ):
             quick = self._quick_summaries(self.status.ranks)
-            if all(map(self._is_unchanged, quick, self.status.quick_ranks)):
+            may_stand = solve is Solve.ON_CHANGE or all(
+                map(_ends_in_white, quick, self.status.ranks)
+            )
+            if may_stand and all(map(self._is_unchanged, quick, self.status.quick_ranks)):
                 return None
         self._has_run = True
         if is_iterative or (self.options.method == "auto" and self._features > MOST_DENSE):
@@ -185,6 +192,7 @@ class FullCovariance(Covariance):
             strict=True,
         )
         summaries, self._floors = [], []
+        is_rough = (self._solved is None or self._solved[1] is None) and values.shape[-1] < n
         relative, of_entries, of_products = self._precisions()
         for own, columns, (total, squares, offset, rough_share), is_cautious in streams:
             rough = of_products * min(own[0], rough_share * columns.total)
@@ -192,6 +200,10 @@ class FullCovariance(Covariance):
             self._floors.append(max(relative * own[0], rough, stored, OFFSET_ERROR**2 * offset))
             weights = Weights(total, squares, self.status.rows)
             summaries.append(Summary.of(own, columns, weights, self._floors[-1], is_cautious))
+            last = len(own) - FRESH_DIRECTIONS - 1
+            if (spectrum := summaries[-1].spectrum).assured and is_rough:
+                # Subspace steps leave false gaps: in the noise, and above their fresh directions.
+                spectrum.assured = spectrum.assured[: min(spectrum.above_noise(), last)]
         return summaries
 
     def _precisions(self) -> tuple[float, float, float]:
@@ -294,3 +306,8 @@ class FullCovariance(Covariance):
         trace, widths = self._diagonal.sum(-1), [values.shape[-1]] * len(self._floors)
         rest = (self._variances, trace, torch.zeros_like(trace), self._floors)
         return Eigenpairs(basis, values.clamp_min(0), widths, *rest)
+
+
+def _ends_in_white(summary: Summary, rank: int) -> bool:
+    """Then no gap lies further down, and the median says nothing new."""
+    return summary.spectrum.above_noise() <= rank < len(summary.spectrum.values)

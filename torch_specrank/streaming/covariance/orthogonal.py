@@ -1,4 +1,4 @@
-"""Orthonormal rows by Cholesky's factorisation, which is several times quicker than QR."""
+"""Orthonormal rows: roughly by Cholesky's factorisation, or surely by QR."""
 
 import torch
 from torch import Tensor
@@ -23,15 +23,6 @@ def unmixed(gram: Tensor, rows: Tensor) -> Tensor:
     factor = torch.linalg.cholesky_ex(gram).L
     inverse_factor: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
     return inverse_factor.to(rows.dtype) @ rows
-
-
-def orthonormal(rows: Tensor) -> Tensor:
-    """Two rounds of Cholesky; only dependent rows need QR."""
-    rough = conditioned(rows)
-    gram = rough @ rough.mH
-    if gram.diagonal(0, -2, -1).real.min() > 0.5:
-        return unmixed(gram, rough)
-    return by_reflections(rows)
 
 
 def by_reflections(rows: Tensor) -> Tensor:

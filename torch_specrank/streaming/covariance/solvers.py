@@ -6,10 +6,11 @@ from torch import Tensor
 from ...operators.hermitian import SolverContext
 from ...operators.precision import rounding_level, widened
 from ..buffers import inverse
-from .orthogonal import descending_eigenpairs, orthonormal
+from .orthogonal import by_reflections, descending_eigenpairs
 
 _MOST_STEPS = 8
-_FRESH_DIRECTIONS = 4  # replace the weakest at each estimate, to let new components in
+#: They replace the weakest at each estimate, to let new components in.
+FRESH_DIRECTIONS = 4
 _TOLERANCE = 1e-3  # subspace steps stop with less to gain than this share of a typical value
 
 
@@ -26,21 +27,23 @@ def subspace_iteration(
     Each step takes ``B = orth(B C)`` and the eigenpairs of ``B C Bᴴ``. The steps go on until the
     sum of the first ``watched`` values has settled, or reaches each stream's known total.
     """
-    known = start[..., : min(max(watched, width - _FRESH_DIRECTIONS), width), :].to(matrix.dtype)
+    known = start[..., : min(max(watched, width - FRESH_DIRECTIONS), width), :].to(matrix.dtype)
     shape = (width - known.shape[-2], matrix.shape[-1])
     random = context.normal(shape, matrix.dtype).expand(*matrix.shape[:-2], *shape)
     image = torch.cat([known, random], -2) @ matrix
     count = min(watched, known.shape[-2])
     before = torch.linalg.vecdot(known[..., :count, :], image[..., :count, :]).real.sum(-1)
     for _ in range(_MOST_STEPS):
-        basis = orthonormal(image)
+        basis = by_reflections(image)
         image = basis @ matrix
         values, mixes = descending_eigenpairs(widened(image @ basis.mH))
         mixes, held = mixes.to(matrix.dtype), values[..., :watched].sum(-1)
         left = held - before
         if totals is not None:
             left = left.minimum(held.new_tensor(totals).view_as(held) - held)
-        if (left <= _TOLERANCE * watched * values[..., watched // 2]).all():
+        elif count == watched < width:  # from a warm start, the gains fall by this factor
+            left = left * (values[..., watched] / values[..., watched - 1]).square()
+        if not (left > _TOLERANCE * watched * values[..., watched // 2]).any():
             break
         image, before = mixes @ image, held
     return values, mixes @ basis

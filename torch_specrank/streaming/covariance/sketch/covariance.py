@@ -12,7 +12,7 @@ from ...batches import Batch, Piece, shared_pieces
 from ...buffers import Layout, write
 from ...components import Eigenpairs
 from ...options import Options, decay_rate
-from ...pace import Costs
+from ...pace import Costs, Solve
 from ..base import Covariance
 from ..summary import FLOOR_EPSILONS, Summary
 from .eigenpairs import Sketch, shard_increment
@@ -63,11 +63,8 @@ class SketchedCovariance(Covariance):
         ranks = list(map(max, self.status.ranks, other.status.ranks))
         self._absorb(map(shard_increment, self._sketches, theirs), ranks)
 
-    def summary(self, thorough: bool) -> list[Summary]:
-        if self._summaries is None:
-            pairs = zip(self._sketches, self.cautions(), strict=True)
-            self._summaries = [sketch.summary(is_cautious)[0] for sketch, is_cautious in pairs]
-        return self._summaries
+    def summary(self, solve: Solve) -> list[Summary]:
+        return self.spectra()
 
     def components(self, ranks: list[int] | None) -> Eigenpairs:
         sketches, streams = self._sketches, self.buffers.streams
@@ -78,7 +75,7 @@ class SketchedCovariance(Covariance):
             return _stacked(parts) if streams else parts[0]
 
         # Whitening trusts a value further down than the rules do.
-        floors = [each.spectrum.floor / FLOOR_EPSILONS for each in self.summary(False)]
+        floors = [each.spectrum.floor / FLOOR_EPSILONS for each in self.spectra()]
         rest = map(joined, ("variances", "trace", "lost"))
         return Eigenpairs(joined("basis"), joined("values"), widths, *rest, floors)  # type: ignore[arg-type, call-arg]
 
@@ -86,7 +83,10 @@ class SketchedCovariance(Covariance):
         return self.components(None)
 
     def spectra(self) -> list[Summary]:
-        return self.summary(True)
+        if self._summaries is None:
+            pairs = zip(self._sketches, self.cautions(), strict=True)
+            self._summaries = [sketch.summary(is_cautious)[0] for sketch, is_cautious in pairs]
+        return self._summaries
 
     def scatter(self) -> tuple[Tensor, Tensor]:
         scatter = torch.stack([sketch.scatter() for sketch in self._sketches])

@@ -1,0 +1,71 @@
+"""Most small batches only join the queue. What decides that is worked out once for all of them."""
+
+import torch
+from torch import Tensor
+
+from ..operators.precision import without_autocast
+from .batches import largest_squares
+from .buffers import Buffers, Status
+from .pace import WATCHED_ROWS, Limits, Residuals, watched_rows
+from .waiting import Queue
+
+
+class Shortcut:
+    """What ``Stream.update`` would do with the next batches on a CPU, for a third of its cost.
+
+    It stands from a batch that was queued until anything else writes to the buffers.
+    """
+
+    def __init__(
+        self,
+        buffers: Buffers,
+        queue: Queue,
+        status: Status,
+        limits: Limits,
+        dtype: torch.dtype,
+        residuals: Residuals | None,
+    ) -> None:
+        self._buffers, self._queue, self._status, self._residuals = (
+            buffers,
+            queue,
+            status,
+            residuals,
+        )
+        self._kind = (dtype, torch.strided, residuals is not None)
+        self._seen, self._pace = buffers.samples_seen, limits
+        self._last_row = min(
+            status.estimated + limits.rows, status.rows - status.waiting + queue.slots
+        )
+        self._most_rows = min(WATCHED_ROWS, queue.slots // 2)
+        self._version = self._seen._version + buffers.rows_waiting._version
+        self._longest = largest_squares(buffers.queue.dtype) ** 0.5 / 4
+
+    def takes(self, rows: Tensor, in_use: bool) -> bool:
+        """Whether ``rows`` were queued; if not, nothing has changed."""
+        buffers, status, count = self._buffers, self._status, rows.shape[-2]
+        residuals, surprise = self._residuals, status.surprise
+        if not (
+            0 < count <= self._most_rows
+            and status.rows + count < self._last_row
+            and (rows.dtype, rows.layout, in_use) == self._kind
+            and buffers.samples_seen is self._seen
+            and self._seen._version + buffers.rows_waiting._version == self._version
+        ):
+            return False
+        deviations = self._queue.deviations(rows)
+        if not torch.linalg.vector_norm(deviations).item() < self._longest:
+            return False
+        if residuals is not None and (watched := watched_rows(status.rows, count, self._pace)):
+            with without_autocast(rows.device):
+                measured = [each.tolist() for each in residuals.measure(deviations)]
+            surprise += watched * Residuals.surprise(measured, count)
+            if surprise >= self._pace.surprise:
+                return False
+            status.surprise = surprise
+            buffers.surprise.fill_(surprise)
+        self._queue.put(deviations, status.waiting)
+        status.rows, status.waiting = status.rows + count, status.waiting + count
+        status.updates, self._version = status.updates + 1, self._version + 2
+        self._seen.fill_(status.rows)
+        buffers.updates_seen.fill_(status.updates)
+        return True

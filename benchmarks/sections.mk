@@ -10,7 +10,7 @@ SCORED := \
 	$(addprefix real_ranks.,agreement accuracy tables noise picture) \
 	$(addprefix streaming.,tracking missing real) \
 	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
-	$(addprefix example.,hadamard table_1 matern sensor_array yale_faces)
+	$(addprefix example.,hadamard table_1 matern eight_sources yale_faces)
 TIMED := \
 	$(addprefix rank_speed.,everyday dense csv sparse svd sizes batch internet scaling) \
 	$(addprefix streaming.,speed large_ranks one_row scaling) \

@@ -26,3 +26,22 @@ def holds(estimate, count):
 def relative_error(smaller, model, x):
     with torch.no_grad():
         return float((smaller(x) - model(x)).norm() / (model(x) - model(x).mean(0)).norm())
+
+
+class OnDisk:
+    """An array like h5py's, which notes the most rows that were read at once."""
+
+    def __init__(self, rows):
+        self.rows, self.shape, self.ndim, self.dtype = rows, rows.shape, rows.ndim, rows.dtype
+        self.most = 0
+
+    def __len__(self):
+        return len(self.rows)
+
+    def __getitem__(self, index):
+        part = self.rows[index].copy()
+        self.most = max(self.most, len(part))
+        return part
+
+    def __array__(self, dtype=None, copy=None):
+        return self[:].astype(dtype or self.dtype)

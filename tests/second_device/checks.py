@@ -85,10 +85,48 @@ def test_an_eval_forward_never_waits(sim, covariance, extras):
 )
 @counts_waits
 def test_an_update_of_the_sketch_waits_five_times_at_most(sim, features, size, extras):
-    pca = sr.StreamingPCA(features, device=sim, **extras)
+    pca = sr.StreamingPCA(features, covariance="sketch", device=sim, **extras)
     stream = planted.changing_stream(features, [3, 30], 4 * size, size, deviation=20)
     for _, _, batch in stream:
         assert len(seen := waits_of(pca, batch.to(sim))) <= 5, seen
+
+
+@pytest.mark.parametrize("skip", [False, True])
+@pytest.mark.parametrize("size", [1, 16])
+@counts_waits
+def test_at_its_own_pace_a_stream_seldom_waits(sim, skip, size):
+    pca, twin = (sr.StreamingPCA(200, skip_invalid=skip, device=sim) for _ in range(2))
+    pca(ROWS[:1000].to(sim))
+    batches = ROWS[1000:].to(sim).split(size)
+    counts = [len(waits_of(pca, batch)) for batch in batches[:5]]
+    twin.load_state_dict(pca.state_dict())
+    counts += [len(waits_of(pca, batch)) for batch in batches[5:]]
+    assert sum(count > (not skip) for count in counts) == 2
+    for batch in batches[5:]:
+        twin(batch)
+    for name, tensor in pca.state_dict().items():
+        assert torch.equal(tensor.cpu(), twin.state_dict()[name].cpu())
+    assert pca.rank == 5
+    torch.testing.assert_close(pca.mean.cpu(), ROWS.mean(0))
+
+
+@pytest.mark.parametrize("covariance", ["sketch", "full"])
+@pytest.mark.parametrize(
+    "extras",
+    [{"half_life": 500, "scale": True, "steady": True}, {"skip_invalid": True, "allow_nan": True}],
+    ids=str,
+)
+def test_many_complex_streams(sim, covariance, extras):
+    rows = torch.stack([ROWS, ROWS.flip(1)], 1) * torch.arange(200).mul(1j).exp()
+    options = {"num_streams": 2, "dtype": torch.complex64, "covariance": covariance, **extras}
+    there, here = sr.StreamingPCA(200, device=sim, **options), sr.StreamingPCA(200, **options)
+    for batch in (*rows[:1200].split(400), *rows[1200:].split(40)):
+        there(batch.to(sim))
+        here(batch)
+    assert there.rank.device == there.estimate().rank.device == sim
+    assert there.rank.tolist() == here.rank.tolist() == [5, 5]
+    rebuilt = there.reconstruct(rows.to(sim)).cpu()
+    torch.testing.assert_close(rebuilt, here.reconstruct(rows), atol=0.1, rtol=0)
 
 
 @pytest.mark.parametrize("method", ["auto", "kpm", "lanczos", "block"])

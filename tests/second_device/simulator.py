@@ -165,7 +165,10 @@ def _run(func, args, kwargs):
     )
     if target is not None and stays:
         real_kwargs["device"] = torch.device("cpu")
-    result = func(*real_args, **real_kwargs)
+    with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
+        result = func(*real_args, **real_kwargs)
+        if isinstance(result, torch.Tensor) and result.is_conj():  # a wrapper has no such bit
+            result = result.clone()
 
     def wrapped(leaf):
         if func._schema.is_mutable and id(leaf) in ours:

@@ -74,6 +74,14 @@ def work(worker, folder):
             pca.update(torch.full((3, features), torch.inf if worker else 1.0))
         pca.refresh()
         results[features, form, "holes"] = pca.rank, pca.samples_seen, pca.components
+    for form in ("sketch", "full"):
+        pca, scores = sr.StreamingPCA(200, covariance=form, steady=True, distributed=True), []
+        for step, batch in enumerate(rows(200).split(20)):
+            pca(batch[worker::2])
+            scores.append(pca.state_dict()["basis"].clone())
+            if worker == 1 and step % 4 == 2:
+                assert pca.transform(batch, rank=12).shape == (20, 12) and pca.estimate().size
+        results["one reads", form] = scores, pca.rank
     for cut in (170, 0):
         operator = sr.gram(
             rows(200).tensor_split([cut])[worker], center=True, group=dist.group.WORLD
@@ -109,13 +117,20 @@ def results(tmp_path_factory):
 @pytest.mark.parametrize(("features", "form"), STREAMS)
 def test_workers_hold_the_state_of_one_process(results, features, form):
     assert results[features, form, "holes"][:2] == (5, 600)
-    alone, shared = (sr.StreamingPCA(features, half_life=400, covariance=form) for _ in range(2))
+    alone, shared = (
+        sr.StreamingPCA(features, half_life=400, covariance=form, every=1) for _ in range(2)
+    )
     for batch in batches(features):
         alone.update(batch)
     shared.load_state_dict(results[features, form])
     assert shared.rank == alone.rank == 5 and shared.samples_seen == 600
     torch.testing.assert_close(shared.mean, alone.mean)
     torch.testing.assert_close(shared.components, alone.components, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("form", ["sketch", "full"])
+def test_one_worker_reads_alone_and_all_go_on_alike(results, form):
+    assert results["one reads", form][1] == 5
 
 
 @pytest.mark.parametrize("cut", [170, 0])

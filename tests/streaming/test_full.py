@@ -22,6 +22,7 @@ def test_which_form_is_chosen():
     assert {form(4096, method=method) for method in ("kpm", "lanczos", "block")} == {"full"}
     assert form(200) == form(2048, max_rank=512) == form(2000, rule="signal") == "full"
     assert form(2048) == form(2048, method="exact") == form(20_000, max_rank=4000) == "sketch"
+    assert [form(512, num_streams=count) for count in (100, 1000)] == ["full", "sketch"]
     with pytest.warns(UserWarning, match="covariance='full'"):
         assert form(4097, method="kpm") == "sketch"
 

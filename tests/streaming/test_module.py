@@ -104,7 +104,9 @@ def through_state_dict(pca):
     "options",
     [
         {},
-        {"dtype": torch.float64},
+        {"covariance": "sketch"},
+        {"dtype": torch.float64, "covariance": "sketch"},
+        {"every": 2, "steady": True, "scale": True, "covariance": "sketch"},
         {"every": 2, "steady": True, "scale": True},
         {"method": "lanczos", "every": 2, "steady": True},
         {"covariance": "full", "every": 5, "allow_nan": True},
@@ -212,7 +214,9 @@ def test_compile_and_export():
     torch.testing.assert_close(exported(BATCHES[5]), expected)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "kpm"}, {"rule": "slope"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"covariance": "sketch"}, {"method": "kpm"}, {"rule": "slope"}]
+)
 @pytest.mark.parametrize("size", [10, 100])
 def test_no_stray_tensors_and_no_global_randomness(options, size):
     pca, twin, state = trained(**options), trained(**options), torch.get_rng_state()

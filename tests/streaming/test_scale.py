@@ -6,20 +6,19 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from tests.operators.test_columns import in_mixed_units
-from tests.streaming.test_tracking import fitted
 from torch_specrank.sklearn import AdaptivePCA
 
 
 @pytest.mark.parametrize("features", [30, 200])
 @pytest.mark.parametrize("how", [1, 50, 600, "sparse", "merged"])
-def test_a_scaled_stream_is_the_pca_of_the_standardized_rows(features, how):
+def test_a_scaled_stream_is_the_pca_of_the_standardized_rows(fit, features, how):
     X = in_mixed_units(600, features, 4)
     X[:, 0], X[:8, 1] = 0.7, X[0, 1]
     if how == "merged":
-        pca = fitted(X[:200], 50, scale=True)
-        pca.merge(fitted(X[200:], 50, scale=True))
+        pca = fit(X[:200], 50, scale=True)
+        pca.merge(fit(X[200:], 50, scale=True))
     else:
-        pca = fitted(X[:0], 1, scale=True)
+        pca = fit(X[:0], 1, scale=True)
         for batch in X.split(100 if how == "sparse" else how):
             pca.update(batch.to_sparse() if how == "sparse" else batch)
     peer = make_pipeline(StandardScaler(), PCA(4)).fit(X.double().numpy())
@@ -30,10 +29,10 @@ def test_a_scaled_stream_is_the_pca_of_the_standardized_rows(features, how):
     assert np.abs(error / peer[0].scale_).mean() < 0.01
 
 
-def test_the_deviations_forget_too():
+def test_the_deviations_forget_too(fit):
     X = in_mixed_units(4000, 120, 3)
     X[1000:, :60] *= 30
-    pca = fitted(X, 100, scale=True, half_life=100)
+    pca = fit(X, 100, scale=True, half_life=100)
     assert pca.rank == 3
     torch.testing.assert_close(pca.units, X[-400:].std(0), rtol=0.2, atol=0)
 

@@ -17,12 +17,23 @@ from ..plot import plot_scree
 from ..rank import wording
 from ..streaming.adaptive_rank import ON_DEMAND
 from ..streaming.batches import InvalidBatchError
+from ..streaming.notices import Notices
 from ..streaming.pca import StreamingPCA
 from .common import count_missing, open_matrix, print_missing
 from .outputs import check_outputs
 
 _OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")
 _OPTIONS = ("rank", "variance", "rule", "scale", "max_rank", "whiten")
+_NOTICES: dict[str, str | None] = {
+    "rounding": (
+        "Some variances are lost in the rounding error of the largest, so the rank may be too low. "
+        "Pass --scale for columns in mixed units, or remove any huge outlier."
+    ),
+    "guessed rank": (
+        "With so many columns the noise level is a guess, so the rank may be well off; "
+        "`specrank rank` reads the whole spectrum."
+    ),
+}
 
 
 def run(arguments: Namespace) -> None:
@@ -77,6 +88,7 @@ def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
     for chunk in _with_progress(file, "Fitting", file.rows):
         if pca is None:
             pca = StreamingPCA(chunk.shape[1], dtype=chunk.dtype.to_real(), **options)
+            pca.notices = Notices(dict(_NOTICES))
         try:
             pca.update(chunk)
         except InvalidBatchError as error:

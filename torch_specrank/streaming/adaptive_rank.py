@@ -120,12 +120,12 @@ class AdaptiveRank(RunningCovariance):
         most, form = int(min(max_rank, features)), covariance
         capacity = capacity_for(most, features)
         if covariance == "auto":
-            form = cheaper_form(features, capacity, criterion, method)
+            form = cheaper_form(math.prod(streams), features, capacity, criterion, method)
         if form == "sketch" and method in ITERATIVE:
             reason = f"method={method!r} has no work on a sketch, which holds its eigenvalues"
             warnings.warn(f"{reason}; pass covariance='full', or leave method out.", stacklevel=2)
         precision = compute_dtype(dtype or torch.get_default_dtype())
-        slots = queue_slots(features * math.prod(streams), every)
+        slots = queue_slots(features * math.prod(streams), every, form)
         shared = layout(streams, features, capacity, slots, precision)
         super().__init__(shared | FORMS[form].layout(streams, features, precision), device)
         self.num_features, self.max_rank, self.num_streams = features, most, num_streams
@@ -275,7 +275,9 @@ class AdaptiveRank(RunningCovariance):
         summaries = covariance.spectra()
         shares = singular_shares(summaries)
         for summary, own in zip(summaries, shares, strict=True):
-            spectrum = summary.spectrum
-            if has_unknown_tail(spectrum) and own[len(spectrum.values) :].sum() > _GUESSED_SHARE:
+            known = len(summary.spectrum.values)
+            if own[known:].sum() > _GUESSED_SHARE and has_unknown_tail(
+                summary.spectrum, known // 2
+            ):
                 self.notices.give("guessed effective rank")
         return effective_ranks(shares)

@@ -75,6 +75,10 @@ class Buffers:
     def capacity(self) -> int:
         return self.basis.shape[-2]
 
+    def rank_bound(self, most: int) -> int:
+        """The largest rank if it is free to read, and else ``most``."""
+        return round(self.current_rank.max().item()) if is_free_to_read(self.basis) else most
+
     def is_active(self, count: int) -> Tensor:
         """``(..., count)``: whether each of the first directions is a component."""
         return torch.arange(count, device=self.basis.device) + 0.5 < self.current_rank[..., None]
@@ -119,8 +123,8 @@ def inverse(units: Tensor) -> Tensor:
 
 def is_free_to_read(tensor: Tensor) -> bool:
     """Reading a number from any other device makes the host wait for all its work."""
-    is_traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    return tensor.is_cpu and not is_traced
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return tensor.is_cpu and not (is_traced or torch._C._are_functorch_transforms_active())
 
 
 def on_host(*tensors: Tensor) -> list[Tensor]:

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from .notices import caller_level
+
 _LOST = (
     "Something has cast this module's buffers to {dtype}, and its statistics have lost precision; "
     "leave the module out of FSDP's buffer_dtype."
@@ -30,4 +32,4 @@ class Originals:
                 buffer.data = (original if is_same else buffer).to(buffer.device, original.dtype)
         self._tensors = {name: buffer.detach() for name, buffer in buffers.items()}
         if lost is not None:
-            warnings.warn(_LOST.format(dtype=lost), stacklevel=5)
+            warnings.warn(_LOST.format(dtype=lost), stacklevel=caller_level())

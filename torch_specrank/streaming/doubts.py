@@ -27,14 +27,19 @@ def doubts(
         spectrum = summary.spectrum
         if spectrum.values[-1] <= spectrum.floor and _is_rounded(spectrum, rank, is_by_rule, *last):
             yield "rounding"
-        if needs_tail and summary.is_sketch and has_unknown_tail(spectrum):
+        if needs_tail and summary.is_sketch and _rests_on_a_guess(spectrum, rank):
             yield "guessed rank"
 
 
-def has_unknown_tail(spectrum: Spectrum) -> bool:
-    """Whether the known values end short of the median, and before they reach white noise."""
+def has_unknown_tail(spectrum: Spectrum, rank: int) -> bool:
+    """Whether the known values end short of the median, and are no white noise under ``rank``."""
     known = len(spectrum.values) - UNSETTLED
-    return known < spectrum.size // 2 and spectrum.above_noise(OVER_NOISE) > known
+    return known < spectrum.size // 2 and spectrum.above_noise(OVER_NOISE) > min(rank, known)
+
+
+def _rests_on_a_guess(spectrum: Spectrum, rank: int) -> bool:
+    has_gap = any(step.is_gap and step.rank == rank for step in spectrum.steps)
+    return not has_gap and has_unknown_tail(spectrum, rank)
 
 
 def _is_rounded(

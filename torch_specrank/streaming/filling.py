@@ -40,8 +40,9 @@ def _after(covariance: Covariance, batch: Batch, rows: int) -> Buffers:
     """What the buffers would be with ``batch``. For one stream, a sketch is the quicker guess."""
     buffers, status = covariance.buffers, covariance.status
     form = type(covariance) if buffers.streams else SketchedCovariance
-    unused = ("queue", "rotation", *(() if buffers.streams else ("scatter",)))
-    scratch = Buffers({name: t.clone() for name, t in vars(buffers).items() if name not in unused})
+    unused = ("rotation", *(() if buffers.streams else ("scatter",)))
+    tensors = vars(buffers) | {"queue": buffers.queue[..., :0, :]}
+    scratch = Buffers({name: t.clone() for name, t in tensors.items() if name not in unused})
     status = replace(status, rows=status.rows - status.waiting + rows, waiting=rows)
     trial = form(scratch, covariance.options, status)
     trial.add(batch)

@@ -67,9 +67,11 @@ def counted(criterion: Criterion, summary: Summary, margin: float = 1.0) -> tupl
 def _shows_a_finer_gap(criterion: Criterion, summary: Summary) -> bool:
     """Whether the PCA's own variances have a gap that the solver's polynomial missed."""
     assert summary.run is not None
-    if not criterion.seeks_gap or summary.run.answers[0].reason == "gap":
+    if not criterion.seeks_gap:
         return False
-    return criterion.choose([summary.spectrum], summary.scale)[0].reason == "gap"
+    (answer,), (choice,) = summary.run.answers, criterion.choose([summary.spectrum], summary.scale)
+    is_lower = summary.spectrum.above(choice.threshold) > answer.high
+    return choice.reason == "gap" and (answer.reason != "gap" or is_lower)
 
 
 def _over_white_noise(spectrum: Spectrum) -> int:

@@ -12,7 +12,7 @@ from .options import Options, decay_rate
 from .weights import geometric_sum
 
 # Components in use are renewed when this share of the memory is new, or half of it has surprised.
-# A costly estimate waits for twice as long as its rows take to add, but only up to the second share.
+# A costly estimate waits until its rows have cost twice as much, or make up the second share.
 _USUAL_SHARE, _LARGEST_SHARE = 0.1, 0.5
 _MOST_SURPRISE = 64  # after which even a long memory looks
 #: Of a batch, for surprise.
@@ -21,6 +21,7 @@ WATCHED_ROWS = 32
 _MOST_STRIDE, _LEAST_LOOKS = 4, 16
 # Nanoseconds that an estimate may take unpaid, and the first one, which gives early warnings.
 _ALLOWANCE, _FIRST_ALLOWANCE = 4e6, 6e7
+_LEAST_UNREAD = 256  # rows between estimates that nobody reads
 _SOLVER_OVERHEAD = 0.15  # of the time that rows take to add, for runs that nothing calls for
 _READ_SHARE = 0.1  # of all rows, which a read may leave to the leading eigenpairs alone
 
@@ -45,7 +46,8 @@ def limits(options: Options, status: Status, costs: Costs, in_use: bool) -> Limi
     """``in_use`` says that the components are about to be used: for scores, or to fill in."""
     if not in_use:  # a read brings it up to date, so only warnings and saved buffers gain
         unpaid = costs.solve - (_ALLOWANCE if status.estimated else _FIRST_ALLOWANCE)
-        return Limits(max(status.estimated, unpaid / (_SOLVER_OVERHEAD * costs.row)), math.inf)
+        doubled = status.estimated and max(status.estimated, _LEAST_UNREAD)
+        return Limits(max(doubled, unpaid / (_SOLVER_OVERHEAD * costs.row)), math.inf)
     memory = geometric_sum(decay_rate(options), status.estimated)
     paid = min(2 * (costs.quick - _ALLOWANCE) / costs.row, _LARGEST_SHARE * memory)
     usual = _USUAL_SHARE * memory
@@ -102,7 +104,7 @@ class Residuals:
     """
 
     def __init__(self, buffers: Buffers, options: Options) -> None:
-        most = options.max_rank
+        most = buffers.rank_bound(options.max_rank)
         kept = buffers.is_active(most)
         self._span = (buffers.basis[..., :most, :] * kept[..., None]).mH.resolve_conj()
         self._factors = None

@@ -12,7 +12,8 @@ from ..operators.precision import double_dtype, squared
 from ..rules.criterion import Criterion
 from .adaptive_rank import AdaptiveRank
 from .batches import dense_pieces, is_on_disk, row_slices
-from .buffers import Buffers
+from .buffers import Buffers, is_free_to_read
+from .column_names import checksums
 from .missing import Imputer, with_nan
 from .projection import Projection, imputed, like, precision_for, turned, unbiasing
 from .state import is_recomputation, outside_graphs
@@ -114,8 +115,10 @@ class StreamingPCA(AdaptiveRank):
             return self._learn_and_score(x)
         if self.training:
             self._learn(x)
-        rows = self._batch(x)
-        return self._padded(precision_for(rows, self.basis.dtype)).scores(rows)
+        rows, buffers = self._batch(x), self._view()
+        # Slicing to the rank would need it on the host, and in a compiled graph.
+        dtype = precision_for(rows, self.basis.dtype)
+        return Projection(buffers, self, self.max_rank, dtype).scores(rows)
 
     def transform(self, x: Any, *, rank: int | None = None) -> Tensor:
         """Scores ``(..., rank)`` of ``(..., num_features)``, without an update.
@@ -143,12 +146,12 @@ class StreamingPCA(AdaptiveRank):
     def reconstruct(self, x: Any) -> Tensor:
         """The projection of ``(..., num_features)`` on the mean and the components."""
         x = self._batch(x)
-        scores = self.transform(x.to(precision_for(x, self.basis.dtype)))
+        scores = self.transform(x.to(precision_for(x, self._view().basis.dtype)))
         return like(self.inverse_transform(scores), x)
 
     def impute(self, x: Any) -> Tensor:
         """``(..., num_features)`` with NaN and masked entries replaced by their expected values."""
-        x = self._batch(x if hasattr(x, "columns") else with_nan(x)).to_dense()
+        x = self._batch(x if checksums(x) else with_nan(x)).to_dense()
         if not (x.is_floating_point() or x.is_complex()):
             return x
         imputer = Imputer(self._fresh()[0], self.scale)
@@ -169,13 +172,14 @@ class StreamingPCA(AdaptiveRank):
         rows, buffers = self._batch(x) if taken is None else taken, self._view()
         if notes.projection is None or not is_again:
             dtype = precision_for(rows, buffers.basis.dtype)
-            notes.projection = notes.derived(buffers, (dtype, self.whiten), self._padded, dtype)
+            notes.projection = notes.derived(buffers, (dtype, self.whiten), self._to_rank, dtype)
         projection: Projection = notes.projection
-        return projection.scores(rows, is_finite=not self.skip_invalid)
+        return torch.constant_pad_nd(projection.scores(rows), (0, self.max_rank - projection.count))
 
-    def _padded(self, dtype: torch.dtype) -> Projection:
-        """Slicing to the rank would need it on the host, and in a compiled graph."""
-        return Projection(self._view(), self, self.max_rank, dtype)
+    def _to_rank(self, dtype: torch.dtype) -> Projection:
+        buffers = self._view()
+        is_cut = is_free_to_read(buffers.basis) and not buffers.streams
+        return Projection(buffers, self, buffers.rank_bound(self.max_rank), dtype, not is_cut)
 
     def _batch(self, x: Any) -> Tensor:
         rows, problem = self._checked(x)

@@ -36,10 +36,8 @@ class Projection:
         self._active = buffers.is_active(count) if is_masked else None
         self._imputer = Imputer(buffers, options.scale) if options.allow_nan else None
         self._weights = self._directions(-1).mH.resolve_conj()
-        if self._active is not None:
-            self._weights = self._weights.where(self._active[..., None, :], 0)
 
-    def scores(self, x: Tensor, is_finite: bool = False) -> Tensor:
+    def scores(self, x: Tensor) -> Tensor:
         mean, weights = self._mean, self._weights
         with without_autocast(x.device):
             rows = x if x.dtype == mean.dtype else x.to(mean.dtype)
@@ -50,9 +48,7 @@ class Projection:
                     rows if self._imputer is None else imputed(self._imputer, rows, mean.ndim - 1)
                 )
                 scores = _product(rows - mean, weights)
-        return like(
-            scores if is_finite or self._active is None else scores.where(self._active, 0), x
-        )
+        return like(scores if self._active is None else scores.where(self._active, 0), x)
 
     def rows(self, scores: Tensor) -> Tensor:
         given = scores.to(self._mean.dtype)

@@ -52,18 +52,19 @@ class Shortcut:
             and self._seen._version + buffers.rows_waiting._version == self._version
         ):
             return False
-        deviations = self._queue.deviations(rows)
-        if not torch.linalg.vector_norm(deviations).item() < self._longest:
+        if not torch.linalg.vector_norm(rows).item() < self._longest:
             return False
         if residuals is not None and (watched := watched_rows(status.rows, count, self._pace)):
             with without_autocast(rows.device):
-                measured = [each.tolist() for each in residuals.measure(deviations)]
+                measured = [
+                    each.tolist() for each in residuals.measure(self._queue.deviations(rows))
+                ]
             surprise += watched * Residuals.surprise(measured, count)
             if surprise >= self._pace.surprise:
                 return False
             status.surprise = surprise
             buffers.surprise.fill_(surprise)
-        self._queue.put(deviations, status.waiting)
+        self._queue.put(rows, status.waiting)
         status.rows, status.waiting = status.rows + count, status.waiting + count
         status.updates, self._version = status.updates + 1, self._version + 2
         self._seen.fill_(status.rows)

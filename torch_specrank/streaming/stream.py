@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..operators.precision import compute_dtype
 from .batches import (
     NOT_FINITE,
     Batch,
@@ -173,10 +174,9 @@ class Stream:
         self._count_update(status)
         due = is_due(options, status, costs, in_use or lacks > 0)
         if may_queue and not due and max(status.waiting, 2 * count - 1) < queue.slots:
-            queue.put(queue.deviations(rows), waiting)
-            if rows.is_cpu and not (
-                missing or status.skipped_share or buffers.basis.is_inference()
-            ):
+            queue.put(rows, waiting)
+            is_plain = rows.is_cpu and rows.dtype == compute_dtype(rows.dtype)
+            if is_plain and not (missing or status.skipped_share or buffers.basis.is_inference()):
                 residuals = self._residuals() if in_use else None
                 self.notes.shortcut = Shortcut(buffers, queue, status, pace, rows.dtype, residuals)
         elif waiting:

@@ -9,11 +9,14 @@ from .batches import Batch, exact_dtype
 from .buffers import Buffers
 from .notes import Notes
 
-_MOST_SLOTS, _MOST_QUEUED = 256, 2**23  # rows, and entries
+_MOST_QUEUED = 2**23  # entries
+# A sketch solves an eigenproblem whenever rows are added, so more wait for it if they are short.
+_SLOTS, _SKETCH_SLOTS = 256, 1024
 
 
-def queue_slots(entries_of_row: int, every: int | None) -> int:
-    return 0 if every is not None else min(_MOST_SLOTS, _MOST_QUEUED // entries_of_row)
+def queue_slots(entries_of_row: int, every: int | None, form: str) -> int:
+    most = 0 if every is not None else _MOST_QUEUED // entries_of_row
+    return min(most, max(_SLOTS, min(_SKETCH_SLOTS, most // 2) if form == "sketch" else 0))
 
 
 class Queue:
@@ -31,22 +34,23 @@ class Queue:
         """The mean in the queue's precision, ``(..., 1, features)``."""
         return self._notes.derived(self._buffers, Queue, self._rounded_mean)
 
-    def deviations(self, rows: Tensor) -> Tensor:
+    def deviations(self, rows: Tensor, out: Tensor | None = None) -> Tensor:
         origin = self.origin
         if rows.dtype == origin.dtype:
-            return rows - origin
-        return (rows.to(exact_dtype(rows, origin.dtype)) - origin).to(origin.dtype)
+            return torch.sub(rows, origin, out=out)
+        deviations = rows.to(exact_dtype(rows, origin.dtype)) - origin
+        return deviations.to(origin.dtype) if out is None else out.copy_(deviations)
 
-    def put(self, deviations: Tensor, waiting: int) -> None:
+    def put(self, rows: Tensor, waiting: int) -> None:
         """Behind the ``waiting`` ones."""
-        end = waiting + deviations.shape[-2]
-        self._buffers.queue[..., waiting:end, :] = deviations
+        end = waiting + rows.shape[-2]
+        self.deviations(rows, self._buffers.queue[..., waiting:end, :])
         self._buffers.rows_waiting.fill_(end)
 
     def batch(self, waiting: int, more: Tensor | None = None) -> Batch:
         """The ``waiting`` rows and any ``more``. Call :meth:`clear` once they have been added."""
         if more is not None and waiting + more.shape[-2] <= self.slots:
-            self.put(self.deviations(more), waiting)
+            self.put(more, waiting)
             waiting, more = waiting + more.shape[-2], None
         rows = self._buffers.queue[..., :waiting, :]
         rows = rows if more is None else torch.cat([rows, self.deviations(more)], -2)

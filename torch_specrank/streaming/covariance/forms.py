@@ -14,14 +14,19 @@ Form = Literal["auto", "sketch", "full"]
 FORMS: dict[str, type[Covariance]] = {"full": FullCovariance, "sketch": SketchedCovariance}
 
 _MOST_FEATURES = 4096  # whose covariance takes 128 MiB
+_MOST_ENTRIES = 2**26  # of all streams' covariances: 512 MiB
 # The full form is the quicker one up to this many features, or this many for each direction that
 # a sketch may have to hold.
 _FEW_FEATURES, _FEATURES_A_DIRECTION = 512, 6
 _MOST_DENSIFIED = 1e12  # multiplications for sparse rows, which a sketch would leave sparse
 
 
-def cheaper_form(features: int, capacity: int, criterion: Criterion, method: str) -> Form:
+def cheaper_form(
+    streams: int, features: int, capacity: int, criterion: Criterion, method: str
+) -> Form:
     """The quicker form, unless a sketch would have to guess what the rule or the method reads."""
+    if streams * features**2 > _MOST_ENTRIES and features > 2 * capacity:
+        return "sketch"
     most = max(_FEW_FEATURES, min(_FEATURES_A_DIRECTION * capacity, _MOST_FEATURES))
     if reads_whole_spectrum(criterion):
         most = max(most, MOST_DENSE)

@@ -25,8 +25,8 @@ from .base import Covariance
 from .orthogonal import WHOLE_SHARE, descending_eigenpairs
 from .scatter import add_batch, hermitian
 from .solvers import FRESH_DIRECTIONS, graded_eigenpairs, subspace_iteration
-from .summary import FLOOR_EPSILONS, OFFSET_ERROR, Summary
-from .width import CHEAP_WIDTH, LEAST_SPARE, fitting, width_for
+from .summary import FLOOR_EPSILONS, OFFSET_ERROR, UNSETTLED, Summary
+from .width import CHEAP_WIDTH, LEAST_SPARE, OVER_NOISE, fitting, width_for
 
 #: Up to this many features the dense solver is the one that ``method="auto"`` runs.
 MOST_DENSE = 2048
@@ -44,8 +44,10 @@ class FullCovariance(Covariance):
     READS_TO_ADD = False
     _solved: tuple[Tensor, Tensor | None] | None = None  # all eigenvalues, and perhaps the vectors
     _refined: tuple[Tensor, Tensor] | None = None  # the leading ones
+    _is_checked = False  # whether those have been held against all eigenvalues
     _is_graded = _has_run = False
     _floors: list[float]
+    _width: int  # of the eigenpairs that are worth holding
 
     @staticmethod
     def layout(streams: tuple[int, ...], features: int, dtype: torch.dtype) -> Layout:
@@ -106,16 +108,16 @@ class FullCovariance(Covariance):
             return None
         if status.estimated == status.rows and ranks == status.ranks:
             return None  # they are those that the last scores were made with
-        width = self._width_for(ranks)
-        if self._solved and self._solved[1] is not None:
-            width = max(width, min(self.buffers.capacity, CHEAP_WIDTH))
-        elif not self._wants_components and not self._refined:
-            width = 0
-        pairs = self._pairs(width, max(ranks))
-        if self._has_run and width and (not self._is_small or self.options.method in ITERATIVE):
-            quick = self._summaries(pairs.values[..., : self._width_for(ranks)])
+        is_compared = not self._is_small or self.options.method in ITERATIVE
+        if not (self._wants_components or self._refined):
+            return self._pairs(0, 0)
+        if is_compared and self._has_run:
+            quick = self._quick_summaries(ranks)
             write(self.buffers.quick_rank, list(map(self._quick_rank, quick, ranks)))
-        return pairs
+        width = self._width if is_compared else self.buffers.capacity
+        if self._solved and self._solved[1] is not None:  # they are at hand
+            width = max(width, min(self.buffers.capacity, CHEAP_WIDTH))
+        return self._pairs(width, max(ranks))
 
     def leading(self, width: int) -> Eigenpairs:
         return self._pairs(width, width)
@@ -254,15 +256,23 @@ class FullCovariance(Covariance):
         # The PCA's own values will be counted, and searched for a gap.
         ranks = [max(round(run.answers[0].amount) for run, _ in runs), *self.status.ranks]
         self._refined = None
-        summaries = self._summaries(
-            self._pairs_of(self._width_for(ranks), max(ranks) + SPACINGS)[0]
-        )
+        summaries = self._quick_summaries(ranks, SPACINGS)
         for summary, (run, matvecs) in zip(summaries, runs, strict=True):
             summary.run, summary.matvecs = run, matvecs
         return summaries
 
-    def _quick_summaries(self, ranks: list[int]) -> list[Summary]:
-        return self._summaries(self._pairs_of(self._width_for(ranks), max(ranks))[0])
+    def _quick_summaries(self, ranks: list[int], beyond: int = 0) -> list[Summary]:
+        """From a few more eigenpairs than ``ranks``; from many more if those are not yet noise."""
+        narrow, watched = self._width_for(ranks), max(ranks) + beyond
+        wide = max(narrow, min(CHEAP_WIDTH, self.buffers.capacity))
+        is_wide = min(self.status.widths) >= wide or narrow == wide
+        summaries = self._summaries(self._pairs_of(wide if is_wide else narrow, watched)[0])
+        signals = max(each.spectrum.above_noise(OVER_NOISE) for each in summaries)
+        is_deep = signals > narrow - UNSETTLED and self.options.fixed_rank is None
+        self._width = wide if is_deep else narrow
+        if is_deep and not is_wide:
+            return self._summaries(self._pairs_of(wide, wide // 2)[0])
+        return summaries
 
     def _quick_rank(self, summary: Summary, rank: int) -> int:
         return min(next_rank(self.options, summary, rank), self.options.max_rank + 1)
@@ -289,13 +299,15 @@ class FullCovariance(Covariance):
             values, vectors = self._solved = descending_eigenpairs(self._matrix)
         if values is not None and vectors is not None:
             return values[..., :width].double(), vectors[..., :width, :]
-        if self._refined is None or self._refined[0].shape[-1] < width or values is not None:
+        is_unchecked = values is not None and not self._is_checked
+        if self._refined is None or self._refined[0].shape[-1] < width or is_unchecked:
+            self._is_checked = values is not None
             known = self.buffers.basis[..., : min(self.status.widths), :]
             start = self._refined[1] if self._refined else known
             totals = None if values is None else values[..., :watched].sum(-1).flatten().tolist()
             context = self._context(self.status.rows)
             self._refined = subspace_iteration(self._matrix, start, width, watched, context, totals)
-        return self._refined
+        return self._refined[0][..., :width], self._refined[1][..., :width, :]
 
     def _pairs(self, width: int, watched: int) -> Eigenpairs:
         values, basis = self.buffers.eigenvalues[..., :0], self.buffers.basis[..., :0, :]

@@ -41,7 +41,7 @@ class SketchedCovariance(Covariance):
     @staticmethod
     def costs(options: Options, widths: list[int]) -> Costs:
         row = 0.1 * options.num_features * max(sum(widths), 1)
-        return Costs(row, 1e6 * len(widths) + 2 * row * max(widths), 0.0)
+        return Costs(row, 1e6 * len(widths) + 8 * row * max(widths), 0.0)
 
     def add(self, batch: Batch) -> None:
         if self._starts_exactly(batch):
@@ -51,7 +51,8 @@ class SketchedCovariance(Covariance):
             increment = self._increment(0, empty, batch, whole, wide)
             return self._take([Judged(*exact_start(empty, increment, self.buffers.capacity), 0)])
         ranks, dtype = self.status.ranks, self.buffers.basis.dtype
-        for piece in shared_pieces(batch, PIECE_WIDTHS * self.buffers.capacity):
+        least = max(PIECE_WIDTHS * self.buffers.capacity, 2 * self.buffers.queue.shape[-2])
+        for piece in shared_pieces(batch, least):
             increments = (
                 self._increment(stream, old, batch, piece, dtype)
                 for stream, old in enumerate(self._sketches)

@@ -47,6 +47,12 @@ class CenteredRows:
     def is_dense(self) -> bool:
         return isinstance(self.matrix, Dense)
 
+    def energies(self) -> Tensor:
+        """``(rows, 1)``: the squared lengths of dense rows, if their centre is negligible."""
+        assert isinstance(self.matrix, Dense)
+        rows = self.matrix.entries[0] if self.factors is None else self.unscaled()
+        return squared(torch.linalg.vector_norm(rows, 2, -1, True) * self.scales)
+
     def unscaled(self, out: Tensor | None = None) -> Tensor:
         """Dense rows, formed but for their ``scales``."""
         assert isinstance(self.matrix, Dense)
@@ -69,6 +75,8 @@ class Increment:
     group: "dist.ProcessGroup | None" = None
     #: A shard's rows stand for many, and no later batch would mend an approximation.
     is_shard: bool = False
+    #: Whether the rows came one by one, and are given as deviations from the mean.
+    has_waited: bool = False
 
     def scaled(self, factors: Tensor) -> "Increment":
         return replace(self, rows=replace(self.rows, factors=factors.to(self.rows.center)))
@@ -92,17 +100,21 @@ def batch_increment(
     subtracted first; that saves a copy, and blurs the least variances.
     """
     shares, own_share, kept, weights = _shares(piece, seen, rate, mean.device)
+    has_waited = origin is not None
     if origin is None:
         matrix, origin, wide = _shifted(piece.rows, mean, is_near_zero, kept > 0.5, dtype)
     else:
         matrix = wide = Dense(piece.rows.to(dtype))
-    (sums, squares), to_mean = _moments(wide, shares), mean if origin is None else mean - origin
+    sums, squares = _moments(wide, shares, not rate and piece.sample_weight is None)
+    to_mean = mean if origin is None else mean - origin
     moved = summed(sums.sub(to_mean, alpha=own_share), group)
     center = to_mean.add(moved, alpha=1 / (1 + math.sqrt(kept)))
     squares.add_((center.conj() * sums.mul_(-2).add_(center, alpha=own_share)).real)
     centered = CenteredRows(matrix, shares.sqrt_().to(dtype.to_real())[:, None], center.to(dtype))
     added = (summed(squares, group).clamp_min_(0), kept, mean + moved, weights)
-    return Increment(centered, piece.span, piece.all_rows, *added, group=group)
+    return Increment(
+        centered, piece.span, piece.all_rows, *added, group=group, has_waited=has_waited
+    )
 
 
 def _shares(
@@ -145,7 +157,7 @@ def _shifted(
     return matrix, shift, matrix
 
 
-def _moments(matrix: Dense | Sparse, shares: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(matrix: Dense | Sparse, shares: Tensor, are_equal: bool) -> tuple[Tensor, Tensor]:
     """Each column's weighted sum, and that of its squared moduli, in double precision."""
     if isinstance(matrix, Sparse):
         values, columns = matrix.csr.values(), matrix.csr.col_indices()
@@ -153,4 +165,8 @@ def _moments(matrix: Dense | Sparse, shares: Tensor) -> tuple[Tensor, Tensor]:
         sums = zeros.index_add(0, columns, own * values)
         return sums, zeros.real.index_add(0, columns, own * squared(values))
     rows, weights = matrix.entries[0], shares.to(matrix.dtype)
+    if are_equal and len(rows) > 1 and rows.is_cpu and not rows.is_complex():
+        # BatchNorm's kernel makes no array of squares, and takes a third of the time.
+        mean, variances = map(widened, torch.batch_norm_update_stats(rows, None, None, 0.0))
+        return mean * shares.sum(), variances.addcmul_(mean, mean).mul_(shares.sum())
     return widened(weights @ rows), (weights.real @ squared(rows)).double()

@@ -160,8 +160,13 @@ def _first_images(
     shape = (increment.all_rows, mixes)
     random = torch.randn(shape, generator=generator, dtype=basis.dtype, device=basis.device)
     of_past = scales.diag().to(basis.dtype) if start is None else basis @ start.mH * scales[:, None]
-    of_rows = torch.cat([increment.rows.project(directions), random[span.start : span.stop]], 1)
-    return F.pad(of_past, (0, mixes)), of_rows
+    images, random = increment.rows.project(directions), random[span.start : span.stop]
+    if increment.has_waited and mixes < len(images):
+        # Alone, a row would have been taken exactly. So one that misses the basis is favoured.
+        energies = increment.rows.energies()
+        missed = (energies - squared(images).sum(1, keepdim=True)).maximum(1e-4 * energies.mean())
+        random = random * missed.div_(missed.max()).nan_to_num_(1.0)
+    return F.pad(of_past, (0, mixes)), torch.cat([images, random], 1)
 
 
 def _iterate(

@@ -8,12 +8,12 @@ SCORED := \
 	$(addprefix rank_accuracy.,grid coverage matrices) \
 	$(addprefix video.,quality fixed_ranks peers cold_starts cameras) \
 	$(addprefix real_ranks.,agreement accuracy tables noise picture) \
-	$(addprefix streaming.,tracking missing real) \
+	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
 	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
 	$(addprefix example.,hadamard table_1 matern eight_sources yale_faces)
 TIMED := \
 	$(addprefix rank_speed.,everyday dense csv sparse svd sizes batch internet scaling) \
-	$(addprefix streaming.,speed large_ranks one_row scaling) \
+	$(addprefix streaming.,speed large_ranks methods one_row reading many_streams scaling) \
 	$(addprefix video.,memory speed full_hd command command_full_hd) \
 	faces.recognition layers.monitoring compression.minilm_speed
 

@@ -55,6 +55,7 @@ def speed():
         batches, arrays = X.split(size), [part.numpy() for part in X.split(size)]
         contenders = {
             "ours": partial(ours, batches),
+            "ours, with scores": partial(ours, batches, "forward"),
             "gram=True": partial(peer, partial(IncrementalPCA, rank, gram=True), batches),
             "lowrank=True": partial(peer, partial(IncrementalPCA, rank, lowrank=True), batches),
         }
@@ -114,6 +115,17 @@ def next_row():
         row(name, half_life, theirs, own, f"{own / theirs:.2f}")
 
 
+def reading():
+    table("100 batches of 32, the rank read after each", "Data", "Full, ms", "Sketch, ms", "Ratio")
+    streams = {f"planted, {n} features": planted.spiked(n, 3200, 8, 4) for n in (96, 256, 512)}
+    streams["Banking77"] = dict(datasets.complete_tables())["banking_embeddings"]
+    for name, X in streams.items():
+        run = partial(ours, batches := X.float().split(32), "update and read")
+        times = race({form: partial(run, covariance=form) for form in ("full", "sketch")}, 3)
+        full, sketch = (1e3 * seconds / len(batches) for seconds, _ in times.values())
+        row(name, full, sketch, f"{full / sketch:.1f}")
+
+
 def many_streams():
     mixing = torch.randn(100, 3, 16)
     X = torch.einsum("bsr,srn->bsn", torch.randn(100 * 64, 100, 3), mixing)
@@ -167,7 +179,9 @@ def tracking():
     table("Rank 5, 12, 3, 0, 8", *columns, "Products")
     cases = [(256, 6, "sketch"), (4096, 12, "sketch"), *((256, 6, name) for name in METHODS)]
     for features, deviation, name in cases:
-        options = {} if name == "sketch" else {"covariance": "full", "method": name}
+        options = (
+            {"covariance": name} if name == "sketch" else {"covariance": "full", "method": name}
+        )
         trackers = [sr.AdaptiveRank(features, half_life=512, **options) for _ in range(2)]
         cells = []
         for tracker in (trackers[0], OwnCount(trackers[1])):
@@ -201,8 +215,7 @@ def missing():
     for (features, rank), share, size, form in product(
         [(40, 3), (200, 8), (1000, 25)], (0.1, 0.5), (16, 200), ("sketch", "full")
     ):
-        options = {"covariance": form, "every": 10 if form == "full" else 1}
-        found, error = imputation_error(features, rank, share, size, **options)
+        found, error = imputation_error(features, rank, share, size, covariance=form)
         row(f"{features}, {rank}", f"{share:.0%}", size, form, found, error)
 
 
@@ -231,10 +244,10 @@ def memory_of(form, features, batches):
     stream = partial(planted.changing_stream, features, [10], batch=128, deviation=60)
     ours([x for _, _, x in planted.changing_stream(200, [10], 512, 128)], covariance=form)
     before, spent = peak_memory(reset=True), 0.0
-    pca = sr.StreamingPCA(features, covariance=form, every=1 if form == "sketch" else 20)
+    pca = sr.StreamingPCA(features, covariance=form)
     for _, _, x in stream(rows_each=128 * batches):
         start = time.perf_counter()
-        pca.update(x)
+        pca(x)
         spent += time.perf_counter() - start
     error = float((pca.components @ pca.components.T - torch.eye(pca.rank)).abs().max())
     return 1e3 * spent / batches, round(peak_memory() - before), error
@@ -251,7 +264,7 @@ def scaling():
 
 
 if __name__ == "__main__":
-    paces = [speed, large_ranks, methods, one_row, next_row, many_streams]
+    paces = [speed, large_ranks, methods, one_row, next_row, reading, many_streams]
     run_sections(
         [*paces, agreement, tracking, missing, real, scaling], held_out=partial(agreement, True)
     )

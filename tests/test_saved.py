@@ -164,3 +164,22 @@ def test_adaptive_pca_of_format_2(name):
     np.testing.assert_allclose(model.transform(X), output, atol=1e-4)
     assert model.components_.shape == (output.shape[1], X.shape[1])
     assert model.partial_fit(X).n_samples_seen_ == 230 and model.n_components_ >= 3
+
+
+@pytest.mark.parametrize("name", ["full", "sketch", "many"])
+def test_streams_of_format_3(name):
+    """They were saved while rows waited."""
+    saved = torch.load(SAVED / "streams_3.pt", weights_only=False)[name]
+    loaded = sr.StreamingPCA(**saved["options"])
+    loaded.load_state_dict(saved["state"])
+    for module in (saved["module"], loaded):
+        assert module.rows_waiting == 3 and module.samples_seen == 203
+        torch.testing.assert_close(
+            module.transform(saved["input"]), saved["output"], atol=1e-3, rtol=0
+        )
+
+
+def test_adaptive_pca_of_format_3():
+    model, X, output = torch.load(SAVED / "streams_3.pt", weights_only=False)["sklearn"].values()
+    np.testing.assert_allclose(model.transform(X), output, atol=1e-4)
+    assert model.partial_fit(X).n_samples_seen_ == 206

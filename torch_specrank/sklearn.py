@@ -21,6 +21,7 @@ from .streaming.batches import (
     row_slices,
 )
 from .streaming.covariance.forms import exact_form
+from .streaming.covariance.full import MOST_DENSE
 from .streaming.likelihood import log_likelihood
 from .streaming.missing import with_nan
 from .streaming.notices import Notices
@@ -119,7 +120,8 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         rows = self._rows(X, first=True)
         is_sparse = isinstance(rows, torch.Tensor) and rows.layout != torch.strided
         form = exact_form(rows.shape[0], rows.shape[1], is_sparse, self.n_components is None)
-        pca = self._new_pca(_precision(rows), covariance=form, method="exact")
+        method = "auto" if form == "full" and rows.shape[1] > MOST_DENSE else "exact"
+        pca = self._new_pca(_precision(rows), covariance=form, method=method)
         self._learn(pca, rows, sample_weight)
         pca.refresh()
         pca.method = "auto"  # for any partial_fit

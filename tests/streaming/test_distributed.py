@@ -13,6 +13,7 @@ from torch import nn
 
 import torch_specrank as sr
 from benchmarks import planted
+from tests.streaming.test_many_streams import RANKS, streams
 
 SPLITS = [(100, 30), (40, 40), (200, 0), (7, 7), (0, 0), (253, 120)]  # all rows, worker 0's
 STREAMS = [(40, "sketch"), (200, "sketch"), (200, "full")]
@@ -82,6 +83,17 @@ def work(worker, folder):
             if worker == 1 and step % 4 == 2:
                 assert pca.transform(batch, rank=12).shape == (20, 12) and pca.estimate().size
         results["one reads", form] = scores, pca.rank
+        pca = sr.StreamingPCA(200, covariance=form)
+        model = nn.parallel.DistributedDataParallel(nn.Sequential(pca, nn.Linear(pca.max_rank, 1)))
+        for batch in rows(200).split(2):
+            model(batch[: 1 + worker]).sum().backward()
+        model(rows(200)[:0]).sum().backward()
+        results["copied", form] = pca.samples_seen, pca.mean
+        options = {"num_streams": 3, "dtype": torch.complex64, "distributed": True}
+        pca = sr.StreamingPCA(130, covariance=form, **options)
+        for batch in streams(130, torch.complex64).split(300):
+            pca(batch[worker::2])
+        results["many", form] = pca.rank.tolist(), pca.components
     for cut in (170, 0):
         operator = sr.gram(
             rows(200).tensor_split([cut])[worker], center=True, group=dist.group.WORLD
@@ -131,6 +143,16 @@ def test_workers_hold_the_state_of_one_process(results, features, form):
 @pytest.mark.parametrize("form", ["sketch", "full"])
 def test_one_worker_reads_alone_and_all_go_on_alike(results, form):
     assert results["one reads", form][1] == 5
+
+
+@pytest.mark.parametrize("form", ["sketch", "full"])
+def test_without_distributed_ddp_copies_the_first_workers_rows(results, form):
+    torch.testing.assert_close(results["copied", form], (torch.tensor(300), rows(200)[::2].mean(0)))
+
+
+@pytest.mark.parametrize("form", ["sketch", "full"])
+def test_many_complex_streams(results, form):
+    assert results["many", form][0] == RANKS
 
 
 @pytest.mark.parametrize("cut", [170, 0])

@@ -122,6 +122,15 @@ def test_phases_persist_and_gradients_flow(form):
     assert_near(x.grad[0], before.sum(0), 1e-5)
 
 
+def test_sparse_complex_rows(form):
+    X = streams(130, torch.complex64)[:, 0]
+    X, pca = X * (X.abs() > 2), sr.StreamingPCA(130, rank=3, dtype=X.dtype, covariance=form)
+    for batch in X.split(300):
+        pca.update(batch.to_sparse())
+    assert_near(pca.explained_variance, torch.linalg.eigvalsh(X.T.cov())[-3:].flip(0))
+    assert_near(pca.transform(X.to_sparse()), (X - X.mean(0)) @ pca.components.mH)
+
+
 def test_complex_noise_has_rank_zero():
     X = torch.randn(600, 200, 8, dtype=torch.complex64)
     assert fed(X, 100).rank.count_nonzero() <= 2

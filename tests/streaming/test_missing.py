@@ -15,7 +15,9 @@ HOLED = X.masked_fill(ABSENT, torch.nan)
 
 @pytest.mark.parametrize("share", [0.1, 0.5])
 @pytest.mark.parametrize(("features", "rank", "size"), [(40, 3, 32), (200, 8, 200), (150, 5, 4000)])
-@pytest.mark.parametrize("options", [{}, {"covariance": "full", "every": 10}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"covariance": "sketch"}, {"covariance": "full", "every": 10}], ids=str
+)
 def test_the_planted_rank_and_nearly_the_true_models_error(share, features, rank, size, options):
     found, error = imputation_error(features, rank, share, size, **options)
     assert found == rank and error < 1.2

@@ -30,6 +30,7 @@ from .column_names import REORDERED, checksums, is_reordered
 from .covariance.forms import FORMS, Form, cheaper_form
 from .covariance.width import capacity_for
 from .doubts import has_unknown_tail
+from .intake import Intake
 from .missing import with_nan
 from .notices import MaxRankWarning
 from .options import ITERATIVE
@@ -234,7 +235,7 @@ class AdaptiveRank(RunningCovariance):
         if shortcut is None or weights is not None or not shortcut.takes(rows, in_use):
             try:
                 with without_autocast(mean.device):
-                    if not self._stream().update(rows, weights, in_use):
+                    if not Intake(self._stream(), rows, weights, in_use).run():
                         return None
             except InvalidBatchError as error:
                 raise InvalidBatchError(problem or str(error)) from None

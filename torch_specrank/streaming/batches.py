@@ -113,8 +113,8 @@ def largest_squares(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).max / 256
 
 
-def precision_of(dtype: torch.dtype) -> float:
-    return torch.finfo(dtype).eps if dtype.is_floating_point or dtype.is_complex else 0.0
+def precision_of(x: Tensor) -> float:
+    return torch.finfo(x.dtype).eps if x.is_floating_point() or x.is_complex() else 0.0
 
 
 def exact_dtype(x: Tensor, dtype: torch.dtype) -> torch.dtype:

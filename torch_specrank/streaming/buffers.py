@@ -123,7 +123,7 @@ def inverse(units: Tensor) -> Tensor:
 
 def is_free_to_read(tensor: Tensor) -> bool:
     """Reading a number from any other device makes the host wait for all its work."""
-    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    is_traced = torch.compiler.is_compiling() or torch._C._is_tracing()
     return tensor.is_cpu and not (is_traced or torch._C._are_functorch_transforms_active())
 
 

@@ -1,7 +1,6 @@
 """The arguments of a stream, as the steps on a batch's way read them from its module."""
 
 import math
-from typing import Protocol
 
 from ..rank.strategy import Method
 from ..rules.criterion import Criterion
@@ -10,10 +9,10 @@ from ..rules.criterion import Criterion
 ITERATIVE = ("kpm", "lanczos", "block")
 
 
-class Options(Protocol):
+class Options:
     num_features: int
     max_rank: int
-    fixed_rank: int | None
+    fixed_rank: int | None = None
     half_life: float | None
     criterion: Criterion
     method: Method

@@ -35,23 +35,23 @@ class Costs(NamedTuple):
     solve: float
 
 
-class Limits(NamedTuple):
+class Deadline(NamedTuple):
     """An estimate is due when the rows since the last one, or their surprise, reach these."""
 
     rows: float
     surprise: float
 
 
-def limits(options: Options, status: Status, costs: Costs, in_use: bool) -> Limits:
+def deadline(options: Options, status: Status, costs: Costs, in_use: bool) -> Deadline:
     """``in_use`` says that the components are about to be used: for scores, or to fill in."""
     if not in_use:  # a read brings it up to date, so only warnings and saved buffers gain
         unpaid = costs.solve - (_ALLOWANCE if status.estimated else _FIRST_ALLOWANCE)
         doubled = status.estimated and max(status.estimated, _LEAST_UNREAD)
-        return Limits(max(doubled, unpaid / (_SOLVER_OVERHEAD * costs.row)), math.inf)
+        return Deadline(max(doubled, unpaid / (_SOLVER_OVERHEAD * costs.row)), math.inf)
     memory = geometric_sum(decay_rate(options), status.estimated)
     paid = min(2 * (costs.quick - _ALLOWANCE) / costs.row, _LARGEST_SHARE * memory)
     usual = _USUAL_SHARE * memory
-    return Limits(max(usual, paid), max(min(usual / 2, _MOST_SURPRISE), paid))
+    return Deadline(max(usual, paid), max(min(usual / 2, _MOST_SURPRISE), paid))
 
 
 def is_due(options: Options, status: Status, costs: Costs, in_use: bool) -> bool:
@@ -59,7 +59,7 @@ def is_due(options: Options, status: Status, costs: Costs, in_use: bool) -> bool
     if (every := options.every) is not None:
         is_early = in_use and status.updates < every and status.updates.bit_count() == 1
         return is_early or not status.updates % every
-    rows, surprise = limits(options, status, costs, in_use)
+    rows, surprise = deadline(options, status, costs, in_use)
     return status.rows - status.estimated >= rows or status.surprise >= surprise
 
 
@@ -90,7 +90,7 @@ def is_up_to_date(status: Status) -> bool:
     return status.solved == status.rows or (status.estimated == status.rows and is_read)
 
 
-def watched_rows(seen: int, rows: int, pace: Limits) -> int:
+def watched_rows(seen: int, rows: int, pace: Deadline) -> int:
     """For how many rows the surprise of ``rows`` counts, which follow ``seen`` others."""
     stride = min(int(pace.rows) // _LEAST_LOOKS, _MOST_STRIDE) or 1
     return max(rows, stride) if seen % stride + rows >= stride else 0
@@ -115,16 +115,16 @@ class Residuals:
         self._usual = left.maximum(1e-5 * buffers.trace).clamp_min(1e-200)
 
     def measure(self, deviations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What :meth:`surprise` needs on the host, from a batch's last ``WATCHED_ROWS``."""
+        """What :meth:`surprise` needs on the host."""
         deviations = deviations if self._factors is None else deviations * self._factors
         whole = torch.linalg.vector_norm(deviations, 2, (-2, -1))
         return whole, torch.linalg.vector_norm(deviations @ self._span, 2, (-2, -1)), self._usual
 
     @staticmethod
     def surprise(measured: list[Any], rows: int) -> float:
-        """That of a row, in the most surprised stream."""
+        """That of each of the measured ``rows``, in the most surprised stream."""
         streams = zip(*measured, strict=True) if isinstance(measured[0], list) else [measured]
         ratio: float = max(
             [(whole * whole - held * held) / usual for whole, held, usual in streams]
         )
-        return min(max(ratio / min(rows, WATCHED_ROWS) - 1, 0.0), 1e9) ** 2
+        return min(max(ratio / rows - 1, 0.0), 1e9) ** 2

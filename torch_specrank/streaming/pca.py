@@ -151,11 +151,11 @@ class StreamingPCA(AdaptiveRank):
 
     def impute(self, x: Any) -> Tensor:
         """``(..., num_features)`` with NaN and masked entries replaced by their expected values."""
-        x = self._batch(x if checksums(x) else with_nan(x)).to_dense()
-        if not (x.is_floating_point() or x.is_complex()):
-            return x
+        given = self._batch(x if checksums(x) else with_nan(x)).to_dense()
+        if not (given.is_floating_point() or given.is_complex()):
+            return given
         imputer = Imputer(self._fresh()[0], self.scale)
-        return self._by_pieces(lambda rows: imputed(imputer, rows, self.weight.ndim), x)
+        return self._by_pieces(lambda rows: imputed(imputer, rows, self.weight.ndim), given)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"

@@ -8,37 +8,22 @@ import torch
 from torch import Tensor
 
 from ..operators.precision import without_autocast
-from ..rank.strategy import Method
-from ..rules.criterion import Criterion
 from .buffers import Buffers, Layout, Status
 from .casts import Originals
 from .conversion import converted
 from .notes import Notes
 from .notices import Notices
+from .options import Options
 from .state import Stateful, outside_graphs
 from .stream import Stream
 
 
-class RunningCovariance(Stateful):
-    """``buffers.py`` says what each buffer holds, and ``stream.py`` works on them."""
+class RunningCovariance(Stateful, Options):
+    """``buffers.py`` says what each buffer holds, and ``intake.py`` is where a batch starts."""
 
     FORMAT_VERSION = 3
 
-    num_features: int
-    max_rank: int
-    fixed_rank: int | None = None
-    half_life: float | None
-    criterion: Criterion
     covariance: str
-    method: Method
-    every: int | None
-    distributed: bool
-    scale: bool
-    allow_nan: bool
-    skip_invalid: bool
-    seed: int
-    needs_components: bool
-
     basis: Tensor
     eigenvalues: Tensor
     running_mean: Tensor
@@ -107,6 +92,11 @@ class RunningCovariance(Stateful):
         self._start_notes(expected)
         self._notes.is_stale, self._notes.has_read = notes.is_stale, notes.has_read
         return self
+
+    def _replicate_for_data_parallel(self) -> Any:
+        replica = super()._replicate_for_data_parallel()  # type: ignore[no-untyped-call]
+        replica._notes = Notes()  # each runs in a thread of its own
+        return replica
 
     def _save_to_state_dict(self, *args: Any) -> None:
         self._view()

@@ -6,12 +6,12 @@ from torch import Tensor
 from ..operators.precision import without_autocast
 from .batches import largest_squares
 from .buffers import Buffers, Status
-from .pace import WATCHED_ROWS, Limits, Residuals, watched_rows
+from .pace import WATCHED_ROWS, Deadline, Residuals, watched_rows
 from .waiting import Queue
 
 
 class Shortcut:
-    """What ``Stream.update`` would do with the next batches on a CPU, for a third of its cost.
+    """What ``Intake`` would do with the next batches on a CPU, for a third of its cost.
 
     It stands from a batch that was queued until anything else writes to the buffers.
     """
@@ -21,21 +21,15 @@ class Shortcut:
         buffers: Buffers,
         queue: Queue,
         status: Status,
-        limits: Limits,
+        deadline: Deadline,
         dtype: torch.dtype,
         residuals: Residuals | None,
     ) -> None:
-        self._buffers, self._queue, self._status, self._residuals = (
-            buffers,
-            queue,
-            status,
-            residuals,
-        )
+        self._buffers, self._queue, self._status = buffers, queue, status
+        self._seen, self._pace, self._residuals = buffers.samples_seen, deadline, residuals
         self._kind = (dtype, torch.strided, residuals is not None)
-        self._seen, self._pace = buffers.samples_seen, limits
-        self._last_row = min(
-            status.estimated + limits.rows, status.rows - status.waiting + queue.slots
-        )
+        added = status.rows - status.waiting
+        self._last_row = min(status.estimated + deadline.rows, added + queue.slots)
         self._most_rows = min(WATCHED_ROWS, queue.slots // 2)
         self._version = self._seen._version + buffers.rows_waiting._version
         self._longest = largest_squares(buffers.queue.dtype) ** 0.5 / 4
@@ -56,10 +50,8 @@ class Shortcut:
             return False
         if residuals is not None and (watched := watched_rows(status.rows, count, self._pace)):
             with without_autocast(rows.device):
-                measured = [
-                    each.tolist() for each in residuals.measure(self._queue.deviations(rows))
-                ]
-            surprise += watched * Residuals.surprise(measured, count)
+                measured = residuals.measure(self._queue.deviations(rows))
+            surprise += watched * Residuals.surprise([each.tolist() for each in measured], count)
             if surprise >= self._pace.surprise:
                 return False
             status.surprise = surprise

@@ -18,7 +18,8 @@ _MOST_ENTRIES = 2**26  # of all streams' covariances: 512 MiB
 # The full form is the quicker one up to this many features, or this many for each direction that
 # a sketch may have to hold.
 _FEW_FEATURES, _FEATURES_A_DIRECTION = 512, 6
-_MOST_DENSIFIED = 1e12  # multiplications for sparse rows, which a sketch would leave sparse
+# Multiplications for sparse rows, which a sketch would leave sparse; and if it would have to guess.
+_MOST_DENSIFIED = (1e10, 1e12)
 
 
 def cheaper_form(
@@ -37,7 +38,7 @@ def exact_form(rows: int, features: int, is_sparse: bool, reads_all: bool) -> Fo
     """For rows that are all at hand: the form that solves the smaller Gram matrix, if any can."""
     if features > max(2 * rows, _FEW_FEATURES) and is_affordable(rows, features):
         return "sketch"
-    if is_sparse and rows * features**2 > _MOST_DENSIFIED:
+    if is_sparse and rows * features**2 > _MOST_DENSIFIED[reads_all]:
         return "sketch"
     if features <= (_MOST_FEATURES if reads_all else MOST_DENSE):
         return "full"

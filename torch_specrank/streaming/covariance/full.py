@@ -23,7 +23,7 @@ from ..pace import Costs, Solve
 from ..weights import Weights
 from .base import Covariance
 from .orthogonal import WHOLE_SHARE, descending_eigenpairs
-from .scatter import add_batch, hermitian
+from .scatter import add_batch, clear_noise, hermitian
 from .solvers import FRESH_DIRECTIONS, graded_eigenpairs, subspace_iteration
 from .summary import FLOOR_EPSILONS, OFFSET_ERROR, UNSETTLED, Summary
 from .width import CHEAP_WIDTH, LEAST_SPARE, OVER_NOISE, fitting, width_for
@@ -168,17 +168,15 @@ class FullCovariance(Covariance):
 
     @cached_property
     def _matrix(self) -> Tensor:
-        """The covariance, in single precision if that is all that most of its sums have."""
+        """The covariance, in single precision where that loses nothing."""
         buffers, dtype = self.buffers, self._products
-        if (
-            not is_double(dtype)
-            and is_free_to_read(buffers.basis)
-            and self._rough_share.min() < 0.5
-        ):
-            dtype = double_dtype(dtype)
-        return hermitian(
-            buffers.scatter, inverse(self._units) * buffers.weight.rsqrt()[..., None], dtype
-        )
+        if not is_double(dtype) and is_free_to_read(buffers.basis):
+            # As `scatter.py` asks of a batch: the noise must stand clear of the rounding error.
+            noise = (buffers.trace - buffers.eigenvalues.sum(-1)) / self._features
+            is_clear = (noise > clear_noise(dtype) * self._diagonal.sum(-1)) & (buffers.width > 0)
+            dtype = dtype if (is_clear | (self._rough_share >= 0.5)).all() else double_dtype(dtype)
+        factors = inverse(self._units) * buffers.weight.rsqrt()[..., None]
+        return hermitian(buffers.scatter, factors, dtype)
 
     def _summaries(self, values: Tensor) -> list[Summary]:
         """From each stream's leading ``values``. It costs one wait."""

@@ -143,8 +143,12 @@ def _may_round(rows: Tensor, dtype: torch.dtype) -> bool:
     few = rows[..., :: count // _FEW_ROWS, :][..., :_FEW_ROWS, :].to(double_dtype(dtype))
     factor, failures = torch.linalg.cholesky_ex(few @ few.mH)
     noise = squared(factor.diagonal(0, -2, -1)).amin(-1) / features
-    floor = FLOOR_EPSILONS * torch.finfo(dtype).eps * _energy(rows) / count
-    return not failures.any() and bool((noise > _CLEAR_FLOORS * floor).all())
+    return not failures.any() and bool((noise > clear_noise(dtype) * _energy(rows) / count).all())
+
+
+def clear_noise(dtype: torch.dtype) -> float:
+    """The share of the total variance that products in ``dtype`` resolve with room to spare."""
+    return _CLEAR_FLOORS * FLOOR_EPSILONS * torch.finfo(dtype).eps
 
 
 def _energy(rows: Tensor) -> Tensor:

@@ -160,7 +160,7 @@ def _shifted(
 def _moments(matrix: Dense | Sparse, shares: Tensor, are_equal: bool) -> tuple[Tensor, Tensor]:
     """Each column's weighted sum, and that of its squared moduli, in double precision."""
     if isinstance(matrix, Sparse):
-        values, columns = matrix.csr.values(), matrix.csr.col_indices()
+        values, columns = matrix.csr.values().clone(), matrix.csr.col_indices()
         own, zeros = shares[matrix.row_indices], values.new_zeros(matrix.cols)
         sums = zeros.index_add(0, columns, own * values)
         return sums, zeros.real.index_add(0, columns, own * squared(values))

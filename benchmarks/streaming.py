@@ -89,21 +89,27 @@ def methods():
     table("120 batches of 256 x 768, rank 20", "Call", "Method", "Seconds", "Over auto", "Found")
     batches = (planted.spiked(768, 120 * 256, 20, 3).float() + 2).split(256)
     for call in ("update", "forward", "update and read"):
-        times = race({name: partial(ours, batches, call, method=name) for name in METHODS}, 3)
+        times = race({name: partial(ours, batches, call, method=name) for name in METHODS}, 7)
         for name, (seconds, components) in times.items():
             row(call, name, seconds, f"{seconds / times['auto'][0]:.1f}x", len(components))
 
 
 def one_row():
-    columns = ("Features", "Form", "FAPI, microseconds", "Ours", "Times FAPI's")
+    columns = ("Features", "Form", "Rows", "FAPI, microseconds", "Ours", "Times FAPI's")
     table("A training forward of one row, half-life 500, rank 8", *columns)
     for features in (64, 256, 2048):
-        X = trackers.turning(features, 6000, 8).float()
-        fapi, pca = trackers.FAPI(features, 8, 500), sr.StreamingPCA(features, half_life=500)
-        parts = {"FAPI": (fapi.update, X.double().numpy()), "ours": (pca, X[:, None].unbind())}
-        times = race({name: trackers.Turns(*part, 1000) for name, part in parts.items()}, 6)
-        theirs, own = (1e3 * seconds for seconds, _ in times.values())
-        row(features, pca.covariance, theirs, own, f"{own / theirs:.1f}")
+        X = trackers.turning(features, 16_000, 8).float()
+        arrays, rows = X.double().numpy(), X[:, None].unbind()
+
+        def fresh(count, features=features, arrays=arrays, rows=rows):
+            fapi, pca = trackers.FAPI(features, 8, 500), sr.StreamingPCA(features, half_life=500)
+            return trackers.Turns(fapi.update, arrays, count), trackers.Turns(pca, rows, count)
+
+        first = race({"FAPI": lambda: fresh(2000)[0](), "ours": lambda: fresh(2000)[1]()}, 5)
+        later = race(dict(zip(("FAPI", "ours"), turns := fresh(1000), strict=True)), 15)
+        for label, times, count in (("The first 2,000", first, 2000), ("Later", later, 1000)):
+            theirs, own = (1e6 * seconds / count for seconds, _ in times.values())
+            row(features, turns[1].take.covariance, label, theirs, own, f"{own / theirs:.1f}")
 
 
 def next_row():

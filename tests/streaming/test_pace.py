@@ -69,7 +69,7 @@ def test_a_settled_stream_seldom_estimates_and_a_surprised_one_at_once(form):
     for x in X:
         pca(x)
         marks.append(int(pca.rows_estimated))
-    assert marks[:8] == list(range(1, 9)) and len(set(marks[600:])) < 15
+    assert marks[:5] == [1, 2, 3, 4, 5] and len(set(marks[600:])) < 15
     new = 60 * torch.randn(8, 1) * torch.eye(120)[7]
     assert [pca(x) for x in X[:8] + new][-1].count_nonzero() == 5
 

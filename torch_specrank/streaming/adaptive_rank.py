@@ -126,7 +126,7 @@ class AdaptiveRank(RunningCovariance):
             reason = f"method={method!r} has no work on a sketch, which holds its eigenvalues"
             warnings.warn(f"{reason}; pass covariance='full', or leave method out.", stacklevel=2)
         precision = compute_dtype(dtype or torch.get_default_dtype())
-        slots = queue_slots(features * math.prod(streams), every, form)
+        slots = queue_slots(math.prod(streams), features, every)
         shared = layout(streams, features, capacity, slots, precision)
         super().__init__(shared | FORMS[form].layout(streams, features, precision), device)
         self.num_features, self.max_rank, self.num_streams = features, most, num_streams

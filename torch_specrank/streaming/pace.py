@@ -11,14 +11,16 @@ from .buffers import Buffers, Status, inverse
 from .options import Options, decay_rate
 from .weights import geometric_sum
 
-# Components in use are renewed when this share of the memory is new, or half of it has surprised.
-# A costly estimate waits until its rows have cost twice as much, or make up the second share.
-_USUAL_SHARE, _LARGEST_SHARE = 0.1, 0.5
+# Components in use are renewed when the rows have grown by a share, or a share of the memory is
+# new. Surprise counts for that many times as many rows.
+_GROWTH, _RENEWAL, _URGENCY = 0.25, 0.15, 6
+# A costly estimate waits until its rows have cost twice as much, or are this share of the memory.
+_LARGEST_SHARE = 0.5
 _MOST_SURPRISE = 64  # after which even a long memory looks
 #: Of a batch, for surprise.
 WATCHED_ROWS = 32
 # Of single rows, one in this many is watched, but at least this many between two estimates.
-_MOST_STRIDE, _LEAST_LOOKS = 4, 16
+_MOST_STRIDE, _LEAST_LOOKS = 4, 24
 # Nanoseconds that an estimate may take unpaid, and the first one, which gives early warnings.
 _ALLOWANCE, _FIRST_ALLOWANCE = 4e6, 6e7
 _LEAST_UNREAD = 256  # rows between estimates that nobody reads
@@ -48,10 +50,11 @@ def deadline(options: Options, status: Status, costs: Costs, in_use: bool) -> De
         unpaid = costs.solve - (_ALLOWANCE if status.estimated else _FIRST_ALLOWANCE)
         doubled = status.estimated and max(status.estimated, _LEAST_UNREAD)
         return Deadline(max(doubled, unpaid / (_SOLVER_OVERHEAD * costs.row)), math.inf)
-    memory = geometric_sum(decay_rate(options), status.estimated)
+    rate = decay_rate(options)
+    memory = geometric_sum(rate, status.estimated)
     paid = min(2 * (costs.quick - _ALLOWANCE) / costs.row, _LARGEST_SHARE * memory)
-    usual = _USUAL_SHARE * memory
-    return Deadline(max(usual, paid), max(min(usual / 2, _MOST_SURPRISE), paid))
+    usual = min(_GROWTH * status.estimated, _RENEWAL / rate if rate else math.inf)
+    return Deadline(max(usual, paid), max(min(usual / _URGENCY, _MOST_SURPRISE), paid))
 
 
 def is_due(options: Options, status: Status, costs: Costs, in_use: bool) -> bool:

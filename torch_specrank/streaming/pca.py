@@ -20,6 +20,7 @@ from .state import is_recomputation, outside_graphs
 from .stream import Stream
 
 _LEAST_PIECE = 256
+_PADDED_ENTRIES = 2**15  # up to which a product with zeros is quicker than padding its result
 
 
 class StreamingPCA(AdaptiveRank):
@@ -174,12 +175,19 @@ class StreamingPCA(AdaptiveRank):
             dtype = precision_for(rows, buffers.basis.dtype)
             notes.projection = notes.derived(buffers, (dtype, self.whiten), self._to_rank, dtype)
         projection: Projection = notes.projection
-        return torch.constant_pad_nd(projection.scores(rows), (0, self.max_rank - projection.count))
+        scores, lacking = projection.scores(rows), self.max_rank - projection.count
+        return torch.constant_pad_nd(scores, (0, lacking)) if lacking else scores
 
     def _to_rank(self, dtype: torch.dtype) -> Projection:
+        """The quickest way to the scores of rows that have been checked."""
         buffers = self._view()
-        is_cut = is_free_to_read(buffers.basis) and not buffers.streams
-        return Projection(buffers, self, buffers.rank_bound(self.max_rank), dtype, not is_cut)
+        if buffers.streams or not is_free_to_read(buffers.basis):
+            return Projection(buffers, self, self.max_rank, dtype)
+        projection = Projection(buffers, self, buffers.rank_bound(self.max_rank), dtype, False)
+        is_small = self.num_features * self.max_rank <= _PADDED_ENTRIES
+        return (
+            projection.padded(self.max_rank) if is_small and not self.skip_invalid else projection
+        )
 
     def _batch(self, x: Any) -> Tensor:
         rows, problem = self._checked(x)

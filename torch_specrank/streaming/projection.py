@@ -37,6 +37,12 @@ class Projection:
         self._imputer = Imputer(buffers, options.scale) if options.allow_nan else None
         self._weights = self._directions(-1).mH.resolve_conj()
 
+    def padded(self, count: int) -> "Projection":
+        """With further scores, which are zero for finite rows."""
+        self._weights = torch.constant_pad_nd(self._weights, (0, count - self.count))
+        self.count = count
+        return self
+
     def scores(self, x: Tensor) -> Tensor:
         mean, weights = self._mean, self._weights
         with without_autocast(x.device):

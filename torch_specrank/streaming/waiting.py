@@ -10,13 +10,13 @@ from .buffers import Buffers
 from .notes import Notes
 
 _MOST_QUEUED = 2**23  # entries
-# A sketch solves an eigenproblem whenever rows are added, so more wait for it if they are short.
-_SLOTS, _SKETCH_SLOTS = 256, 1024
+# To add rows has a fixed cost that grows with the features, so more of them wait.
+_LEAST_SLOTS, _MOST_SLOTS = 256, 1024
 
 
-def queue_slots(entries_of_row: int, every: int | None, form: str) -> int:
-    most = 0 if every is not None else _MOST_QUEUED // entries_of_row
-    return min(most, max(_SLOTS, min(_SKETCH_SLOTS, most // 2) if form == "sketch" else 0))
+def queue_slots(streams: int, features: int, every: int | None) -> int:
+    most = 0 if every is not None else _MOST_QUEUED // (streams * features)
+    return min(most, max(_LEAST_SLOTS, min(_MOST_SLOTS, 2 * features, most // 2)))
 
 
 class Queue:
@@ -43,8 +43,8 @@ class Queue:
 
     def put(self, rows: Tensor, waiting: int) -> None:
         """Behind the ``waiting`` ones."""
-        end = waiting + rows.shape[-2]
-        self.deviations(rows, self._buffers.queue[..., waiting:end, :])
+        queue, end = self._buffers.queue, waiting + rows.shape[-2]
+        self.deviations(rows, queue[waiting:end] if queue.ndim == 2 else queue[:, waiting:end])
         self._buffers.rows_waiting.fill_(end)
 
     def batch(self, waiting: int, more: Tensor | None = None) -> Batch:

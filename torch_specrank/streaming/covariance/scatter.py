@@ -45,7 +45,7 @@ def add_batch(
     def pieces() -> Iterator[Weighed]:
         """Deviations from the base, and their weights ``(rows, 1)`` unless all are 1."""
         end = 0
-        for piece in dense_pieces(batch.rows, _LEAST_PIECE):
+        for piece in dense_pieces(batch.rows, max(_LEAST_PIECE, 2 * buffers.queue.shape[-2])):
             start, end, weights = end, end + piece.shape[-2], None
             piece = batch.fill(piece) if batch.fill else piece
             if batch.origin is None:

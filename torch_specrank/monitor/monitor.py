@@ -156,6 +156,7 @@ class RankMonitor:
         self._backlogs[name].add(rows, self._trackers[name])
 
     def _new_tracker(self, rows: Tensor) -> AdaptiveRank:
-        form = "full" if rows.shape[1] <= _WIDEST_FULL else "auto"
+        wide = "auto" if self._options.keys() & {"method", "rule"} else "sketch"
+        form = "full" if rows.shape[1] <= _WIDEST_FULL else wide
         options: dict[str, Any] = {"covariance": form, "every": ON_DEMAND, **self._options}
         return AdaptiveRank(rows.shape[1], device=rows.device, **options)

@@ -104,7 +104,7 @@ def stream(name):
 
 
 def complete_tables(held_out=False):
-    """Names and float32 rows, without the rows that lack an entry. No constant saw ``held_out``."""
+    """Names and float32 rows, without the rows that lack an entry. ``held_out`` gives others."""
     from sklearn.datasets import load_breast_cancer, load_digits
 
     if held_out:

@@ -9,6 +9,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 import torch_specrank as sr
 from benchmarks import datasets, planted
 from benchmarks.streaming import ranks_of
+from tests.streaming.test_full import dense_effective_rank
 from tests.streaming.test_tracking import fitted
 from torch_specrank.sklearn import AdaptivePCA
 
@@ -86,12 +87,16 @@ def test_a_sketch_that_knows_is_silent():
 def test_the_effective_rank_is_the_same_under_every_rule(options):
     X = torch.randn(3000, 256) * torch.arange(1, 257) ** -0.35
     X[::128, 7] += 400
-    singular = torch.linalg.svdvals(X.double() - X.double().mean(0))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The rank has reached")
         found = fitted(X, 500, **options).effective_rank
-    entropy = torch.special.entr(singular / singular.sum()).sum()
-    assert found == pytest.approx(float(entropy.exp()), 1e-4)
+    assert found == pytest.approx(dense_effective_rank(X), 1e-4)
+
+
+def test_the_effective_rank_of_fewer_rows_than_columns():
+    X = torch.randn(150, 1200) * torch.arange(1, 1201) ** -0.5
+    found = fitted(X, 50, covariance="full").effective_rank
+    assert found == pytest.approx(dense_effective_rank(X), 1e-3)
 
 
 def test_the_chosen_form_does_not_change_the_estimate():

@@ -45,7 +45,7 @@ __all__ = ["ON_DEMAND", "AdaptiveRank", "MaxRankWarning"]
 
 #: An ``every`` that leaves the estimates to ``refresh()``.
 ON_DEMAND = 2**62
-_GUESSED_SHARE = 0.5  # of the singular values' sum, from which effective_rank warns
+_GUESSED_SHARE = 0.25  # of the singular values' sum, from which effective_rank warns
 
 
 class AdaptiveRank(RunningCovariance):

@@ -65,6 +65,8 @@ def _answer(summary: Summary, rank: int, options: Options, is_capped: bool) -> A
 def singular_shares(summaries: list[Summary]) -> Tensor:
     """``(streams, features)``: each singular value over their sum."""
     values = torch.stack([each.all_values() for each in summaries])
+    for own, each in zip(values, summaries, strict=True):
+        own[each.spectrum.size :].zero_()  # for want of rows, or of columns that vary
     floor = values.new_tensor([[each.spectrum.floor] for each in summaries])
     # Roots make much of rounding errors, which give themselves away by adding up to nothing.
     is_error = (values <= floor) & (values.where(values <= floor, 0).sum(-1, keepdim=True) <= floor)

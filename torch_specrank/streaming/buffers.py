@@ -57,15 +57,11 @@ class Buffers:
     surprise: Tensor  # since the last estimate
 
     def __init__(self, tensors: dict[str, Any]) -> None:
-        self.__dict__ = tensors
-
-    @staticmethod
-    def traceable(tensors: dict[str, Any]) -> "Buffers":
-        """The compiler can't follow an assignment to ``__dict__``."""
-        buffers = object.__new__(Buffers)
-        for name, tensor in tensors.items():
-            setattr(buffers, name, tensor)
-        return buffers
+        if not torch.compiler.is_compiling():
+            self.__dict__ = tensors
+            return
+        for name, tensor in tensors.items():  # the compiler can't follow that
+            setattr(self, name, tensor)
 
     @property
     def streams(self) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .notices import caller_level
+from .state import outside_graphs
 
 _LOST = (
     "Something has cast this module's buffers to {dtype}, and its statistics have lost precision; "
@@ -20,6 +21,7 @@ class Originals:
     def __init__(self, buffers: Mapping[str, Tensor]) -> None:
         self._tensors = {name: buffer.detach() for name, buffer in buffers.items()}
 
+    @outside_graphs
     def restore(self, buffers: Mapping[str, Tensor]) -> None:
         """Undo the cast of each buffer; if it has changed since, only widen it again."""
         lost = None

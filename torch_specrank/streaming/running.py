@@ -64,8 +64,6 @@ class RunningCovariance(Stateful, Options):
 
     def _view(self) -> Buffers:
         tensors: dict[str, Any] = self._buffers
-        if torch.compiler.is_compiling():
-            return Buffers.traceable(tensors)
         if tensors["weight"].dtype != torch.float64:
             self._originals.restore(tensors)
         return Buffers(tensors)

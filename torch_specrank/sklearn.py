@@ -188,6 +188,8 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded(self, state))
+        if "_pca" in state:
+            self._pca.notices = Notices(dict(_NOTICES))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

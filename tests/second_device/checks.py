@@ -101,7 +101,7 @@ def test_at_its_own_pace_a_stream_seldom_waits(sim, skip, size):
     counts = [len(waits_of(pca, batch)) for batch in batches[:5]]
     twin.load_state_dict(pca.state_dict())
     counts += [len(waits_of(pca, batch)) for batch in batches[5:]]
-    assert sum(count > (not skip) for count in counts) == 2
+    assert sum(count > (not skip) for count in counts) == 1  # when the rows have grown by a quarter
     for batch in batches[5:]:
         twin(batch)
     for name, tensor in pca.state_dict().items():

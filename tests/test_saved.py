@@ -122,7 +122,9 @@ def test_streams_of_format_2(second, name):
         assert module.rank == saved["rank"] and module.samples_seen == 300
         output = module(saved["input"])
         torch.testing.assert_close(output, saved["output"], atol=1e-4, rtol=1e-4, equal_nan=True)
-        assert module.effective_rank == pytest.approx(saved["effective_rank"], rel=0.04)
+        # A scaled sketch that becomes a full covariance guesses its tail anew, column by column.
+        slack = 0.04 if name == "scaled" and module is loaded else 0.02
+        assert module.effective_rank == pytest.approx(saved["effective_rank"], rel=slack)
         module.update(saved["input"])
         assert module.samples_seen == 304 and (module.rank == saved["rank"] or name == "scaled")
 

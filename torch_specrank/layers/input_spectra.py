@@ -48,9 +48,13 @@ def input_spectra(
             raise ValueError(f"The input of {name!r} holds NaN or infinity; check the batches.")
         if name not in streams:
             rank = min(count, rows.shape[1])
-            options: dict[str, Any] = {"covariance": "sketch", "every": ON_DEMAND}
             streams[name] = StreamingPCA(
-                rows.shape[1], rank=rank, max_rank=rank, device=rows.device, **options
+                rows.shape[1],
+                rank=rank,
+                max_rank=rank,
+                covariance="sketch",
+                every=ON_DEMAND,
+                device=rows.device,
             )
         streams[name].update(rows)
         last.update(input=x, stream=streams[name])

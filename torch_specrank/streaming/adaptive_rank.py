@@ -158,7 +158,7 @@ class AdaptiveRank(RunningCovariance):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.training:
-            self._observe(x)
+            self._observe(x, in_use=False)
         return x
 
     def update(self, x: Any, *, sample_weight: Any = None) -> None:
@@ -205,9 +205,9 @@ class AdaptiveRank(RunningCovariance):
         return f"{self.num_features}, max_rank={self.max_rank}, half_life={self.half_life}, {form}"
 
     @outside_graphs
-    def _observe(self, x: Tensor) -> None:
+    def _observe(self, x: Tensor, in_use: bool) -> None:
         if not is_recomputation():
-            self._update(x, None, False)
+            self._update(x, None, in_use)
 
     def _checked(self, x: Any) -> tuple[Tensor, str | None]:
         """``x`` as a tensor, and what keeps it from being rows of this module."""

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.precision import widened
+from ..operators.precision import squared, widened
 from ..rank.svd import fix_signs
 from .buffers import Buffers, write
 
@@ -73,7 +73,7 @@ def _nearest_turn(overlap: Tensor) -> Tensor:
     While they lie near that span, QR gives Procrustes' answer without the wait for an SVD. The
     best kept go first, so that one which has vanished doesn't bend the others.
     """
-    order = overlap.abs().square().sum(-2, keepdim=True).argsort(descending=True, stable=True)
+    order = squared(overlap).sum(-2, keepdim=True).argsort(descending=True, stable=True)
     turn, triangle = torch.linalg.qr(overlap.gather(-1, order.expand_as(overlap)))
     phases = triangle.diagonal(0, -2, -1).sgn()
     turn = turn * phases.masked_fill(phases == 0, 1)[..., None, :]

@@ -29,7 +29,7 @@ _READ_SHARE = 0.1  # of all rows, which a read may leave to the leading eigenpai
 
 
 class Costs(NamedTuple):
-    """Rough nanoseconds on a CPU. They decide when an estimate comes, and change no read."""
+    """Rough nanoseconds on a CPU. They decide when an estimate comes, and when the solver runs."""
 
     row: float
     #: An estimate from the leading eigenpairs, and one by the solver.

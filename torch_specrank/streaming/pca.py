@@ -115,7 +115,7 @@ class StreamingPCA(AdaptiveRank):
         if self.training and not torch.compiler.is_compiling():
             return self._learn_and_score(x)
         if self.training:
-            self._learn(x)
+            self._observe(x, in_use=True)
         rows, buffers = self._batch(x), self._view()
         # Slicing to the rank would need it on the host, and in a compiled graph.
         dtype = precision_for(rows, self.basis.dtype)
@@ -160,11 +160,6 @@ class StreamingPCA(AdaptiveRank):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"
-
-    @outside_graphs
-    def _learn(self, x: Tensor) -> None:
-        if not is_recomputation():
-            self._update(x, None, True)
 
     @outside_graphs
     def _learn_and_score(self, x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...operators.gram import summed
 from ...operators.panels import PANEL, add_lower_gram
-from ...operators.precision import double_dtype, is_double, squared
+from ...operators.precision import double_dtype, is_double, squared, widened
 from ..batches import Batch, dense_pieces, exact_dtype, gathered
 from ..buffers import Buffers, is_free_to_read
 from ..weights import aged
@@ -116,7 +116,7 @@ def _weighted_sum(pieces: Iterator[Weighed]) -> tuple[Tensor, list[Weighed]]:
     only = [next(pieces)]
     offset = total(*only[0])
     for piece in pieces:
-        only, offset = [], offset.to(double_dtype(offset.dtype)) + total(*piece)
+        only, offset = [], widened(offset) + total(*piece)
     return offset, only
 
 

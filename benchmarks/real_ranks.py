@@ -133,6 +133,26 @@ def tables():
     row("Within a factor of 2", "", *near.values())
 
 
+def ranks_of_nine_tenths(X, **options):
+    generator = torch.Generator().manual_seed(0)
+    orders = (torch.randperm(len(X), generator=generator) for _ in range(10))
+    return [int(sr.estimate_rank(X[order[: 9 * len(X) // 10]], **options)) for order in orders]
+
+
+def is_steady(ranks):
+    return max(ranks) <= max(min(ranks) + 1, 1.5 * min(ranks))
+
+
+def steadiness():
+    table("auto on ten random nine tenths of the rows", "Table", "Least", "Most", "Steady")
+    tables = {name: datasets.table(name)[::2] for name in [*datasets.TABLES, "eeg_avgref"]}
+    for name in datasets.LABELLED:
+        tables[name] = datasets.labelled(name)[0][0], {"center": True}
+    for name, (X, options) in tables.items():
+        ranks = ranks_of_nine_tenths(X, allow_nan=True, **options)
+        row(name, min(ranks), max(ranks), is_steady(ranks))
+
+
 def noise():
     table("132 planted ranks in real noise, exact", "Columns", "Matrix", "Stream", "signal", *PEERS)
     for scale in (False, True):
@@ -173,4 +193,4 @@ def picture():
 
 
 if __name__ == "__main__":
-    run_sections([agreement, accuracy, tables, noise, picture])
+    run_sections([agreement, accuracy, tables, steadiness, noise, picture])

@@ -8,6 +8,7 @@ import torch_specrank as sr
 from benchmarks import planted
 from benchmarks.real_ranks import streamed
 from tests.helpers import padded, with_spectrum
+from torch_specrank.rules.gaps import MARKED, surprise
 from torch_specrank.rules.noise import Sampling, Variances
 
 RULES = ["auto", "signal", "numerical"]
@@ -154,3 +155,43 @@ def test_the_edge_is_where_independent_columns_end(rows, columns, decades):
     X = torch.randn(10, rows, columns) * variances.sqrt()
     top = float(torch.linalg.matrix_norm(X, 2).square().mean()) / rows
     assert top <= sampling.independent_edge(0.0) <= 1.1 * top
+
+
+def array_snapshots(sources, sensors, amplitude, rows=200):
+    steering = torch.linspace(-0.8, 0.8, sources)[:, None].mul(
+        1j * torch.pi * torch.arange(sensors)
+    )
+    signals, noise = (torch.randn(rows, n, dtype=torch.complex64) for n in (sources, sensors))
+    return amplitude * signals @ steering.exp() + noise
+
+
+@pytest.mark.parametrize(("sources", "sensors"), [(3, 4), (5, 6), (6, 8), (7, 8), (14, 16)])
+@pytest.mark.parametrize("amplitude", [10, 100])
+def test_a_crowded_array(sources, sensors, amplitude):
+    X = array_snapshots(sources, sensors, amplitude)
+    for rule in ("auto", "signal"):
+        assert everywhere(X, rule=rule) == [sources] * 3
+
+
+@pytest.mark.parametrize("copies", [1, 2, 5])
+@pytest.mark.parametrize("error", [0, 1e-4, 1e-2])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_redundant_sensors_are_no_main_components(copies, error, dtype):
+    X = decaying(600, 50, 0.5).to(dtype)
+    redundant = torch.cat([X, X[:, :copies] + error * X.std() * torch.randn(600, copies)], 1)
+    for rank in everywhere(redundant, scale=True):
+        assert abs(rank - int(sr.estimate_rank(X, center=True, scale=True))) <= 2
+
+
+@pytest.mark.parametrize(("rows", "columns", "rank"), [(200, 130, 3), (60, 400, 5), (2000, 300, 8)])
+def test_scaling_makes_no_signal_of_white_noise(rows, columns, rank):
+    X = torch.randn(rows, rank) @ torch.randn(rank, columns) + 0.3 * torch.randn(rows, columns)
+    for found in everywhere(X, scale=True, rule="signal"):
+        assert rank <= found <= rank + 2
+
+
+@pytest.mark.parametrize("count", [1, 3, 8])
+def test_surprise_is_the_chance_of_a_step(count):
+    spacings = torch.empty(200_000, 1 + count).exponential_().tolist()
+    marked = [surprise(own[0], sum(own[1:]) / count, count) >= MARKED for own in spacings]
+    assert sum(marked) / len(marked) == pytest.approx(1 / 50, rel=0.06)

@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
+import torch
 
 import torch_specrank as sr
 from benchmarks import datasets
-from benchmarks.real_ranks import points_lost, streamed
+from benchmarks.real_ranks import is_steady, points_lost, ranks_of_nine_tenths, streamed
 
 
 @pytest.mark.parametrize("name", datasets.LABELLED)
@@ -26,9 +28,22 @@ def test_tables_whose_factors_are_agreed_on(data):
         X, (low, high), options = datasets.table(name)
         rank = int(sr.estimate_rank(X, allow_nan=True, **options))
         right, near = right + (low <= rank <= high), near + (low / 2 <= rank <= 2 * high)
-    assert right >= 8 and near >= 9
+    assert right >= 9 and near >= 9
 
 
 def test_average_referencing_takes_one_channel(data):
     X, (rank, _), options = datasets.table("eeg_avgref")
     assert int(sr.estimate_rank(X, rule="numerical", **options)) == rank
+
+
+@pytest.mark.parametrize("name", [*sorted({*datasets.TABLES} - {"pbmc3k"}), "eeg_avgref"])
+def test_a_tenth_fewer_rows_change_little(name, data):
+    X, _, options = datasets.table(name)
+    assert is_steady(ranks_of_nine_tenths(X, allow_nan=True, **options))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_plant_with_two_redundant_sensors(dtype, data):
+    X = torch.from_numpy(np.load(data / "streams/tennessee_eastman.npz")["train"]).to(dtype)
+    rank = int(sr.estimate_rank(X, center=True, scale=True))
+    assert 5 <= rank <= 17 and streamed(X, scale=True, dtype=dtype) == rank

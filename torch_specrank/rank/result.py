@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..density.spectral_density import SpectralDensity
 from ..legacy import upgraded
-from ..rules.auto import is_clear
+from ..rules.auto import has_noise_under
 from ..rules.criterion import NAMED_RULES
 from ..rules.spectrum import Spectrum
 from .solution import Answer, Solution
@@ -172,7 +172,7 @@ class RankEstimate:
 
 def _lies_in_gap(answer: Answer, spectrum: Spectrum) -> bool:
     gap = spectrum.gap_at(answer.threshold)
-    return answer.reason == "zeros" or (gap is not None and is_clear(gap, spectrum))
+    return answer.reason == "zeros" or (gap is not None and has_noise_under(gap, spectrum))
 
 
 def nested(members: list[Any], shape: tuple[int, ...]) -> Any:

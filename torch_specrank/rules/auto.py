@@ -1,63 +1,86 @@
 """``rule="auto"``: how many main components are there?
 
-The constants were set on the planted and real problems of ``benchmarks/real_ranks.py``.
+Parallel analysis gives a count that moves little with the sample. A step of the spectrum may
+overrule it, and the less that count suggests the step, the more evidence the step needs. The
+constants were set on the planted and real problems of ``benchmarks/real_ranks.py``.
 """
 
 import math
-from collections.abc import Iterator
 
-from .gaps import CERTAIN_RATIO, LARGEST_RANK_SHARE, LEAST_RATIO, SPACINGS, Step
+from .gaps import CERTAIN_RATIO, LARGEST_RANK_SHARE, LEAST_RATIO, MARKED, STEEP_RATIO, Step
 from .spectrum import ZERO_FLOORS, Choice, Spectrum
 
-#: Under a clear gap, the ninth value is at least this share of the first.
-CLEAR_BAND = 0.6
-_SMALL_TABLE = 32  # columns, among which a single dependent one is news
-_FLAT_OVER_ZEROS = 8.0  # top over mean; a product of two random matrices reaches 6.75
-# Square noise often has one eigenvalue near zero by chance, so a lone one must lie this far
-# under the next: if it is zero to rounding, and if it isn't.
-_LONE_RATIOS = (1e4, 1e6)
-_PROMINENT_SPACINGS = 2.5
-_LEAST_SHARE = 1e-3  # of the variance, for a main component that has no clear gap under it
-_STEEP_RATIO = 5.0  # a step this high is marked even among others like it
-_NARROW_RATIO, _STRAGGLERS = 1.6, 2
+_LEAST_SHARE = 3e-3  # of the variance, for a main component that has no clear gap under it
 _NEGLIGIBLE = 1e-7  # of the variance after the first component, which may be the mean
-_CHANCE_SPACINGS = 20.0  # no chance gap in white noise is this many spacings wide
-_ASSUMED_SAMPLES = 100  # at least this many lie behind a small covariance that doesn't say
+# Just over the edge an eigenvector is mostly noise (Paul, 2007). This share of what chance adds to
+# the largest column's variance is added once more.
+_CLEARANCE = 0.12
+_WHITE_MARGIN = 0.65  # of the evidence, for a step near the count that leaves white noise
+_DENSE_BAND = 0.6  # the ninth value under a gap, over the first
+_NARROW_RATIO, _STRAGGLERS = 1.6, 2
+_LATE_RATIO = STEEP_RATIO**2
+_EXACT_RATIO = 1e6  # a drop to zero, for data with six digits
+_FEW_VALUES = 12  # of which one can't tell whether they are even
+_ASSUMED_ASPECT, _EVEN_SLACK = 0.25, 1.05
+_SMALL_COVARIANCE, _ASSUMED_SAMPLES = 32, 100
 
 
 def main_components(spectrum: Spectrum, margin: float = 1.0) -> Choice:
-    """The lowest clear gap; else what stands above independent columns, up to the next step.
+    """The lowest step that has the evidence; else what stands above independent columns.
 
     ``margin`` scales the evidence that is asked for, so that a stream can hold its rank.
     """
     top = spectrum.values[0]
     if top <= spectrum.floor or not spectrum.size:
         return Choice(top, "nothing")
-    gaps = clear_gaps(spectrum, CLEAR_BAND, margin)
-    gap = next((gap for gap in gaps if not _ends_a_decay(gap, spectrum)), None)
-    zeros = _few_zeros(spectrum)
-    if gap and not (zeros and _is_artefact(gap, zeros, spectrum)):
-        return Choice(_past_stragglers(gap, spectrum).threshold, "gap")
-    if zeros and (spectrum.size <= _SMALL_TABLE or _is_flat_above(zeros, spectrum)):
-        return Choice(zeros.threshold, "zeros")
-    choice = _parallel_analysis(spectrum, margin) if spectrum.sampling else _knee(spectrum)
-    if step := _prominent_step(spectrum, choice.threshold, margin):
-        return Choice(step.threshold, "step")
+    step = _lowest_main_step(spectrum, margin)
+    if late := _late_step(spectrum, step, margin):
+        return Choice(late.threshold, "zeros" if _is_exact(late, spectrum) else "gap")
+    if step:
+        step = _past_stragglers(step, spectrum)
+        return Choice(step.threshold, "gap" if has_noise_under(step, spectrum) else "step")
+    choice = _parallel_analysis(spectrum, margin)
     return choice if choice.threshold < top else _without_structure(spectrum)
 
 
-def clear_gaps(spectrum: Spectrum, band: float, margin: float = 1.0) -> Iterator[Step]:
-    """The gaps that could end the rank and have a dense band under them, from the lowest up."""
-    return (s for s in reversed(spectrum.main_steps) if is_clear(s, spectrum, band, margin))
+def has_noise_under(step: Step, spectrum: Spectrum, band: float = _DENSE_BAND) -> bool:
+    """A gap over a dense band. A few values can't be dense, but they can be white noise."""
+    return step.is_gap and (step.band >= band or _rest_is_white(step.rank, spectrum))
 
 
-def is_clear(step: Step, spectrum: Spectrum, band: float = CLEAR_BAND, margin: float = 1) -> bool:
-    """A few values can't be dense, but they can be as close together as white noise is."""
-    return (
-        step.is_gap
-        and (step.band >= band * margin or _rest_is_white(step.rank, spectrum))
-        and _is_no_chance(step, spectrum, margin)
-    )
+def _lowest_main_step(spectrum: Spectrum, margin: float) -> Step | None:
+    for step in reversed(spectrum.main_steps):
+        if step.is_clear(margin):
+            if not _ends_a_decay(step, spectrum):
+                return step
+        elif _extends_the_count(step, spectrum, margin):
+            return step
+    return None
+
+
+def _extends_the_count(step: Step, spectrum: Spectrum, margin: float) -> bool:
+    """Strong components raise the edge over weak ones, which a marked step gives away."""
+    is_marked = step.is_marked(margin)
+    if not is_marked and step.surprise < margin * _WHITE_MARGIN * MARKED:
+        return False
+    if step.above < margin * _LEAST_SHARE * spectrum.trace:
+        return False
+    # An eigenvalue errs by √(2 / samples) of itself (North's rule of thumb).
+    if spectrum.sampling and step.width < 2 * margin * math.sqrt(2 / spectrum.sampling.samples):
+        return False
+    if not stands_over_noise(step, spectrum, margin):
+        return False
+    edge = _parallel_analysis(spectrum, 1 / margin).threshold
+    if step.below > edge:
+        return False
+    is_near = step.rank <= 2 * spectrum.above(edge) + 1
+    return is_marked or (is_near and _rest_is_white(step.rank, spectrum))
+
+
+def stands_over_noise(step: Step, spectrum: Spectrum, margin: float) -> bool:
+    if spectrum.sampling is None or step.rank >= len(spectrum.values):
+        return True
+    return spectrum.over_noise(step.rank - 1) > margin
 
 
 def _rest_is_white(rank: int, spectrum: Spectrum) -> bool:
@@ -67,18 +90,6 @@ def _rest_is_white(rank: int, spectrum: Spectrum) -> bool:
         return spectrum.over_noise(rank) <= 1
     rest = spectrum.values[rank:]
     return spectrum.is_whole and _is_flat(rest[0], sum(rest), sum(v * v for v in rest), len(rest))
-
-
-def _is_no_chance(step: Step, spectrum: Spectrum, margin: float) -> bool:
-    if step.width < margin * math.log(LEAST_RATIO):
-        return False
-    certain = step.width >= math.log(CERTAIN_RATIO)
-    if certain or spectrum.sampling is None or step.rank >= len(spectrum.values):
-        return True
-    followed = spectrum.size - step.rank > SPACINGS or step.below <= spectrum.floor
-    if followed and step.width >= _CHANCE_SPACINGS * margin * step.spacing:
-        return True
-    return spectrum.over_noise(step.rank - 1) > margin
 
 
 def _ends_a_decay(gap: Step, spectrum: Spectrum) -> bool:
@@ -96,45 +107,62 @@ def _past_stragglers(gap: Step, spectrum: Spectrum) -> Step:
     if gap.width > math.log(_NARROW_RATIO):
         return gap
     nearby = (step for step in spectrum.main_steps if 0 < gap.rank - step.rank <= _STRAGGLERS)
-    return next((step for step in nearby if step.width >= math.log(_STEEP_RATIO)), gap)
+    return next((step for step in nearby if step.width >= math.log(STEEP_RATIO)), gap)
 
 
-def _few_zeros(spectrum: Spectrum) -> Step | None:
-    """The lowest drop to values that are zero or nearly so, if less than a third are."""
+def _late_step(spectrum: Spectrum, main: Step | None, margin: float) -> Step | None:
+    """A step with few values under it, which are noise only if all above are main components.
+
+    Else they are redundant columns. Each of those also makes an outlier, which is no rival.
+    """
     for step in reversed(spectrum.steps[len(spectrum.main_steps) :]):
-        nonzero = step.below > ZERO_FLOORS * spectrum.floor
-        lone = math.log(_LONE_RATIOS[nonzero])
-        # Columns in mixed units fall steeply all the way, with a high step here and there.
-        decay = math.log(spectrum.values[0] / step.above) / step.rank * nonzero
-        several = min(max(math.log(CERTAIN_RATIO), SPACINGS * decay), lone)
-        if step.width >= (several if spectrum.size - step.rank > 1 else lone):
+        under = spectrum.size - step.rank
+        if step.width < margin * math.log(_LATE_RATIO) and not step.is_clear(margin):
+            continue
+        if main and main.is_clear() and main.rank > under:
+            continue
+        # Square noise has its least k values this far down with a chance of ratio^(-k² / 2).
+        may_be_chance = under**2 * step.width < math.log(_EXACT_RATIO)
+        if may_be_chance and not stands_over_noise(step, spectrum, margin):
+            continue
+        is_dependent = spectrum.size <= _FEW_VALUES and _is_exact(step, spectrum)
+        if is_dependent or _is_even_above(step, spectrum, margin):
             return step
     return None
 
 
-def _is_artefact(gap: Step, zeros: Step, spectrum: Spectrum) -> bool:
-    """A column that sums others makes a zero, and also an outlier that is no signal."""
-    return (
-        spectrum.size <= _SMALL_TABLE
-        and zeros.below <= ZERO_FLOORS * spectrum.floor
-        and gap.rank <= spectrum.size - zeros.rank
-        and gap.width < math.log(CERTAIN_RATIO)
-    )
+def _is_exact(step: Step, spectrum: Spectrum) -> bool:
+    return step.below <= max(ZERO_FLOORS * spectrum.floor, step.above / _EXACT_RATIO)
 
 
-def _is_flat_above(zeros: Step, spectrum: Spectrum) -> bool:
-    return spectrum.values[0] <= _FLAT_OVER_ZEROS * spectrum.trace / zeros.rank
+def _is_even_above(step: Step, spectrum: Spectrum, margin: float) -> bool:
+    """Whether the top is no higher than equal sources, mixed at random, would make it.
+
+    That is about ``(1 + √(a + b))² + a b`` times their mean, for ``a`` sources a column and ``b``
+    a row. The bound widens, and is gone when enough lies under the step to be a band of noise.
+    """
+    sampling, rank = spectrum.sampling, step.rank
+    a = rank / (sampling.features if sampling else spectrum.size)
+    b = rank / sampling.samples if sampling else _ASSUMED_ASPECT
+    edge = _EVEN_SLACK * ((1 + math.sqrt(a + b)) ** 2 + a * b) * spectrum.trace / rank
+    under = (1 - rank / spectrum.size) / (1 - LARGEST_RANK_SHARE)
+    return margin * (1 - under**2) * spectrum.values[0] <= edge
 
 
 def _parallel_analysis(spectrum: Spectrum, margin: float) -> Choice:
-    assert spectrum.sampling is not None
-    return Choice(margin * spectrum.sampling.independent_edge(spectrum.trace), "edge")
+    """The edge of independent columns, and a little more. Without samples, the knee."""
+    sampling = spectrum.sampling
+    if sampling is None:
+        return _knee(spectrum)
+    edge = sampling.independent_edge(spectrum.trace)
+    lift = edge - sampling.largest_share * spectrum.trace
+    return Choice(margin * (edge + _CLEARANCE * lift), "edge")
 
 
 def _knee(spectrum: Spectrum) -> Choice:
     """The paper's slope rule, unless the spectrum is flat."""
     values, size = spectrum.values, spectrum.size
-    if spectrum.is_whole and size <= _SMALL_TABLE:
+    if spectrum.is_whole and size <= _SMALL_COVARIANCE:
         # So few values can't tell their own number of samples.
         root = math.sqrt(size / _ASSUMED_SAMPLES)
         flat = values[0] <= LEAST_RATIO * values[-1] * ((1 + root) / (1 - root)) ** 2
@@ -152,24 +180,6 @@ def _is_flat(top: float, total: float, squares: float, size: int) -> bool:
     mean = total / size
     aspect = min(max(squares / size / mean**2 - 1, 0), 1) if mean > 0 else 0
     return top <= LEAST_RATIO * mean * (1 + math.sqrt(aspect)) ** 2
-
-
-def _prominent_step(spectrum: Spectrum, threshold: float, margin: float) -> Step | None:
-    """Strong components raise the edge over weak ones, which a marked step gives away."""
-    count = spectrum.above(threshold)
-    steps = [
-        step
-        for step in spectrum.main_steps
-        if step.below <= threshold
-        and step.above >= margin * _LEAST_SHARE * spectrum.trace
-        and step.spacing > 0
-        and (step.is_gap or step.rank <= 2 * count + 1)
-        and _is_no_chance(step, spectrum, margin)
-    ]
-    prominent = [s for s in steps if count and s.width >= margin * _PROMINENT_SPACINGS * s.spacing]
-    steep = [step for step in steps if step.width >= margin * math.log(_STEEP_RATIO)]
-    prominent.sort(key=lambda step: step.width / step.spacing)
-    return max(prominent[-1:] + steep, key=lambda step: step.rank, default=None)
 
 
 def _without_structure(spectrum: Spectrum) -> Choice:

@@ -18,9 +18,12 @@ LEAST_RATIO = 1.2
 #: The rank's gap has about a third of the spectrum below it.
 LARGEST_RANK_SHARE = 0.7
 CERTAIN_RATIO = 100.0  # a gap, however sparse the eigenvalues below it
+STEEP_RATIO = 5.0  # a step this high is marked even among others like it
 RATIO_TO_ZEROS = 8.0  # less than this above the floor is a spectrum that decays through it
 SPACINGS = 8  # how many spacings below a step it is compared with
-_GAP_SPACINGS = 4.0  # a gap is this many of them wide, and more if they are few
+#: The surprise of a step that chance makes once in 50 times, and once in 5,000.
+MARKED, CLEAR = math.log(50), math.log(5000)
+_LEAST_SPACINGS = 2.5  # no rule has a use for a narrower step, unless it is steep
 _GRID_STEPS = 4  # grid points of a density for each LEAST_RATIO
 _EMPTY_COUNT = 0.15
 _CROWD = 5
@@ -36,7 +39,18 @@ class Step(NamedTuple):
     width: float
     #: ... and its mean over the next ``SPACINGS`` values; 0 if there are none but zeros.
     spacing: float
-    is_gap: bool
+    #: Minus the logarithm of the chance of so wide a step; see :func:`surprise`.
+    surprise: float
+
+    @property
+    def is_gap(self) -> bool:
+        return self.surprise >= MARKED or self.width >= math.log(CERTAIN_RATIO)
+
+    def is_marked(self, margin: float = 1.0) -> bool:
+        return self.surprise >= margin * MARKED or self.width >= margin * math.log(STEEP_RATIO)
+
+    def is_clear(self, margin: float = 1.0) -> bool:
+        return self.surprise >= margin * CLEAR or self.width >= margin * math.log(CERTAIN_RATIO)
 
     @property
     def threshold(self) -> float:
@@ -58,22 +72,35 @@ def count_above(values: list[float], threshold: float) -> int:
     return bisect_left(values, -threshold, key=neg)
 
 
+def surprise(width: float, spacing: float, count: int = SPACINGS) -> float:
+    """``-log P`` of a step of ``width`` over ``count`` others of mean ``spacing``.
+
+    If all are drawn from one exponential law, ``P = (1 + width / (count spacing))^-count``.
+    """
+    return count * math.log1p(width / (count * spacing)) if spacing > 0 else math.inf
+
+
 def steps_between(values: list[float], floor: float) -> list[Step]:
-    """The steps of descending eigenvalues. A gap is one far wider than the next few spacings."""
+    """The steps of descending eigenvalues that are steep, or wider than the next few spacings."""
     live, steps = count_above(values, floor), []
     # Zeros are no part of a band, but the values of a spectrum that decays through the floor are.
     end = live if live and values[live - 1] >= RATIO_TO_ZEROS * floor else len(values)
-    lowest, certain = floor / RATIO_TO_ZEROS, math.log(CERTAIN_RATIO)
-    for rank, (above, below) in enumerate(pairwise(values[: live + 1]), 1):
+    lowest, rank = floor / RATIO_TO_ZEROS, 0
+    for above, below in pairwise(values[: live + 1]):
+        rank += 1
         if above < LEAST_RATIO * below:
             continue
-        width, count = math.log(above / max(below, floor)), min(SPACINGS, end - 1 - rank)
+        count = SPACINGS if rank + SPACINGS < end else end - 1 - rank
         if count > 0 and below > floor:
-            spacing = math.log(below / max(values[rank + count], lowest)) / count
-            needed = min((_GAP_SPACINGS + SPACINGS / count) * spacing, certain)
-        else:
-            spacing, needed = 0.0, math.log(RATIO_TO_ZEROS if live < len(values) else CERTAIN_RATIO)
-        steps.append(Step(rank, below, above, width, spacing, width >= needed))
+            last, width = values[rank + count], math.log(above / below)
+            spacing = math.log(below / (last if last > lowest else lowest)) / count
+            if width >= _LEAST_SPACINGS * spacing or above >= STEEP_RATIO * below:
+                odds = surprise(width, spacing, count)
+                steps.append(Step(rank, below, above, width, spacing, odds))
+        elif above >= STEEP_RATIO * max(below, floor):
+            is_drop = below <= floor and above >= RATIO_TO_ZEROS * floor
+            width = math.log(above / max(below, floor))
+            steps.append(Step(rank, below, above, width, 0.0, math.inf if is_drop else 0.0))
     return steps
 
 
@@ -112,5 +139,6 @@ def gaps_of_density(measure: Measure, floor: Tensor) -> list[list[Step]]:
     gaps: list[list[Step]] = [[] for _ in found]
     members, rows = found.nonzero()[:, 0].tolist(), fields[:, found].T.tolist()
     for member, (rank_, below_, above_, width, spacing_) in zip(members, rows, strict=True):
-        gaps[member].append(Step(int(rank_), below_, above_, width, spacing_, True))
+        odds = max(surprise(width, spacing_), MARKED)
+        gaps[member].append(Step(int(rank_), below_, above_, width, spacing_, odds))
     return gaps

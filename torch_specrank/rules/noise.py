@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -11,19 +10,55 @@ from torch import Tensor
 _EDGE_POINTS = 16
 _STREAM_CAUTION = 3.0  # more than for one matrix, since a stream looks at its noise again and again
 _CONSTANT = 1e-6  # of the median variance: what centring in float32 may leave of a constant column
+_EQUAL = 1.01  # the largest variance over the mean
 
 
-class Variances(NamedTuple):
-    """The diagonal of a Gram matrix or a covariance, in any unit, with its sum and least entry."""
+class Variances:
+    """The diagonal of a Gram matrix or a covariance, in any unit, with its sum and extremes."""
 
-    columns: Tensor
-    total: float
-    least: float
+    __slots__ = ("_batch", "_member", "largest", "least", "total")
+
+    def __init__(
+        self, batch: "_Diagonals", member: int, total: float, least: float, largest: float
+    ) -> None:
+        self._batch, self._member = batch, member
+        self.total, self.least, self.largest = total, least, largest
 
     @staticmethod
     def of_batch(diagonals: Tensor) -> list["Variances"]:
-        totals, least = diagonals.sum(-1).tolist(), diagonals.amin(-1).tolist()
-        return list(map(Variances, diagonals.unbind(), totals, least))
+        numbers = torch.stack([diagonals.sum(-1), diagonals.amin(-1), diagonals.amax(-1)], -1)
+        batch = _Diagonals(diagonals)
+        return [Variances(batch, member, *own) for member, own in enumerate(numbers.tolist())]
+
+    @property
+    def columns(self) -> Tensor:
+        return self._batch.diagonals[self._member]
+
+    def edge(self, samples: float) -> float:
+        """The top eigenvalue of so many rows of independent columns, as their number grows."""
+        return self._batch.edges(samples)[self._member] * self.largest
+
+
+class _Diagonals:
+    """A batch's, whose edges cost no more together than one does."""
+
+    def __init__(self, diagonals: Tensor) -> None:
+        self.diagonals = diagonals
+        self._edges: dict[float, list[float]] = {}
+
+    def edges(self, samples: float) -> list[float]:
+        """``min of 1/u + sum(v / (1 - v u)) / samples`` for ``0 < u < 1``, where ``max v = 1``.
+
+        That is Dobriban and Owen's deterministic parallel analysis. The minimum lies between
+        those for one column and for equal ones, where a coarse grid finds it to 0.1%.
+        """
+        if samples not in self._edges:
+            shares = (self.diagonals / self.diagonals.amax(-1, keepdim=True)).float()[..., None]
+            ends = (-0.5 * math.log(samples), 0.5 * math.log(shares.shape[1] / samples))
+            u = torch.linspace(*ends, _EDGE_POINTS, device=shares.device).neg().sigmoid()
+            sums = shares.reciprocal().sub(u).reciprocal_().sum(1)
+            self._edges[samples] = (1 / u + sums / samples).amin(-1).tolist()
+        return self._edges[samples]
 
 
 @dataclass
@@ -66,6 +101,17 @@ class Sampling:
             self.stretch = _stretch_of_decay(self.features, effective, effective / rows)
 
     @property
+    def largest_share(self) -> float:
+        """Of the variance, in one column."""
+        columns = self.variances
+        return 1 / self.features if columns is None else columns.largest / columns.total
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the columns that vary have one variance, as those of a correlation matrix do."""
+        return self.variances is not None and self.largest_share * self.features <= _EQUAL
+
+    @property
     def samples(self) -> float:
         return max(self.freedom if self.effective is None else self.effective, 0.5)
 
@@ -84,23 +130,10 @@ class Sampling:
 
     def independent_edge(self, trace: float) -> float:
         """The top eigenvalue if the columns kept their variances but were independent."""
-        return self._edge_of_variances if self.variances is not None else self.white_edge(trace)
-
-    @cached_property
-    def _edge_of_variances(self) -> float:
-        """``min of 1/u + sum(v / (1 - v u)) / samples`` for ``0 < u < 1 / max v``.
-
-        That is Dobriban and Owen's deterministic parallel analysis. The minimum lies between
-        those for one column and for equal ones, where a coarse grid finds it to 0.1%.
-        """
-        assert self.variances is not None and self.trace is not None
-        largest = self.variances.columns.max()
-        shares = (self.variances.columns / largest).float()
-        ends = (-0.5 * math.log(self.samples), 0.5 * math.log(self.features / self.samples))
-        u = torch.linspace(*ends, _EDGE_POINTS, device=shares.device).neg().sigmoid()
-        sums = torch.addr(shares.new_ones(()), u, shares, alpha=-1).reciprocal_() @ shares
-        edge = float((1 / u + sums / self.samples).min() * largest)
-        return edge / self.variances.total * self.trace * self._allowance(*self._sides(0))
+        if self.variances is None or self.trace is None:
+            return self.white_edge(trace)
+        edge = self.variances.edge(self.samples) / self.variances.total * self.trace
+        return edge * self._allowance(*self._sides(0))
 
 
 def optimal_threshold(median: float, aspect: float) -> float:

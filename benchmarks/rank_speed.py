@@ -33,16 +33,44 @@ def laplacian(*sides):
     return matrix.tocsr().astype(np.float32), values
 
 
-def everyday():
-    def two_lines(X):
-        return torch.linalg.eigvalsh(X.mT @ X if X.shape[-2] >= X.shape[-1] else X @ X.mT)
+def two_lines(X, center=False):
+    X = X - X.mean(-2, keepdim=True) if center else X
+    return torch.linalg.eigvalsh(X.mT @ X if X.shape[-2] >= X.shape[-1] else X @ X.mT)
 
+
+def real():
+    from sklearn.decomposition import PCA
+
+    from torch_specrank.sklearn import AdaptivePCA
+
+    names = ("mnist", "banking_embeddings", "pbmc3k", "samson")
+    tables = dict(datasets.complete_tables())
+    columns = ("Shape", "Rank", "Peer, ms", "Ours, ms", "Speed-up")
+    table("Real tables, against centring, a Gram matrix and eigvalsh", "Table", *columns)
+    for name in names:
+        X = tables[name]
+        contenders = {0: partial(two_lines, X, True), 1: partial(sr.estimate_rank, X, center=True)}
+        (peer, _), (ours, estimate) = race(contenders, 21, pause=0).values()
+        row(name, tuple(X.shape), int(estimate), 1e3 * peer, 1e3 * ours, f"{peer / ours:.2f}x")
+    table("AdaptivePCA().fit, against scikit-learn's PCA told the rank", "Table", *columns)
+    for name in names:
+        X = tables[name].numpy()
+        rank = AdaptivePCA().fit(X).n_components_
+        contenders = {0: partial(PCA(rank).fit, X), 1: partial(AdaptivePCA().fit, X)}
+        (peer, _), (ours, _) = race(contenders, 11).values()
+        row(name, X.shape, rank, 1e3 * peer, 1e3 * ours, f"{peer / ours:.2f}x")
+
+
+def everyday():
     def data(rows, columns, seed=0):
         return planted.spiked(columns, rows, 11, seed=seed).float()
 
     shapes = [(2500, 700), (800, 3000), (10_000, 1000), (1000, 512), (100_000, 128)]
     cases = {f"{rows:,} x {columns:,}": data(rows, columns) for rows, columns in shapes}
     cases["64 of 256 x 256"] = torch.stack([data(256, 256, seed) for seed in range(64)])
+    cases["2,000 of 64 x 16"] = torch.stack(
+        [planted.spiked(16, 64, 3, 2, seed=seed).float() for seed in range(2000)]
+    )
     for rows, columns in ((2500, 700), (10_000, 1000)):
         decaying = torch.randn(rows, columns) * torch.arange(1.0, columns + 1) ** -0.5
         mixing = torch.linalg.qr(torch.randn(columns, columns)).Q
@@ -188,4 +216,4 @@ def scaling():
 if __name__ == "__main__":
     torch.manual_seed(0)
     # Memory comes first: later, freed pages would hide what a call needs.
-    run_sections([scaling, everyday, dense, csv, sparse, svd, sizes, batch, internet])
+    run_sections([scaling, real, everyday, dense, csv, sparse, svd, sizes, batch, internet])

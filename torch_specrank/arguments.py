@@ -1,7 +1,8 @@
 """Checks of the arguments that many entry points share."""
 
-from numbers import Integral
-from typing import Any, TypeAlias
+import operator
+from contextlib import suppress
+from typing import Any, SupportsIndex, TypeAlias, overload
 
 import numpy as np
 
@@ -14,12 +15,19 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
         raise ValueError(f"{name}={value!r} is unknown; choose one of {listed}.")
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse anything but ``None`` or an integer of at least ``least``."""
+@overload
+def checked_count(name: str, value: SupportsIndex, least: int = 1) -> int: ...
+@overload
+def checked_count(name: str, value: SupportsIndex | None, least: int = 1) -> int | None: ...
+def checked_count(name: str, value: SupportsIndex | None, least: int = 1) -> int | None:
+    """``None``, or a plain integer of at least ``least``. A rank's tensor or estimate is one."""
     if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")
+        return None
+    is_flag = isinstance(value, bool) or "bool" in str(getattr(value, "dtype", ""))
+    with suppress(TypeError):
+        if not is_flag and (count := operator.index(value)) >= least:
+            return count
+    raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")
 
 
 def as_seed(seed: Seed) -> int:

@@ -1,15 +1,15 @@
 """The default method's quicker ways give the answers of a float64 SVD's spectrum."""
 
 import pickle
+import weakref
 
 import pytest
 import torch
 
 import torch_specrank as sr
 from benchmarks import planted
-from torch_specrank.operators.convert import as_matrix
 from torch_specrank.operators.panels import gram_of_tiles
-from torch_specrank.rank.quick_gram import quick_squares
+from torch_specrank.rank import deferred
 
 
 def spoiled(X, kind):
@@ -57,14 +57,89 @@ def test_a_table_without_a_gap_is_soon_left_to_the_dense_solver():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
 @pytest.mark.parametrize("noise", [1, 0.1, 1e-2, 1e-4, 1e-7])
-def test_quick_squares_are_sharp_or_refused(dtype, noise):
+def test_own_precision_is_sharp_or_left(dtype, noise):
     X = torch.randn(9000, 3, dtype=dtype) @ torch.randn(3, 70, dtype=dtype)
     X += noise * torch.randn_like(X)
-    quick = quick_squares(as_matrix(X))
-    assert quick or noise < 0.1
-    if quick:
-        exact = torch.linalg.svdvals(X.to(torch.complex128)).flip(0).square()
-        torch.testing.assert_close(quick[0][0], exact, rtol=1e-3, atol=0)
+    values = torch.linalg.svdvals(X.to(torch.complex128))
+    for share in (0.3, 0.1 * noise, 0.006 * noise):
+        if share > 1e-5 or dtype == torch.float64:
+            assert int(sr.estimate_rank(X, rtol=share)) == (values > share * values[0]).sum()
+    quick, exact = sr.estimate_rank(X), sr.estimate_rank(X, method="exact")
+    assert quick.ranks == exact.ranks and int(quick) == 3
+    assert quick.gaps[0] == pytest.approx(exact.gaps[0], rel=1e-2)
+
+
+def long_tailed(rows=3000, columns=120):
+    mixing = torch.linalg.qr(torch.randn(columns, columns)).Q
+    return torch.randn(rows, columns) * torch.logspace(0, -4, columns) @ mixing
+
+
+def test_the_least_values_are_worked_out_when_they_are_read():
+    torch.manual_seed(1)
+    exact = sr.estimate_rank(long_tailed(), method="exact")
+    torch.manual_seed(1)
+    X = long_tailed().numpy()
+    estimate, alive = sr.estimate_rank(X), weakref.ref(X)
+    del X
+    was_held = alive() is not None
+    assert estimate.ranks == exact.ranks and was_held and alive() is None
+    assert exact.ranks["numerical"] == 120
+
+
+@pytest.mark.parametrize("value", [1.0, torch.nan])
+def test_an_overwritten_matrix_gives_no_other_ranks(value):
+    X = long_tailed()
+    estimate = sr.estimate_rank(X)
+    X[:50] = value
+    assert estimate.ranks == {} and f"Rank {int(estimate)} of" in repr(estimate)
+
+
+def test_kept_estimates_hold_few_matrices(monkeypatch):
+    monkeypatch.setattr(deferred, "_MOST_HELD", 2e4)
+    tables = [long_tailed().numpy() for _ in range(6)]
+    estimates, alive = list(map(sr.estimate_rank, tables)), list(map(weakref.ref, tables))
+    del tables
+    assert 1 <= sum(each() is not None for each in alive) <= 2
+    assert all(each.ranks["numerical"] == 120 for each in estimates)
+
+
+def test_a_large_constant_column_leaves_nothing_when_centred():
+    X = planted.spiked(60, 5000, 4, 3).float()
+    X[:, 0] = 1.7e9
+    assert int(sr.estimate_rank(X, center=True)) == int(
+        sr.estimate_rank(X, center=True, method="exact")
+    )
+
+
+@pytest.mark.parametrize(
+    "shape", [(64, 16), (16, 16), (12, 40), (200, 5), (300, 40), (2, 6), (9, 1)]
+)
+@pytest.mark.parametrize("center", [False, True])
+def test_a_batch_has_the_ranks_of_its_members(shape, center):
+    """Of every kind, since most are counted together and the rest by the rule itself."""
+    rows, columns = shape
+    X = torch.empty(400, rows, columns)
+    for member in X:
+        rank, (decay, noise, spread) = int(torch.randint(columns + 1, ())), torch.rand(3)
+        signals = torch.randn(rows, rank) * (1 - decay**2) ** torch.arange(rank)
+        noises = 10 ** (0.5 - 4 * noise**3) * 10 ** (spread**4 * torch.rand(columns))
+        member.copy_(signals @ torch.randn(rank, columns) + noises * torch.randn(shape))
+    X[1::20, :, 0], X[2::20, :, 0], X[3::20], X[4::20] = 0, X[2::20, :, -1], 0, X[4::20] + 5
+    X[5::20] -= X[5::20].mean(1, keepdim=True)
+    together = sr.estimate_rank(X, center=center, method="exact")
+    alone = [sr.estimate_rank(member, center=center, method="exact") for member in X]
+    assert together.rank.tolist() == together.count.tolist() == list(map(int, alone))
+    assert together.reason == [each.reason for each in alone]
+
+
+@pytest.mark.parametrize("noise", ["white", "uneven", "no gap"])
+def test_a_large_table_is_iterated_only_while_a_gap_is_in_sight(noise):
+    X = torch.randn(2400, 1800) * (1 + (noise == "uneven") * torch.rand(1800))
+    strengths = 0.15 / torch.arange(1, 201) if noise == "no gap" else torch.ones(9)
+    X += torch.randn(2400, len(strengths)) * strengths @ torch.randn(len(strengths), 1800)
+    estimate = sr.estimate_rank(X)
+    assert estimate.matvecs < 200
+    assert bool(estimate.ranks) if noise == "no gap" else (int(estimate), estimate.ranks) == (9, {})
 
 
 @pytest.mark.parametrize("shape", [(2, 2500, 70), (1, 30, 600), (3, 5, 1)])

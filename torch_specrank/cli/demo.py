@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..arguments import check_count
+from ..arguments import checked_count
 from ..extras import needs_extra
 from ..io.video.decoding import DEFAULT_RATE
 from ..io.video.frames import Frame
@@ -34,7 +34,7 @@ _SHOWN_FRAME = 460
 
 def run(arguments: Namespace) -> None:
     out, length = arguments.out, arguments.frames
-    check_count("--frames", length)
+    checked_count("--frames", length)
     check_outputs([*output_paths(out), out / "demo.png"], arguments.overwrite)
     score, truths, shown, ranks = Score(), deque[Tensor](), list[Pixels](), list[int]()
 

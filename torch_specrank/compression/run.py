@@ -8,7 +8,7 @@ from typing import Any, Literal, overload
 import torch
 from torch import nn
 
-from ..arguments import check_count
+from ..arguments import checked_count
 from ..layers.calibration import (
     Forward,
     Model,
@@ -92,7 +92,7 @@ def compress(
         [4, 4]
     """
     _check_aim(tolerance, size)
-    check_count("recover", recover, 0)
+    recover = checked_count("recover", recover, 0)
     require_working_device(model)
     chosen = None if layers is None else named_layers(model, layers)
     with torch.inference_mode(False), torch.no_grad():

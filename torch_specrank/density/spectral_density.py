@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from ..arguments import Seed, check_choice, check_count
+from ..arguments import Seed, check_choice, checked_count
 from ..operators.convert import MatrixLike, as_matrix, as_tensor
 from ..operators.hermitian import (
     HermitianOperator,
@@ -16,7 +16,7 @@ from ..operators.hermitian import (
     require_hermitian,
     survey,
 )
-from ..operators.precision import without_autocast
+from ..operators.precision import full_precision
 from .chebyshev import DAMPINGS, Damping
 from .kpm import kpm_measure
 from .lanczos import lanczos_measure
@@ -47,12 +47,22 @@ class SpectralDensity:
         (0.5, torch.Size([7]))
     """
 
+    _place: Tensor | None = None
+
     def __init__(
-        self, measure: Measure, scale: Scale, batch_shape: torch.Size, dtype: torch.dtype, of: str
+        self,
+        measure: Measure,
+        scale: Scale,
+        batch_shape: torch.Size,
+        dtype: torch.dtype,
+        of: str,
+        device: torch.device | None = None,
     ) -> None:
         self._measure, self._scale = measure, scale
         self._batch_shape, self._dtype, self._quantity = batch_shape, dtype, of
         self.size = measure.size
+        # A tensor follows ``map_location``, which a saved device would not.
+        self._place = torch.empty(0, device=device or scale.device)
 
     @property
     def bounds(self) -> tuple[Tensor, Tensor]:
@@ -69,11 +79,12 @@ class SpectralDensity:
         return self._quantity
 
     def _points(self, t: Any) -> tuple[Tensor, torch.Size]:
-        points = as_tensor(t).to(self._scale.unit)
+        points = as_tensor(t).to(self._scale.unit.device).double()
         return points.reshape(1, -1).expand(len(self._scale.unit), -1), points.shape
 
     def _shaped(self, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-        return values.reshape((*self._batch_shape, *shape)).to(self._dtype)
+        shaped = values.reshape((*self._batch_shape, *shape)).to(self._dtype)
+        return shaped if self._place is None else shaped.to(self._place.device)
 
     def _above(self, points: Tensor) -> Tensor:
         """Counts ``(batch, probes, points)``."""
@@ -165,11 +176,11 @@ def spectral_density(
     """
     check_choice("method", method, ("lanczos", "kpm"))
     check_choice("damping", damping, DAMPINGS)
-    check_count("degree", degree)
-    check_count("probes", probes)
+    degree = checked_count("degree", degree)
+    probes = checked_count("probes", probes)
     matrix = as_matrix(A)
     context = SolverContext(seed, matrix.device)
-    with without_autocast(matrix.device):
+    with full_precision(matrix.device):
         seen = survey(matrix, context)
         require_hermitian(matrix, seen, "pass (A + A.mH) / 2, or sr.gram(A)")
         never = torch.zeros_like(seen.negative)
@@ -182,4 +193,6 @@ def spectral_density(
             else lanczos_measure(op, degree, probes)
         )
     dtype = matrix.result_dtype.to_real()
-    return SpectralDensity(measure, op.scale, matrix.batch_shape, dtype, "eigenvalue")
+    return SpectralDensity(
+        measure, op.scale, matrix.batch_shape, dtype, "eigenvalue", matrix.result_device
+    )

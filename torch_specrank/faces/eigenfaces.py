@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from ..arguments import check_count
+from ..arguments import checked_count
 from ..frames import as_images
 from ..operators.convert import as_tensor
 from ..operators.precision import require_float64
@@ -53,7 +53,7 @@ class Eigenfaces(Stateful):
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__(device)
-        check_count("rank", rank)
+        rank, max_rank = checked_count("rank", rank), checked_count("max_rank", max_rank)
         self._options: dict[str, Any] = {
             "rank": rank,
             "max_rank": rank or max_rank,

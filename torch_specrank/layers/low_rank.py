@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.grad import conv1d_weight, conv2d_weight, conv3d_weight
 
-from ..arguments import check_count
+from ..arguments import checked_count
 from ..operators.precision import compute_dtype, without_autocast
 from ..rank.estimate import estimate_rank
 from ..rank.svd import randomized_svd
@@ -37,7 +37,7 @@ class LowRank(nn.Module):
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__()
-        check_count("rank", rank, 0)
+        rank = checked_count("rank", rank, 0)
         outputs, self.fan_in = dense_shape[0], math.prod(dense_shape[1:])
         self.full_rank = min(outputs, self.fan_in)
         if rank > self.full_rank:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..arguments import check_count
+from ..arguments import checked_count
 from ..layers.activations import as_rows, has_weight_matrix
 from ..layers.calibration import require_working_device
 from ..layers.eager import eagerly
@@ -57,8 +57,8 @@ class RankMonitor:
         max_rank: int = 256,
         **options: Any,
     ) -> None:
-        check_count("every", every)
-        check_count("max_rows", max_rows)
+        every = checked_count("every", every)
+        max_rows = checked_count("max_rows", max_rows)
         require_working_device(model)
         self._options = {"max_rank": max_rank, "skip_invalid": True, **options}
         AdaptiveRank(1, **self._options)  # so that a wrong option fails here, not in a hook

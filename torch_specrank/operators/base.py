@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .panels import gram_of_tiles
-from .precision import double_dtype, is_double, rounding_level
+from .panels import column_sums, gram_of_tiles
+from .precision import cast_as, double_dtype, float64_device, is_double, rounding_level, widened
 
 _BLOCK_ELEMENTS = 2**24
 _TILE_ELEMENTS = 2**20
@@ -37,6 +37,8 @@ class Matrix(ABC):
     is_data = False
     #: Whether :meth:`tile` can read the entries.
     stored = False
+    #: Whether this process holds all entries, so that it can multiply again, alone, in any dtype.
+    holds_entries = False
     #: Whether a function of the user's makes the products, in a precision that only they show.
     opaque = False
     #: The most non-zero singular values that the number of samples allows, if that is known.
@@ -51,7 +53,8 @@ class Matrix(ABC):
         self.batch = math.prod(self.batch_shape)
         self.rows, self.cols = shape[-2:]
         self.dtype = dtype
-        self.device = device
+        #: Where blocks and solvers live: the host, if the entries' device has no float64.
+        self.device, self.result_device = float64_device(device), device
         #: Rough nanoseconds for one member times one vector. Only ratios of costs matter.
         self.cost = cost
         #: The dtype of results, which stays when products move to float64.
@@ -67,8 +70,8 @@ class Matrix(ABC):
 
     def inherit(self, source: "Matrix") -> None:
         """Take over what is known about the precision of ``source``."""
-        self.result_dtype = source.result_dtype
-        self.resolution = source.resolution
+        self.result_dtype, self.result_device = source.result_dtype, source.result_device
+        self.holds_entries, self.resolution = source.holds_entries, source.resolution
         self.rounding = source.rounding
 
     @abstractmethod
@@ -94,7 +97,10 @@ class Matrix(ABC):
         return self
 
     def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
-        """Some entries of a ``stored`` matrix, not to be overwritten."""
+        """Some entries of a ``stored`` matrix, not to be overwritten.
+
+        They stay on the entries' own device, if that has ``dtype``.
+        """
         raise NotImplementedError
 
     def row_slices(self, least: int = 64, entries: int = _TILE_ELEMENTS) -> list[slice]:
@@ -107,10 +113,14 @@ class Matrix(ABC):
             else [ALL]
         )
 
-    def row_tiles(self, slices: list[slice] | None = None) -> Iterator[Tensor]:
-        """A ``stored`` matrix in float64, a few rows at a time."""
-        dtype = double_dtype(self.dtype)
-        return (self.tile(rows, ALL, dtype) for rows in slices or self.row_slices())
+    def column_sums(self, dtype: torch.dtype) -> Tensor:
+        """``(batch, cols)`` in float64, from work in ``dtype`` where that can be had."""
+        if self.stored:
+            slices = self.row_slices(entries=2 * _TILE_ELEMENTS)
+            return reduce(torch.add, (column_sums(self.tile(rows, ALL, dtype)) for rows in slices))
+        source = self.widened() if is_double(dtype) else self
+        ones = torch.ones(self.batch, self.rows, 1, dtype=source.dtype, device=self.device)
+        return widened(source.rmatmul(ones))[..., 0].conj().resolve_conj()
 
     def diagonal(self) -> Tensor | None:
         """Its real part ``(batch, size)``, if it is known without products."""
@@ -138,8 +148,8 @@ class Matrix(ABC):
             for tile in (self.tile(rows, ALL, dtype) for rows in others):
                 added[:, : tile.shape[1]].add_(tile)
                 squared[:, : tile.shape[1]].addcmul_(tile, tile.conj())
-            sums += added.sum(-2)
-            squares += squared.real.sum(-2)
+            sums += widened(added.sum(-2))
+            squares += widened(squared.real.sum(-2))
         return ColumnMoments(self.rows, sums, squares)
 
     def squared_norm(self) -> Tensor | None:
@@ -147,21 +157,23 @@ class Matrix(ABC):
         moments = self.moments()
         return None if moments is None else moments.squares.sum(-1)
 
-    def dense(self) -> Tensor:
-        """All entries ``(batch, rows, cols)``, in float64."""
+    def dense(self, dtype: torch.dtype) -> Tensor:
+        """All entries ``(batch, rows, cols)``, from work in ``dtype`` where that can be had."""
         if self.stored:
-            return self.tile(ALL, ALL, double_dtype(self.dtype))
-        wide = self.widened()
-        columns = [wide.matmul(block) for block in wide._identity_blocks()]
-        return torch.cat(columns, -1).to(double_dtype(self.dtype))
+            return self.tile(ALL, ALL, dtype).to(self.device)
+        source = self.widened() if is_double(dtype) else self
+        return torch.cat([source.matmul(block) for block in source._identity_blocks()], -1).to(
+            dtype
+        )
 
-    def normal_dense(self) -> Tensor:
-        """``A^H @ A``, in float64."""
+    def normal_dense(self, dtype: torch.dtype) -> Tensor:
+        """``A^H @ A``, likewise."""
         if self.stored:
-            return gram_of_tiles(self.row_tiles())
-        wide = self.widened()
-        columns = [wide.normal_matmul(block) for block in wide._identity_blocks()]
-        return torch.cat(columns, -1).to(double_dtype(self.dtype))
+            tiles = (self.tile(rows, ALL, dtype) for rows in self.row_slices())
+            return gram_of_tiles(tiles).to(self.device)
+        source = self.widened() if is_double(dtype) else self
+        columns = [source.normal_matmul(block) for block in source._identity_blocks()]
+        return torch.cat(columns, -1).to(dtype)
 
     def adjoint(self) -> "Matrix":
         return self if self.hermitian else Adjoint(self)
@@ -212,9 +224,10 @@ class Scaled(Matrix):
         return self.inner.rmatmul(block * self._left).mul_(self._right)
 
     def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
-        left = self.left.expand(-1, self.rows)[:, rows, None].to(dtype)
-        right = self.right.expand(-1, self.cols)[:, None, cols].to(dtype)
-        return (self.inner.tile(rows, cols, dtype) * left).mul_(right)
+        tile = self.inner.tile(rows, cols, dtype)
+        left = self.left.expand(-1, self.rows)[:, rows, None]
+        right = self.right.expand(-1, self.cols)[:, None, cols]
+        return (tile * cast_as(left, tile)).mul_(cast_as(right, tile))
 
     def widened(self) -> Matrix:
         wide = Scaled(self.inner.widened(), self.left, self.right)

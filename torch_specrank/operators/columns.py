@@ -9,7 +9,7 @@ from .dense import Dense, storage_rounding
 from .gram import Centered, centered
 from .hermitian import NOT_FINITE, SolverContext, asymmetry_tolerance, survey
 from .missing import Filled, Pairwise, filled_sparse
-from .precision import without_autocast
+from .precision import double_dtype, full_precision
 from .sparse import Sparse
 
 _LARGEST_PAIRWISE = 2**24  # entries of the Gram matrices; beyond it the means are only filled in
@@ -26,7 +26,7 @@ def prepared(
     if center and psd:
         raise ValueError("center=True is for data, and psd=True for a covariance; give one.")
     matrix = source = _completed(A) if allow_nan else as_matrix(A)
-    with without_autocast(source.device):
+    with full_precision(source.device):
         if scale:
             is_covariance = not center and psd is not False and _is_covariance(source)
             matrix = _correlation(source) if is_covariance else _unit_variance(source, center)
@@ -72,7 +72,10 @@ def _unit_variance(data: Matrix, center: bool) -> Matrix:
     if moments is None:
         raise ValueError(_UNKNOWN_COLUMNS)
     counts = data.counts.clamp_min(1) if isinstance(data, Filled) else data.rows
-    deviations, means = (moments.squares / counts).sqrt(), about_means.means.abs()
+    deviations, means = (
+        (moments.squares / counts).sqrt(),
+        about_means.means(double_dtype(data.dtype)).abs(),
+    )
     if not (deviations + means).isfinite().all():
         raise ValueError(NOT_FINITE)
     # A constant column has no deviation to divide by: centring removes it, or else it becomes 1.

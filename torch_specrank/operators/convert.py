@@ -11,7 +11,7 @@ from torch import Tensor
 from .base import Matrix
 from .dense import Dense
 from .implicit import Operator, SciPyOperator
-from .precision import compute_dtype, is_double, require_float64, rounds_products
+from .precision import compute_dtype, is_double, rounds_products
 from .sparse import Sparse, csr_tensor
 
 #: A tensor (dense or sparse), a NumPy array, a SciPy matrix or LinearOperator, or an Operator.
@@ -41,9 +41,14 @@ def refuse_mask(value: Any) -> None:
         )
 
 
+def _numpy_dtype(dtype: Any) -> Any:
+    """That of a nullable or a sparse column's numbers."""
+    return dtype.subtype if hasattr(dtype, "fill_value") else getattr(dtype, "numpy_dtype", dtype)
+
+
 def _from_frame(frame: Any) -> Any:
     """NumPy would make objects of a DataFrame's boolean and nullable columns."""
-    kinds = {name: getattr(dtype, "numpy_dtype", dtype) for name, dtype in frame.dtypes.items()}
+    kinds = {name: _numpy_dtype(dtype) for name, dtype in frame.dtypes.items()}
     if others := [name for name, dtype in kinds.items() if dtype.kind not in "biufc"]:
         raise TypeError(
             f"Expected numbers, but column {others[0]!r} holds {kinds[others[0]]}; "
@@ -93,19 +98,17 @@ def _from_scipy_sparse(matrix: Any) -> Tensor:
 
 def as_matrix(value: MatrixLike, *, allow_no_rows: bool = False) -> Matrix:
     if isinstance(value, Operator):
-        require_float64(value.device)
         return value._as_matrix()
     if _is_a(value, "scipy.sparse.linalg", "LinearOperator"):
         _check_shape(tuple(value.shape), allow_no_rows)
         dtype = as_tensor(np.empty(0, value.dtype)).dtype
         return SciPyOperator(value, compute_dtype(dtype))
     tensor = as_tensor(value)
-    require_float64(tensor.device)
     _check_shape(tuple(tensor.shape), allow_no_rows)
     if tensor.layout != torch.strided:
         return Sparse(tensor)
     dense = Dense(tensor)
-    is_coarse = not is_double(dense.dtype) and rounds_products(dense.device)
+    is_coarse = not is_double(dense.dtype) and rounds_products(tensor.device)
     return dense.widened() if is_coarse else dense
 
 

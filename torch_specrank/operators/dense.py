@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .base import ALL, Matrix
-from .precision import compute_dtype, double_dtype
+from .precision import cast, compute_dtype, double_dtype, is_double, widened
 
 _COST_PER_ENTRY = 0.035
 _LARGEST_CAST = 2**24  # entries; more are cast a few rows at a time, in each product
@@ -16,7 +16,7 @@ _LARGEST_CAST = 2**24  # entries; more are cast a few rows at a time, in each pr
 class Dense(Matrix):
     """A tensor ``(..., m, n)``. With a wider ``dtype``, rows are cast a chunk at a time."""
 
-    stored = True
+    stored = holds_entries = True
 
     def __init__(self, tensor: Tensor, dtype: torch.dtype | None = None) -> None:
         natural = compute_dtype(tensor.dtype)
@@ -35,21 +35,27 @@ class Dense(Matrix):
         return self.dtype == self.entries.dtype
 
     def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
-        return (self.entries if rows is cols is ALL else self.entries[:, rows, cols]).to(dtype)
+        return cast(self.entries if rows is cols is ALL else self.entries[:, rows, cols], dtype)
 
     def matmul(self, block: Tensor) -> Tensor:
+        block = self._beside_tiles(block)
         if self._is_ready:
-            return self.entries @ block
-        return torch.cat([self.tile(at, ALL, self.dtype) @ block for at in self.row_slices()], -2)
+            return (self.entries @ block).to(self.device)
+        parts = [self.tile(rows, ALL, self.dtype) @ block for rows in self.row_slices()]
+        return torch.cat(parts, -2).to(self.device)
 
     def rmatmul(self, block: Tensor) -> Tensor:
+        block = self._beside_tiles(block)
         # Multiplying from the left reads the rows in order, which is about twice as fast.
         if self._is_ready:
-            return (block.mH @ self.entries).mH.resolve_conj()
+            return (block.mH @ self.entries).mH.resolve_conj().to(self.device)
         total = block.new_zeros(self.batch, block.shape[-1], self.cols)
         for rows in self.row_slices():
             total.baddbmm_(block[:, rows].mH, self.tile(rows, ALL, self.dtype))
-        return total.mH.resolve_conj()
+        return total.mH.resolve_conj().to(self.device)
+
+    def _beside_tiles(self, block: Tensor) -> Tensor:
+        return block if is_double(self.dtype) else block.to(self.entries.device)
 
     def widened(self) -> Matrix:
         wide = copy(self)
@@ -58,7 +64,7 @@ class Dense(Matrix):
         return wide
 
     def diagonal(self) -> Tensor:
-        return self.entries.diagonal(dim1=-2, dim2=-1).to(double_dtype(self.dtype), copy=True).real
+        return widened(self.entries.diagonal(dim1=-2, dim2=-1).clone()).real
 
 
 def storage_rounding(matrix: Matrix, dtype: torch.dtype) -> Tensor | None:

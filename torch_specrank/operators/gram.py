@@ -1,18 +1,19 @@
 """Gram matrices and centring, neither of them ever formed."""
 
-from functools import cached_property
+import cmath
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .base import ColumnMoments, Matrix
+from .base import ALL, ColumnMoments, Matrix
 from .convert import MatrixLike, as_matrix
 from .dense import storage_rounding
 from .implicit import Operator
-from .precision import double_dtype, is_double
+from .precision import cast_as, double_dtype, is_double, squared, widened
 
 _OFFSET_NEEDING_DOUBLE = 30.0
+_SAMPLED_ENTRIES = 2**12
 _CANCELLATION = 1e-13
 
 
@@ -41,37 +42,54 @@ class Centered(Matrix):
         self.inner, self.group, self.stored = inner, group, inner.stored
         self.all_rows = int(_summed_number(inner.rows, inner, group))
         self.samples = max(1, self.all_rows - 1)
+        self._means: Tensor | None = None
+        self._are_sharp = False
 
-    def _center(self, block: Tensor) -> Tensor:
+    def center(self, block: Tensor) -> Tensor:
         return block - summed(block.sum(-2, keepdim=True), self.group) / self.all_rows
 
     def matmul(self, block: Tensor) -> Tensor:
-        return self._center(self.inner.matmul(block))
+        return self.center(self.inner.matmul(block))
 
     def rmatmul(self, block: Tensor) -> Tensor:
-        return self.inner.rmatmul(self._center(block))
+        return self.inner.rmatmul(self.center(block))
 
     def widened(self) -> Matrix:
         wide = Centered(self.inner.widened(), self.group)
         wide.inherit(self)
         return wide
 
-    @cached_property
-    def means(self) -> Tensor:
-        """``(batch, cols)``, in float64."""
-        wide = self.inner.widened()
-        ones = torch.ones(self.batch, self.rows, 1, dtype=wide.dtype, device=self.device)
-        return summed(wide.rmatmul(ones), self.group)[..., 0].conj() / self.all_rows
+    def means(self, dtype: torch.dtype) -> Tensor:
+        """``(batch, cols)`` in float64, from sums in ``dtype`` unless the means are large."""
+        dtype = double_dtype(dtype) if is_double(self.dtype) else dtype
+        if self._means is None or (is_double(dtype) and not self._are_sharp):
+            sums = self.inner.column_sums(dtype)
+            if not is_double(dtype) and not cmath.isfinite(sums.sum().item()):
+                return self.means(double_dtype(dtype))  # they may only have overflowed
+            self._means, self._are_sharp = (
+                summed(sums, self.group) / self.all_rows,
+                is_double(dtype),
+            )
+        return self._means
 
     def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
-        return self.inner.tile(rows, cols, dtype) - self.means[:, None, cols].to(dtype)
+        tile = self.inner.tile(rows, cols, dtype)
+        return tile - cast_as(self.means(dtype)[:, None, cols], tile)
+
+    def column_sums(self, dtype: torch.dtype) -> Tensor:
+        if self.group is not None:
+            return super().column_sums(dtype)
+        return torch.zeros(self.batch, self.cols, dtype=double_dtype(dtype), device=self.device)
 
     def moments(self) -> ColumnMoments | None:
         """Over this process's rows."""
+        if self.stored:
+            self.means(double_dtype(self.dtype))  # so that nothing is left of a constant column
         if self.stored or (raw := self.inner.moments()) is None:
             return super().moments()
-        sums = raw.sums - self.rows * self.means
-        squares = raw.squares - (self.means.conj() * (raw.sums + sums)).real
+        means = self.means(double_dtype(self.dtype))
+        sums = raw.sums - self.rows * means
+        squares = raw.squares - (means.conj() * (raw.sums + sums)).real
         # What is left of a constant column is the error of that subtraction.
         return ColumnMoments(self.rows, sums, squares * (squares > _CANCELLATION * raw.squares))
 
@@ -83,16 +101,28 @@ class Centered(Matrix):
         return list(identity.expand(self.batch, -1, -1).split(64, -1))
 
 
+def _has_large_means(matrix: Centered) -> bool:
+    """Judged by a few rows, or else by a few random sums of each row."""
+    inner = matrix.inner
+    if inner.stored and matrix.group is None:
+        count = min(max(_SAMPLED_ENTRIES // (inner.batch * inner.cols), 4), 64)
+        raw = widened(inner.tile(slice(0, None, inner.rows // count or 1), ALL, inner.dtype))
+        deviations = raw - raw.mean(-2, keepdim=True)
+    else:
+        generator = torch.Generator(inner.device).manual_seed(0)
+        shape = (inner.batch, inner.cols, 2)
+        probes = torch.randn(shape, generator=generator, dtype=inner.dtype, device=inner.device)
+        raw = widened(inner.matmul(probes))
+        deviations = matrix.center(raw)
+    energies = torch.stack([squared(each).sum((-2, -1)) for each in (raw, deviations)])
+    with_means, without_means = summed(energies, matrix.group)
+    return bool((with_means > _OFFSET_NEEDING_DOUBLE**2 * without_means).any())
+
+
 def centered(matrix: Matrix, group: "dist.ProcessGroup | None" = None) -> Matrix:
     """Centre ``matrix``, in float64 if the means would swamp float32 products."""
     result = Centered(matrix, group)
-    generator = torch.Generator(matrix.device).manual_seed(0)
-    shape = (matrix.batch, matrix.cols, 2)
-    probes = torch.randn(shape, generator=generator, dtype=matrix.dtype, device=matrix.device)
-    raw = matrix.matmul(probes).to(double_dtype(matrix.dtype))
-    energies = torch.stack([raw, result._center(raw)]).abs().square().sum((-2, -1))
-    with_means, without_means = summed(energies, group)
-    if not (with_means > _OFFSET_NEEDING_DOUBLE**2 * without_means).any():
+    if not _has_large_means(result):
         return result
     if result.rounding is None:
         result.rounding = storage_rounding(matrix, matrix.result_dtype)
@@ -113,9 +143,10 @@ class Gram(Matrix):
         cost = 2 * _summed_number(inner.cost, inner, group)
         super().__init__(shape, inner.dtype, inner.device, cost)
         self.inner, self.group = inner, group
+        self.holds_entries = inner.holds_entries and group is None
         rows = int(_summed_number(inner.rows, inner, group))
         self.samples = max(1, rows - isinstance(inner, Centered)) if rows else 0
-        self.result_dtype = inner.result_dtype
+        self.result_dtype, self.result_device = inner.result_dtype, inner.result_device
         self.resolution = (3 * _summed_number(inner.resolution, inner, group)) ** 2
         if inner.rounding is not None:
             self.rounding = summed(inner.rounding**2, group)
@@ -132,14 +163,14 @@ class Gram(Matrix):
         moments = self.inner.moments()
         return None if moments is None else summed(moments.squares, self.group)
 
-    def dense(self) -> Tensor:
-        return summed(self.inner.normal_dense(), self.group)
+    def dense(self, dtype: torch.dtype) -> Tensor:
+        return summed(self.inner.normal_dense(dtype), self.group)
 
 
 class _GramOperator(Operator):
     def __init__(self, matrix: Gram) -> None:
         super().__init__(
-            self._product, matrix.cols, dtype=matrix.result_dtype, device=matrix.device
+            self._product, matrix.cols, dtype=matrix.result_dtype, device=matrix.result_device
         )
         self._matrix = matrix
 
@@ -149,8 +180,9 @@ class _GramOperator(Operator):
 
     def _product(self, block: Tensor) -> Tensor:
         shape = (*self._matrix.batch_shape, *block.shape[-2:])
-        flat = block.to(self._matrix.dtype).expand(shape).reshape(-1, *shape[-2:])
-        return self._matrix.matmul(flat).reshape(shape).to(self.dtype)
+        flat = block.to(self._matrix.device).to(self._matrix.dtype).expand(shape)
+        product = self._matrix.matmul(flat.reshape(-1, *shape[-2:]))
+        return product.reshape(shape).to(self.dtype).to(self.device)
 
     def _as_matrix(self) -> Matrix:
         return self._matrix

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..arguments import Seed, as_seed
 from .base import Matrix, Scaled
 from .gram import Gram
-from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level
+from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level, squared
 
 _SAFE_MAGNITUDE = 2.0**12
 SURVEY_PROBES = 4
@@ -69,7 +69,7 @@ def survey(matrix: Matrix, context: SolverContext, width: int = SURVEY_PROBES) -
         return Survey(unit, torch.ones_like(peak), torch.zeros_like(extreme), probes, image)
     section = probes.mH @ image
     typical = (torch.linalg.matrix_norm(image) / (matrix.rows * width) ** 0.5).clamp_min(1e-300)
-    asymmetry = (section - section.mH).abs().square().mean((-2, -1)).sqrt() / typical
+    asymmetry = squared(section - section.mH).mean((-2, -1)).sqrt() / typical
     negative = torch.linalg.eigvalsh(section)[:, 0] < -0.1 * typical
     return Survey(unit, asymmetry, negative, probes, image)
 
@@ -155,13 +155,12 @@ class Scale:
         return singular.sign() * (singular / self.unit).abs() ** self.power
 
 
-def storage_floor(source: Matrix, rounding: float, power: float, top: float) -> float:
-    """The eigenvalue under which a member's stored entries say nothing; see ``roundings``."""
-    return float(max(top * ((2 * power - 1) * source.resolution) ** power, rounding**power, 1e-300))
-
-
-def roundings(matrix: Matrix) -> list[float]:
-    return [0.0] * matrix.batch if matrix.rounding is None else matrix.rounding.tolist()
+def storage_floor(source: Matrix, power: Tensor, top: Tensor, unit: Tensor | float = 1) -> Tensor:
+    """The working eigenvalue ``(batch, 1)`` under which the stored entries say nothing."""
+    floors = top * ((2 * power - 1) * source.resolution) ** power
+    if source.rounding is not None:
+        floors = floors.maximum((source.rounding[:, None] / unit) ** power)
+    return floors.clamp_min(1e-300)
 
 
 @dataclass
@@ -176,6 +175,8 @@ class HermitianOperator:
     assumed_psd: bool = True
     #: The survey of ``source``, whose product block Lanczos can take as its first.
     surveyed: Survey | None = None
+    #: Whether a Krylov basis needs float64, even if the products can't have it.
+    is_fine: bool = False
     matrix: Matrix = field(init=False)
     scale: Scale = field(init=False)
 
@@ -197,16 +198,19 @@ class HermitianOperator:
     def size(self) -> int:
         return self.matrix.cols
 
+    @property
+    def basis_dtype(self) -> torch.dtype:
+        return double_dtype(self.matrix.dtype) if self.is_fine else self.matrix.dtype
+
     def product(self, block: Tensor) -> Tensor:
         self.context.matvecs += block.shape[-1]
         return self.matrix.matmul(block.to(self.matrix.dtype)).to(block.dtype)
 
     def widened(self) -> "HermitianOperator":
-        return replace(self, source=self.source.widened(), surveyed=None)
+        return replace(self, source=self.source.widened(), surveyed=None, is_fine=True)
 
     def _stored_floor(self, top: Tensor) -> Tensor:
-        members = zip(roundings(self.source), self.scale.powers, top.tolist(), strict=True)
-        return top.new_tensor([[storage_floor(self.source, r, p, t)] for r, p, (t,) in members])
+        return storage_floor(self.source, self.scale.power, top)
 
     def floor(self, top: Tensor) -> Tensor:
         """The eigenvalue ``(batch, 1)`` under which products can't tell a value from zero."""

@@ -75,14 +75,14 @@ class _OperatorMatrix(Matrix):
     def matmul(self, block: Tensor) -> Tensor:
         # Copies both ways: the function may overwrite its input, or return it, or a buffer.
         vectors = block[0].to(self.operator.dtype, copy=True).contiguous()
-        product = self.operator.matmul(vectors)
+        product = self.operator.matmul(vectors.to(self.result_device))
         if not isinstance(product, Tensor) or product.shape != vectors.shape:
             got = tuple(product.shape) if isinstance(product, Tensor) else type(product).__name__
             raise ValueError(
                 f"The operator's matmul returned {got} for a block of shape "
                 f"{tuple(vectors.shape)}; it must return a tensor of that same shape."
             )
-        return product.detach().to(self.dtype, copy=True)[None]
+        return product.detach().to(self.device).to(self.dtype, copy=True)[None]
 
     rmatmul = matmul
 

@@ -11,11 +11,22 @@ from .dense import Dense
 from .deterministic import running_sum
 from .hermitian import NOT_FINITE
 from .panels import gram_of_tiles
-from .precision import double_dtype, rounding_level
+from .precision import (
+    SHARP_FLOORS,
+    cast_as,
+    double_dtype,
+    gram_error,
+    is_double,
+    rounding_level,
+    rounds_products,
+    squared,
+    widened,
+)
 from .sparse import Sparse, csr_tensor
 
 _RAREST_PAIR = 0.25  # of the usual number of common rows; rarer pairs are shrunk towards zero
 _LIFT = 3.0  # times the most negative eigenvalue, which puts a band about zero at 2 to 4 times it
+_LEAST_SINGLE = 1e-25  # an eigenvalue that underflow in float32 has not touched
 _NOTHING_PRESENT = "Every entry of the matrix is missing (NaN or masked); it needs some numbers."
 
 
@@ -42,19 +53,19 @@ class Filled(Dense):
     def counts(self) -> Tensor:
         """The entries that each column has, ``(batch, cols)``."""
         absent = [self.missing(rows, ALL).sum(-2) for rows in self.row_slices()]
-        return self.rows - torch.stack(absent).sum(0)
+        return self.rows - torch.stack(absent).sum(0).to(self.device)
 
     @cached_property
     def _means(self) -> Tensor:
-        dtype, slices = double_dtype(self.dtype), self.row_slices()
         tiles = (
-            self._given[:, at].to(dtype).masked_fill(self.missing(at, ALL), 0) for at in slices
+            self._given[:, at].masked_fill(self.missing(at, ALL), 0) for at in self.row_slices()
         )
-        return sum(tile.sum(-2) for tile in tiles) / self.counts.clamp_min(1)
+        return sum(widened(tile).sum(-2) for tile in tiles) / self.counts.clamp_min(1)
 
     def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
-        means = self._means[:, None, cols].to(dtype)
-        return torch.where(self.missing(rows, cols), means, super().tile(rows, cols, dtype))
+        tile = super().tile(rows, cols, dtype)
+        means = cast_as(self._means[:, None, cols], tile)
+        return torch.where(self.missing(rows, cols).to(tile.device), means, tile)
 
 
 def filled_sparse(matrix: Sparse) -> Sparse:
@@ -82,30 +93,25 @@ class Pairwise(Dense):
     is_data = True
 
     def __init__(self, data: Matrix, source: Filled, center: bool, lift: bool) -> None:
-        gram, pairs, means = _present_products(data, source, center)
-        if not gram.isfinite().all():
-            raise ValueError(NOT_FINITE)
-        length, size = max(data.rows, data.cols), gram.shape[-1]
-        usual = pairs.mean((-2, -1), keepdim=True)
-        gram = gram * (length / pairs.maximum(_RAREST_PAIR * usual)) + means
-        values, vectors = torch.linalg.eigh(gram)
+        values, vectors, usual = _pairwise_eigenpairs(data, source, center)
+        length, size = max(data.rows, data.cols), values.shape[-1]
         error, trace = (-values[:, :1]).clamp_min(0), values.sum(-1, keepdim=True)
         if lift:
             values = values + _LIFT * error
         else:
             held = running_sum(values.flip(-1).clamp_min(0)).minimum(trace)
             values = held.diff(prepend=torch.zeros_like(trace)).flip(-1)
-        root = values.clamp_min(0).sqrt()[..., None] * vectors.mH
+        root = values.clamp_min(0).sqrt()[..., None].to(vectors.dtype) * vectors.mH
         super().__init__(root.reshape(*data.batch_shape, size, size))
-        self.result_dtype = data.result_dtype
-        self.resolution = max(data.resolution, math.sqrt(rounding_level(torch.float64, size)))
+        self.result_dtype, self.result_device = data.result_dtype, data.result_device
+        self.resolution = max(data.resolution, math.sqrt(rounding_level(vectors.dtype, size)))
         #: Whether the error shows, so that one spectrum can't serve every rule.
         self.is_uncertain = bool((error > self.resolution**2 * values[:, -1:]).any())
         if not lift:
             self.rounding = error[:, 0].sqrt()
         if data.rounding is not None:
             self.rounding = data.rounding if lift else data.rounding.maximum(error[:, 0].sqrt())
-        as_complete, as_present = math.sqrt(size / length), math.sqrt(size / float(usual.min()))
+        as_complete, as_present = math.sqrt(size / length), math.sqrt(size / usual)
         self.noise_stretch = ((1 + as_present) / (1 + as_complete)) ** 2
         rows, added = size if data.rows < data.cols else data.rows, lift * _LIFT * error * size
         self._moments = _completed_moments(data, source, rows, added / data.cols)
@@ -114,14 +120,38 @@ class Pairwise(Dense):
         return self._moments
 
 
-def _present_products(data: Matrix, source: Filled, center: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _pairwise_eigenpairs(
+    data: Matrix, source: Filled, center: bool
+) -> tuple[Tensor, Tensor, float]:
+    """Ascending values in float64, their vectors, and the usual number of pairs behind an entry.
+
+    Single precision serves if its rounding is far under the least value, or the estimate's error.
+    """
+    double = double_dtype(data.dtype)
+    may_be_single = not rounds_products(data.result_device)
+    for dtype in dict.fromkeys([data.result_dtype if may_be_single else double, double]):
+        gram, pairs, means = _present_products(data, source, center, dtype)
+        usual = pairs.mean((-2, -1), keepdim=True)
+        gram = gram * (max(data.rows, data.cols) / pairs.maximum(_RAREST_PAIR * usual)) + means
+        if not gram.isfinite().all():
+            continue
+        values, vectors = torch.linalg.eigh(gram)
+        sharp = (SHARP_FLOORS * gram_error(dtype) * values[:, -1]).clamp_min(_LEAST_SINGLE)
+        if is_double(dtype) or (values[:, 0].abs() >= sharp).all():
+            return values.double(), vectors, float(usual.min())
+    raise ValueError(NOT_FINITE)
+
+
+def _present_products(
+    data: Matrix, source: Filled, center: bool, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor]:
     """The smaller Gram matrix about the means, the pairs behind each entry, and the means' part.
 
     Rows or columns without any entry are left out.
     """
     moments, wide = data.moments(), data.rows < data.cols
     assert moments is not None
-    means = moments.sums[:, None] / data.rows * (not center)
+    means = (moments.sums[:, None] / data.rows * (not center)).to(dtype)
     pieces = [
         (ALL, at) if wide else (at, ALL) for at in (data.adjoint() if wide else data).row_slices()
     ]
@@ -130,13 +160,16 @@ def _present_products(data: Matrix, source: Filled, center: bool) -> tuple[Tenso
         return tile.mH if wide else tile
 
     def deviations(rows: slice, cols: slice) -> Tensor:
-        return data.tile(rows, cols, means.dtype) - means[..., cols]
+        tile = data.tile(rows, cols, dtype)
+        return tile - cast_as(means[..., cols], tile)
 
-    gram = gram_of_tiles(upright(deviations(*at)) for at in pieces)
-    pairs = gram_of_tiles(upright((~source.missing(*at)).double()) for at in pieces)
+    gram = gram_of_tiles(upright(deviations(*at)) for at in pieces).to(data.device)
+    # Sums of zeros and ones are exact in float32 up to 2^24, and near enough beyond.
+    pairs = gram_of_tiles(upright((~source.missing(*at)).float()) for at in pieces)
+    pairs = pairs.to(data.device).to(dtype.to_real())
     of_means = data.rows * means.mH @ means if not wide else means @ means.mH
     if wide and not center:
-        cross = sum(deviations(*at) @ means[..., at[1]].mH for at in pieces)
+        cross = sum(deviations(*at).to(data.device) @ means[..., at[1]].mH for at in pieces)
         cross = cross * data.cols / pairs.diagonal(dim1=-2, dim2=-1)[..., None].clamp_min(1)
         of_means = of_means + cross + cross.mH
     used = pairs.any(-1).any(0)
@@ -150,6 +183,6 @@ def _completed_moments(data: Matrix, source: Filled, rows: int, added: Tensor) -
     moments = data.moments()
     assert moments is not None
     means = moments.sums / data.rows
-    spread = (moments.squares - data.rows * means.abs().square()).clamp_min(0)
-    squares = rows * (spread / source.counts.clamp_min(1) + means.abs().square())
+    spread = (moments.squares - data.rows * squared(means)).clamp_min(0)
+    squares = rows * (spread / source.counts.clamp_min(1) + squared(means))
     return ColumnMoments(rows, rows * means, squares + added * (squares > 0))

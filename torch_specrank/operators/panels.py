@@ -5,46 +5,63 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .precision import double_dtype
+from .precision import widened
 
 PANEL = 256  # columns whose product is still in the cache when it is added
+_PANELS = (96, 192)  # for a few hundred columns, and for more
 # BLAS shares a narrow product badly among threads, so it is given a stack of short ones.
-_STACKED_ROWS, _STACKED_PANEL = 1024, 64
+_STACKED_ROWS, _STACKED_PANEL = 1024, 48
 
 
 def add_lower_gram(total: Tensor, rows: Tensor) -> None:
     """Add ``rows^H rows`` to the lower triangle of ``total``. The upper one is left undefined."""
-    count, columns = rows.shape[-2:]
-    if columns <= PANEL and count >= 2 * _STACKED_ROWS:
-        stacked = count - count % _STACKED_ROWS
-        stack = rows[..., :stacked, :].unflatten(-2, (-1, _STACKED_ROWS))
-        for start in range(0, columns, _STACKED_PANEL):
-            end = start + _STACKED_PANEL
-            total[..., start:end, :end].add_((stack[..., start:end].mH @ stack[..., :end]).sum(-3))
-        rows = rows[..., stacked:, :]
-    for start in range(0, columns, PANEL):
-        end = start + PANEL
-        total[..., start:end, :end].add_(rows[..., start:end].mH @ rows[..., :end])
+    columns = rows.shape[-1]
+    if columns <= PANEL and rows.shape[-2] >= 2 * _STACKED_ROWS:
+        stack, rows = _stacked(rows)
+        for part in _panels(columns, _STACKED_PANEL):
+            product = stack[..., part.start :].mH @ stack[..., part]
+            total[..., part.start :, part].add_(product.sum(-3))
+    if total.shape[:-2] == (1,):
+        total, rows = total[0], rows[0]
+    for part in _panels(columns, _PANELS[columns > 2 * PANEL]) if rows.shape[-2] else ():
+        target, left = total[..., part.start :, part], rows[..., part.start :].mH
+        if total.ndim == 2 and total.dtype == rows.dtype:
+            target.addmm_(left, rows[..., part])
+        else:
+            target.add_(left @ rows[..., part])
+
+
+def _panels(columns: int, width: int) -> list[slice]:
+    return [slice(start, start + width) for start in range(0, columns, width)]
+
+
+def _stacked(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """An even number of equal pieces ``(..., pieces, rows, columns)``, and the few rows left."""
+    pieces = 2 * (rows.shape[-2] // (2 * _STACKED_ROWS))
+    stacked = rows.shape[-2] - rows.shape[-2] % pieces
+    return rows[..., :stacked, :].unflatten(-2, (pieces, -1)), rows[..., stacked:, :]
 
 
 def column_sums(rows: Tensor) -> Tensor:
-    """In float64. Threads share a stack better here too."""
-    stacked = rows.shape[-2] - rows.shape[-2] % _STACKED_ROWS
-    stack = rows[..., :stacked, :].unflatten(-2, (stacked // _STACKED_ROWS, _STACKED_ROWS))
-    parts = torch.cat([stack.sum(-2), rows[..., stacked:, :].sum(-2, keepdim=True)], -2)
-    return parts.sum(-2, dtype=double_dtype(rows.dtype))
+    """In float64. Threads share a long stack better here too."""
+    if rows.shape[-2] < 16 * _STACKED_ROWS:
+        return widened(rows.sum(-2))
+    stack, rest = _stacked(rows)
+    return widened(torch.cat([stack.sum(-2), rest], -2)).sum(-2)
 
 
-def empty_gram(rows: Tensor) -> Tensor:
-    columns = rows.shape[-1]
-    return rows.new_zeros(*rows.shape[:-2], columns, columns, dtype=double_dtype(rows.dtype))
+def lower_gram_of_tiles(tiles: Iterable[Tensor]) -> Tensor:
+    """The lower triangle of the Gram matrix of the tiles' rows, in their dtype."""
+    total = None
+    for tile in tiles:
+        if total is None:
+            total = tile.new_zeros(*tile.shape[:-2], tile.shape[-1], tile.shape[-1])
+        add_lower_gram(total, tile)
+    assert total is not None
+    return total
 
 
 def gram_of_tiles(tiles: Iterable[Tensor]) -> Tensor:
-    """The whole Gram matrix of the tiles' rows, in float64."""
-    total = None
-    for tile in tiles:
-        total = empty_gram(tile) if total is None else total
-        add_lower_gram(total, tile)
-    assert total is not None
+    """Both of its triangles."""
+    total = lower_gram_of_tiles(tiles)
     return total.tril_().add_(torch.tril(total, -1).mH)

@@ -1,14 +1,26 @@
 """Which dtype the numerics run in, and what rounding does to them."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 import torch
 from torch import Tensor
 
 #: The relative asymmetry that a function may show if it runs in TF32, as cuDNN does by default.
 TF32_ASYMMETRY = 1e-2
+HOST = torch.device("cpu")
+#: Epsilons of the top eigenvalue that rounding adds up to, over a Gram matrix and its solver.
+FLOOR_EPSILONS = 16
+#: An eigenvalue of this many such floors errs by 2% at worst, and typically by 0.01%.
+SHARP_FLOORS = 50
 _AS_IT_IS = nullcontext()
+# Since torch 2.9 each backend has a switch of its own, beside the common one.
+_SWITCHES = [
+    switch
+    for switch in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
+    if switch is not None and hasattr(torch._C, "_get_fp32_precision_getter")
+]
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -22,8 +34,36 @@ def double_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.complex128 if dtype.is_complex else torch.float64
 
 
+def has_float64(device: torch.device) -> bool:
+    """Apple's MPS has none, nor have some other accelerators."""
+    if device.type in ("cpu", "cuda", "mps"):
+        return device.type != "mps"
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where the work of ``device`` that needs float64 is done."""
+    return device if has_float64(device) else HOST
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """``tensor.to(dtype)``, on the host if its own device lacks that dtype."""
+    if tensor.is_cpu or not is_double(dtype):
+        return tensor.to(dtype)
+    return tensor.to(float64_device(tensor.device)).to(dtype)
+
+
 def widened(tensor: Tensor) -> Tensor:
-    return tensor.to(double_dtype(tensor.dtype))
+    return cast(tensor, double_dtype(tensor.dtype))
+
+
+def cast_as(tensor: Tensor, other: Tensor) -> Tensor:
+    """``tensor.to(other)``, narrowed before it moves to a device that may lack float64."""
+    return tensor.to(other.dtype).to(other.device)
 
 
 def squared(tensor: Tensor) -> Tensor:
@@ -44,6 +84,11 @@ def rounding_level(dtype: torch.dtype, size: int) -> float:
     return eps * (1.5 + 8 / math.sqrt(max(size, 1)))
 
 
+def gram_error(dtype: torch.dtype) -> float:
+    """The share of the top eigenvalue by which any other may err, if all work is in ``dtype``."""
+    return FLOOR_EPSILONS * torch.finfo(dtype).eps
+
+
 def require_float64(device: torch.device) -> None:
     if device.type == "mps":
         raise ValueError(
@@ -53,12 +98,9 @@ def require_float64(device: torch.device) -> None:
 
 
 def rounds_products(device: torch.device) -> bool:
-    """Whether float32 matrix products drop bits of their operands, as TF32 does.
-
-    It is tried rather than looked up: the switches differ by backend and by version of torch.
-    """
+    """Whether float32 products drop bits of their operands even with TF32 switched off."""
     fine = torch.full((64, 64), 1 + 2**-14, dtype=torch.float32, device=device)
-    with without_autocast(device):
+    with full_precision(device):
         return float((fine @ fine)[0, 0]) <= 64
 
 
@@ -67,3 +109,26 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     if torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return _AS_IT_IS
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Without autocast, and without TF32, whose switches are global and are put back after."""
+    if _SWITCHES:
+        is_off = all(switch.fp32_precision in ("ieee", "none") for switch in _SWITCHES)
+    else:
+        is_off = torch.get_float32_matmul_precision() == "highest"
+    return without_autocast(device) if is_off else _without_tf32(device)
+
+
+@contextmanager
+def _without_tf32(device: torch.device) -> Iterator[None]:
+    with ExitStack() as stack:
+        for switch in _SWITCHES:
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        with suppress(RuntimeError):  # the common one can't be read once another has been set
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        for switch in _SWITCHES:
+            switch.fp32_precision = "ieee"
+        stack.enter_context(without_autocast(device))
+        yield

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .base import ColumnMoments, Matrix
 from .dense import storage_rounding
-from .precision import compute_dtype, double_dtype
+from .precision import compute_dtype, double_dtype, float64_device
 
 _COST_PER_ENTRY = 0.25
 _COST_PER_ROW = 1.0
@@ -57,8 +57,10 @@ def _block_diagonal(tensor: Tensor) -> Tensor:
 class Sparse(Matrix):
     """A torch sparse tensor ``(..., m, n)`` in any layout."""
 
+    holds_entries = True
+
     def __init__(self, tensor: Tensor, shape: tuple[int, ...] | None = None) -> None:
-        csr = _block_diagonal(tensor.detach())
+        csr = _block_diagonal(tensor.detach().to(float64_device(tensor.device)))
         dtype = compute_dtype(tensor.dtype)
         shape = shape or tuple(tensor.shape)
         entries = csr.values().numel() / math.prod(shape[:-2])

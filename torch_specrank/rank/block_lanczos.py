@@ -1,13 +1,16 @@
 """Ranks from block Lanczos, which resolves the outlying eigenvalues one by one."""
 
+import math
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 
 import torch
 
 from ..density.lanczos import lanczos_measure
 from ..density.spectral_density import DEGREE, PROBES
 from ..operators.hermitian import HermitianOperator
+from ..operators.precision import gram_error
 from ..rules.criterion import NAMED_RULES
 from ..rules.gaps import SPACINGS, steps_between
 from ..rules.spectrum import ZERO_FLOORS, Bulk, Choice, Spectrum
@@ -23,10 +26,15 @@ _HOPELESS = 0.6  # a rank that needs more of the basis than this won't settle in
 # The first Ritz values in a band of noise lie further apart than its eigenvalues do.
 _EARLY_BAND, _EARLY_SPACINGS = 0.45, 3
 _GLIMPSED_BLOCKS = 4
+_WIDE = 3.0  # a gap that soon settles over any noise
 _EXHAUSTED = 1e-4  # a new block this short says that little of the spectrum is left
 # Nanoseconds to judge the Ritz pairs: at all, for each member, and for each cubed column.
 _LOOK_COST = (2e6, 1e5, 1.5)
 _LOOKS_APART = 25  # products between looks cost this many looks
+
+
+class NoGapInSightError(Exception):
+    """A run has used up its patience."""
 
 
 def solve_by_blocks(run: "Run") -> "Run":
@@ -40,14 +48,22 @@ def solve_by_blocks(run: "Run") -> "Run":
         hidden = view.at(view.values, run.convergence.rank) <= floors * view.floor
         if criterion.has_tolerance or criterion.share:
             hidden = ~reaches_tolerance(op, criterion, view.top)
-        if (hidden[:, 0] & op.sharper_in_double(view.top)).any():
-            wide = op.widened()
-            if wide.matrix.dtype != op.matrix.dtype:
+        is_squared_away = (hidden[:, 0] & op.sharper_in_double(view.top)).any()
+        if is_squared_away or _is_lost_in_the_basis(run):
+            wide = op.widened() if is_squared_away else replace(op, is_fine=True)
+            if (wide.matrix.dtype, wide.basis_dtype) != (op.matrix.dtype, op.basis_dtype):
                 op, run = wide, Run(wide, summarizer, capacity, run.width)
                 continue
         if run.wider is None or min(2 * run.wider, op.size) > capacity:
             return run
         run = Run(op, summarizer, capacity, run.wider)
+
+
+def _is_lost_in_the_basis(run: "Run") -> bool:
+    """Whether a value that decides may be rounding error of a single-precision basis."""
+    view, rank = run.view, run.convergence.rank
+    deciding = view.at(view.values, rank)
+    return bool((deciding < gram_error(run.op.basis_dtype) * view.top).any())
 
 
 class Run:
@@ -61,6 +77,8 @@ class Run:
         self.lanczos = BlockLanczos(op, width, capacity)
         #: The width to start again with, if an eigenvalue repeats more often than this one.
         self.wider: int | None = None
+        #: The columns at which it gives up, unless a gap is in sight.
+        self.patience = math.inf
         self._likely_rank = 0
         self.total = op.total(criterion.exponent(op.scale)) if criterion.share else None
         #: The paper's rules read their threshold off a density of their own.
@@ -113,7 +131,7 @@ class Run:
 
     def _grow(self, columns: int) -> None:
         while self.lanczos.can_step and self.lanczos.columns < columns:
-            self.lanczos.step()
+            self._step()
 
     def _grow_to_next_look(self, previous: Convergence | None) -> None:
         """The small eigenproblem outgrows the products, so it is solved ever more rarely."""
@@ -138,7 +156,14 @@ class Run:
             is_deep = lanczos.columns >= depth + max(self._likely_rank, 1)
             if is_deep or (lanczos.columns - start) * matrix.cost > _LOOKS_APART * look:
                 return
-            lanczos.step()
+            self._step()
+
+    def _step(self) -> None:
+        self.lanczos.step()
+        if self.lanczos.columns >= self.patience:
+            self.patience = math.inf
+            if not all(starmap(_is_promising, self.glimpse(self.lanczos.columns))):
+                raise NoGapInSightError
 
     def _choices(self) -> list[Choice]:
         spectra = self.view.spectra
@@ -161,7 +186,7 @@ class Run:
         view, op = self.view, self.op
         converged = reaches_tolerance(op, self.criterion, view.top)
         if view.columns == op.size:
-            solution = count_whole(view.values.tolist(), view.floor[:, 0].tolist(), self.summarizer)
+            solution = count_whole(view.values, view.floor, self.summarizer)
         else:
             solution, converged = self._partial_solution(), converged & self.convergence.settled
         flags = zip(solution.answers, converged[:, 0].tolist(), strict=True)
@@ -200,3 +225,15 @@ def _likely_rank(values: list[float], floor: float, deepest: int) -> int:
     steps = (step for step in steps_between(values, floor) if step.rank <= deepest)
     wide = (s for s in steps if s.width > _EARLY_SPACINGS * s.spacing and s.band >= _EARLY_BAND)
     return max(((step.width, step.rank) for step in wide), default=(0, 0))[1]
+
+
+def is_even_below(rank: int, spectrum: Spectrum) -> bool:
+    """Whether white noise, or none, could lie under ``rank``; true if that can't be told."""
+    if not (spectrum.sampling and spectrum.sampling.trace):
+        return True
+    return spectrum.values[rank] <= spectrum.floor or spectrum.over_noise(rank) <= 1
+
+
+def _is_promising(rank: int, spectrum: Spectrum) -> bool:
+    values = spectrum.values
+    return rank > 0 and (is_even_below(rank, spectrum) or values[rank - 1] >= _WIDE * values[rank])

@@ -98,7 +98,7 @@ def _count_above_gap(
     solution: Solution, top: Tensor, sampler: _Sampler, max_memory: int
 ) -> Solution | None:
     """The exact count, if each threshold lies in a gap and a subspace that large is affordable."""
-    op, answers, spectra = sampler.op, solution.answers, solution.spectra
+    op, answers, spectra = sampler.op, list(solution.answers), list(solution.spectra)
     gaps = [gap for a, s in zip(answers, spectra, strict=True) if (gap := s.gap_at(a.threshold))]
     if len(gaps) < len(answers):
         return None
@@ -122,4 +122,4 @@ def _count_above_gap(
         answers[member] = answers[member]._replace(amount=rank, low=rank, high=rank)
         seen = tuple(g._replace(rank=rank) if g is gap else g for g in spectra[member].sampled_gaps)
         spectra[member] = replace(spectra[member], sampled_gaps=seen)
-    return replace(solution, vectors=lambda count: vectors[..., :count])
+    return Solution(answers, spectra, op.scale, lambda count: vectors[..., :count])

@@ -1,31 +1,27 @@
-"""Ranks from a dense eigensolver, which delivers the whole spectrum."""
+"""Ranks from the whole spectrum: in the input's own precision, unless the answer needs more."""
 
-import cmath
-import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..density.quadrature import GaussMeasure
-from ..operators.base import ALL, Matrix
-from ..operators.hermitian import (
-    NEGATIVE_FLOORS,
-    NOT_FINITE,
-    NOT_PSD,
-    Scale,
-    allow_for_tf32,
-    asymmetry_tolerance,
-    roundings,
-    storage_floor,
-)
-from ..operators.precision import is_double, rounding_level
-from ..rules.criterion import NAMED_RULES, Criterion, rank_holding
-from .quick_gram import quick_squares
-from .solution import Answer, Solution, Summarizer
+from ..operators.base import Matrix
+from ..operators.hermitian import Scale, storage_floor
+from ..operators.precision import SHARP_FLOORS, is_double, rounds_products
+from ..rules.auto import main_components
+from ..rules.batched import UNDECIDED
+from ..rules.criterion import Criterion, rank_holding
+from ..rules.gaps import LARGEST_RANK_SHARE
+from ..rules.spectrum import Bulk
+from .deferred import Deferred
+from .eigensolver import SingularValues, rough_singular_values, singular_values
+from .solution import Answer, PerMember, Solution, Summarizer
 
-_GRAM_RESOLUTION = 1e-5  # a tolerance under this share of the top singular value takes an SVD
-_ROUGH_EPSILONS = 16
-_LARGEST_FORMED = 2**28
+_MANY = 16  # members
+_LEAST_ROUGH = 2**20  # multiplications; fewer take no longer in float64
+# In a band of values, rounding errors mostly cancel: they come to this share of their bound.
+_ERROR_IN_A_BAND = 1e-3
 
 
 def dense_cost(matrix: Matrix) -> float:
@@ -37,125 +33,86 @@ def dense_cost(matrix: Matrix) -> float:
 def solve_dense(
     matrix: Matrix, criterion: Criterion, psd: bool | None, hasty: bool = False
 ) -> Solution:
-    """With ``hasty``, products stay in the matrix's own precision where a rule can't tell."""
-    tall, moments = _upright(matrix), None
-    if hasty and criterion.question in NAMED_RULES and not psd and (quick := quick_squares(tall)):
-        singular, powers, level = _roots(quick[0]), [2.0] * matrix.batch, 0.0
-        moments = quick[1] if tall is matrix else None
-    else:
-        singular, powers, level = _singular_values(matrix, criterion, psd)
-    units, values, floors = [own[0] or 1.0 for own in singular], [], []
-    for own, unit, power, rounding in zip(singular, units, powers, roundings(matrix), strict=True):
-        values.append([(value / unit) ** power for value in own])
-        floors.append(max(storage_floor(matrix, rounding / unit, power, own[0] / unit), level))
-    scale = Scale(units, powers, matrix.device)
-    return count_whole(values, floors, Summarizer(matrix, criterion, scale, moments))
+    """With ``hasty``, the matrix's own precision is tried first."""
+    if hasty and _is_worth_a_try(matrix) and (rough := rough_singular_values(matrix, psd)):
+        solution = _counted(rough, matrix, criterion)
+        solved = (rough.values / rough.values[:, :1]) ** rough.error_power
+        if not rough.error or (solved[:, -1] >= SHARP_FLOORS * rough.error).all():
+            return solution
+        if _stands(solution, solved, rough, criterion):
+            solution.sharper = Deferred(matrix, partial(solve_dense, matrix, criterion, psd))
+            return solution
+    return _counted(singular_values(matrix, criterion, psd), matrix, criterion)
 
 
-def count_whole(values: list[list[float]], floors: list[float], summarizer: Summarizer) -> Solution:
+def _is_worth_a_try(matrix: Matrix) -> bool:
+    work = matrix.batch * matrix.rows * matrix.cols * min(matrix.rows, matrix.cols)
+    if work < _LEAST_ROUGH or not matrix.holds_entries or not Deferred.has_room():
+        return False
+    if matrix.dtype == matrix.result_dtype or is_double(matrix.result_dtype):
+        return True
+    # It was widened for its large means, which tiles lose before any product; or for TF32.
+    return matrix.stored and not rounds_products(matrix.result_device)
+
+
+def _stands(
+    solution: Solution, solved: Tensor, rough: SingularValues, criterion: Criterion
+) -> bool:
+    """Whether the ``solved`` eigenvalues, in units of the top one, have decided the answers.
+
+    The count must end far above their error. Where a gap could decide, the next value must be real
+    too, and so must those as far down as a gap would count.
+    """
+    sharp = SHARP_FLOORS * rough.error
+    if not criterion.seeks_gap:
+        members = zip(solution.answers, rough.powers, strict=True)
+        return all(
+            each.threshold >= sharp ** (power / rough.error_power) for each, power in members
+        )
+    ranks = torch.tensor(solution.ranks, device=solved.device)[:, None]
+    sides = solved.gather(-1, torch.cat([ranks - 1, ranks], 1).clamp(0, solved.shape[-1] - 1))
+    deepest = solved[:, int(LARGEST_RANK_SHARE * solution.spectra[0].size)]
+    are_real = (sides[:, 1] >= rough.error) & (deepest >= _ERROR_IN_A_BAND * rough.error)
+    return bool((are_real & (sides[:, 0] >= sharp)).all())
+
+
+def _counted(found: SingularValues, matrix: Matrix, criterion: Criterion) -> Solution:
+    tops = found.values[:, :1]
+    units = tops.where(tops > 0, 1.0)
+    powers = tops.new_tensor(found.powers)[:, None]
+    values = found.values / units
+    values = values * values.where(powers == 2, 1.0)
+    floors = storage_floor(matrix, powers, values[:, :1], units).clamp_min(found.level)
+    scale = Scale(units[:, 0].tolist(), found.powers, matrix.device)
+    return count_whole(values, floors, Summarizer(matrix, criterion, scale, found.moments))
+
+
+def count_whole(values: Tensor, floors: Tensor, summarizer: Summarizer) -> Solution:
     """The rank of each member's whole spectrum, in descending order."""
     criterion, scale = summarizer.criterion, summarizer.scale
-    spectra = summarizer.spectra(
-        values, floors, lambda: GaussMeasure(len(values[0]), None, scale.unit.new_tensor(values))
-    )
+    density = partial(GaussMeasure, values.shape[-1], None, values)
+    if criterion.rule == criterion.question == "auto" and len(values) >= _MANY:
+        return _count_many(values, floors, summarizer, Bulk(density))
+    spectra = summarizer.spectra(values.tolist(), floors[:, 0].tolist(), density)
     if criterion.share is None:
         answers = map(Answer.counted, spectra, criterion.choose(spectra, scale))
     else:
         exponent = criterion.exponent(scale)
-        terms, floor = exponent.new_tensor(values) ** exponent, exponent.new_tensor(floors)
-        target = criterion.share * terms.sum(-1, keepdim=True)
-        ranks = rank_holding(terms, target, floor[:, None] ** exponent)
+        terms = values**exponent
+        ranks = rank_holding(terms, criterion.share * terms.sum(-1, keepdim=True), floors**exponent)
         answers = map(Answer.of_rank, spectra, ranks[:, 0].tolist())
     return Solution(list(answers), spectra, scale)
 
 
-def _singular_values(
-    matrix: Matrix, criterion: Criterion, psd: bool | None
-) -> tuple[list[list[float]], list[float], float]:
-    """Descending values; 1 for members that are semi-definite, else 2; the solver's own floor."""
-    size = min(matrix.rows, matrix.cols)
-    double_level, powers = rounding_level(torch.float64, size), [2.0] * matrix.batch
-    singular = None
-    if matrix.rows == matrix.cols and not matrix.is_data:
-        singular, definite = _if_hermitian(matrix, psd, double_level)
-        powers = [1.0 if each and psd is not False else 2.0 for each in definite]
-    if psd and 2 in powers:
-        raise ValueError(NOT_PSD)
-    if singular is not None:
-        return singular, powers, double_level if matrix.psd else 0.0
-    if matrix.hermitian:
-        raise ValueError("The Operator is not Hermitian; wrap a general X in sr.gram(X).")
-
-    tall = _upright(matrix)
-    # A float64 Gram matrix is quicker than an SVD, and as sharp as float32 entries are.
-    if not (matrix.stored and is_double(matrix.result_dtype)):
-        singular = _roots(torch.linalg.eigvalsh(_finite(tall.normal_dense())))
-        formable = matrix.stored or matrix.rows * matrix.cols <= _LARGEST_FORMED
-        if not (formable and any(_is_too_fine(criterion, own[0]) for own in singular)):
-            computed = double_level if matrix.stored else rounding_level(tall.widened().dtype, size)
-            return singular, powers, computed / 8
-    entries = _triangle(tall) if matrix.stored else tall.dense()
-    return torch.linalg.svdvals(_finite(entries)).tolist(), powers, 0.0
-
-
-def _upright(matrix: Matrix) -> Matrix:
-    return matrix if matrix.rows >= matrix.cols else matrix.adjoint()
-
-
-def _roots(ascending: Tensor) -> list[list[float]]:
-    return [[value**0.5 if value > 0 else 0.0 for value in own[::-1]] for own in ascending.tolist()]
-
-
-def _if_hermitian(
-    matrix: Matrix, psd: bool | None, level: float
-) -> tuple[list[list[float]] | None, list[bool]]:
-    """The singular values if every member is Hermitian, and which members are semi-definite."""
-    # A stream's covariance has gathered more error than a float32 solver adds.
-    is_rough = (
-        matrix.stored and matrix.resolution >= _ROUGH_EPSILONS * torch.finfo(matrix.dtype).eps
+def _count_many(values: Tensor, floors: Tensor, summarizer: Summarizer, bulk: Bulk) -> Solution:
+    """The rule reads a member only if its rank isn't evident, or when more than that is asked."""
+    rows, levels = values.cpu(), floors[:, 0].tolist()
+    spectra = PerMember(
+        len(rows), lambda at: summarizer.spectrum(at, rows[at].tolist(), levels[at], bulk)
     )
-    entries = matrix.tile(ALL, ALL, matrix.dtype) if is_rough and matrix.psd else matrix.dense()
-    if matrix.psd:
-        entries, hermitian = _finite(entries), [True] * matrix.batch
-    else:
-        hermitian = _are_hermitian(entries, matrix, psd)
-    if not any(hermitian):
-        return None, hermitian
-    signed = torch.linalg.eigvalsh(entries).tolist()
-    singular = [sorted(map(abs, own), reverse=True) for own in signed]
-    definite = []
-    for member, rounding in enumerate(roundings(matrix)):
-        top = singular[member][0]
-        floor = max(storage_floor(matrix, rounding, 1, top), level * top)
-        definite.append(hermitian[member] and signed[member][0] >= -NEGATIVE_FLOORS * floor)
-    return singular if all(hermitian) else None, definite
-
-
-def _are_hermitian(entries: Tensor, matrix: Matrix, psd: bool | None) -> list[bool]:
-    peaks, asymmetries = (a.abs().amax((-2, -1)).tolist() for a in (entries, entries - entries.mH))
-    if not all(map(math.isfinite, peaks)):
-        raise ValueError(NOT_FINITE)
-    if peaks[0]:
-        allow_for_tf32(matrix, asymmetries[0] / peaks[0])
-    tolerance = max(asymmetry_tolerance(matrix), 1e-4 if matrix.hermitian or psd else 0)
-    return [error <= tolerance * peak for error, peak in zip(asymmetries, peaks, strict=True)]
-
-
-def _is_too_fine(criterion: Criterion, top: float) -> bool:
-    asked = max(top * (criterion.rtol or 0), criterion.atol or 0)
-    return criterion.has_tolerance and asked < _GRAM_RESOLUTION * top
-
-
-def _triangle(tall: Matrix) -> Tensor:
-    """A matrix with the same singular values, from a few rows at a time."""
-    tiles = tall.row_tiles(tall.row_slices(entries=4 * tall.batch * max(tall.cols, 512) ** 2))
-    stack = next(tiles)
-    for tile in tiles:
-        stack = torch.cat([torch.linalg.qr(stack, mode="r").R, tile], -2)
-    return stack
-
-
-def _finite(entries: Tensor) -> Tensor:
-    if not cmath.isfinite(entries.sum().item()):
-        raise ValueError(NOT_FINITE)
-    return entries
+    answers = PerMember(
+        len(rows), lambda at: Answer.counted(spectra[at], main_components(spectra[at]))
+    )
+    ranks = enumerate(summarizer.evident_ranks(values, floors))
+    counts = [answers[member].high if rank == UNDECIDED else rank for member, rank in ranks]
+    return Solution(answers, spectra, summarizer.scale, counts=counts)

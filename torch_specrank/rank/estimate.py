@@ -6,7 +6,7 @@ from ..operators.columns import prepared
 from ..operators.convert import MatrixLike
 from ..operators.hermitian import SolverContext
 from ..operators.missing import Pairwise
-from ..operators.precision import without_autocast
+from ..operators.precision import full_precision
 from ..rules.criterion import Criterion, Rule
 from .krylov import MAX_MEMORY
 from .result import RankEstimate
@@ -69,7 +69,7 @@ def estimate_rank(
     settings = Settings(method, degree, probes, damping, psd, max_matvecs, max_memory)
     matrix = prepared(A, center, scale, allow_nan, psd, lift=criterion.seeks_gap)
     context = SolverContext(seed, matrix.device)
-    with without_autocast(matrix.device):
+    with full_precision(matrix.device):
         solution = solve(matrix, criterion, settings, context)
     whole = solution.spectra[0].is_whole and not (
         isinstance(matrix, Pairwise) and matrix.is_uncertain
@@ -81,4 +81,5 @@ def estimate_rank(
         matrix.result_dtype,
         context.matvecs,
         whole,
+        matrix.result_device,
     )

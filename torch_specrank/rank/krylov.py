@@ -1,4 +1,4 @@
-"""Block Lanczos with a float64 basis, fully reorthogonalised."""
+"""Block Lanczos, fully reorthogonalised, in the operator's ``basis_dtype``."""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +8,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators.hermitian import NOT_FINITE, HermitianOperator
-from ..operators.precision import double_dtype
+from ..operators.precision import double_dtype, is_double, squared
 
 #: The default cap, in bytes, on the Krylov basis of a whole batch.
 MAX_MEMORY = 2**29
 # What is left of a product, as a share of the largest: under the first it is orthogonalised once
-# more, under the second it is rounding error.
-_CANCELLED, _SPENT = 1e-5, 1e-13
+# more, under the second it is rounding error. Each is for double precision, and for single.
+_CANCELLED, _SPENT = {True: 1e-5, False: 1e-2}, {True: 1e-13, False: 1e-7}
 _CHOLESKY_ELEMENTS = 2**15
-_CHOLESKY_CONDITION = 100.0  # its square is lost from the orthogonality
+# In the Frobenius norm, over the number of columns. Its square is lost from the orthogonality.
+_CHOLESKY_CONDITION = {True: 6.0, False: 1.2}
 
 
 @dataclass
@@ -42,14 +43,14 @@ class BlockLanczos:
         self.width = min(width, op.size)
         self.capacity = min(op.size, max(capacity, self.width))
         self.columns = 0
-        dtype, batch = double_dtype(op.matrix.dtype), op.matrix.batch
+        dtype, batch = op.basis_dtype, op.matrix.batch
         seen = op.surveyed
         self._pending: Tensor  # the next block
         self._first_image = None
         if seen and seen.probes.shape[-1] == width < op.size / 4 and not op.squared.any():
-            self._pending, self._triangle = _factored(seen.probes)
+            self._pending, self._triangle = _factored(seen.probes.to(dtype))
             self._first_image = torch.linalg.solve_triangular(
-                self._triangle, seen.image, upper=True, left=False
+                self._triangle, seen.image.to(dtype), upper=True, left=False
             )
         else:
             start = op.context.normal((batch, op.size, self.width), dtype)
@@ -80,7 +81,9 @@ class BlockLanczos:
         self._pending, self._triangle = _factored(image)
         self._projected = F.pad(self._projected, (0, block.shape[-1], 0, block.shape[-1]))
         self._projected[:, start:] = coupling.mH
-        self.novelty = float((self._lengths() / self._reach.clamp_min(1e-300)).min())
+        self.novelty = float(
+            (self._lengths() / self._reach.clamp_min(torch.finfo(block.dtype).tiny)).min()
+        )
         if not math.isfinite(self.novelty):
             raise ValueError(NOT_FINITE)
 
@@ -99,10 +102,12 @@ class BlockLanczos:
 
     def _next_block(self) -> Tensor:
         block = self._pending[..., : self.op.size - self.columns]
-        if self.novelty > _CANCELLED:
+        if self.novelty > _CANCELLED[is_double(block.dtype)]:
             return block
         # At breakdown a column is rounding error, which need not be random or new.
-        spent = self._lengths()[..., : block.shape[-1]] <= _SPENT * self._reach
+        spent = (
+            self._lengths()[..., : block.shape[-1]] <= _SPENT[is_double(block.dtype)] * self._reach
+        )
         if spent.any():
             fresh = self.op.context.normal(tuple(block.shape), block.dtype) / self.op.size**0.5
             block = torch.where(spent, fresh, block)
@@ -112,15 +117,15 @@ class BlockLanczos:
     def values(self) -> Tensor:
         """The Ritz values alone, from the largest down."""
         values: Tensor = torch.linalg.eigvalsh(self._projected)
-        return values.flip(-1)
+        return values.flip(-1).double()
 
     def ritz(self) -> Ritz:
         values, coordinates = torch.linalg.eigh(self._projected)
-        values, coordinates = values.flip(-1), coordinates.flip(-1)
+        values, coordinates = values.flip(-1).double(), coordinates.flip(-1)
         self.op.check_definite(values[:, -1:], values.abs().amax(-1, keepdim=True))
         last = coordinates[:, -self._pending.shape[-1] :]
-        residuals = torch.linalg.vector_norm(self._triangle @ last, dim=-2)
-        counts = coordinates[:, : self.width].abs().square() * self.op.size
+        residuals = torch.linalg.vector_norm(self._triangle @ last, dim=-2).double()
+        counts = squared(coordinates[:, : self.width]).double() * self.op.size
         return Ritz(values, residuals, coordinates, counts)
 
     def vectors(self, ritz: Ritz, count: int) -> Tensor:
@@ -143,5 +148,7 @@ def _by_cholesky(block: Tensor) -> tuple[Tensor, Tensor] | None:
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
     condition = torch.linalg.matrix_norm(triangle) * torch.linalg.matrix_norm(inverse)
-    is_sound = ((condition < _CHOLESKY_CONDITION) & (failed == 0)).all()
+    is_sound = (
+        (condition / len(identity) < _CHOLESKY_CONDITION[is_double(gram.dtype)]) & (failed == 0)
+    ).all()
     return ((inverse.mT @ block.mT).mT, triangle) if is_sound else None

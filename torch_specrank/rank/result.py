@@ -1,5 +1,7 @@
 """The result of :func:`estimate_rank`."""
 
+import math
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from ..density.spectral_density import SpectralDensity
 from ..legacy import upgraded
+from ..operators.precision import full_precision
 from ..rules.auto import has_noise_under
 from ..rules.criterion import NAMED_RULES
 from ..rules.spectrum import Spectrum
@@ -16,6 +19,8 @@ from .wording import advice_for, sentence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_ROUNDING = 1e-4
 
 
 class Gap(NamedTuple):
@@ -50,6 +55,8 @@ class RankEstimate:
         [Gap(rank=2, low=0.0, high=4.0)]
     """
 
+    _sharp: Solution | None = None
+
     def __init__(
         self,
         solution: Solution,
@@ -58,19 +65,33 @@ class RankEstimate:
         dtype: torch.dtype,
         matvecs: int = 0,
         whole: bool = False,
+        device: torch.device | None = None,
     ) -> None:
         """``whole`` says that the solution holds every value as it is, so that any rule applies."""
         # The eigenvectors would keep the Krylov basis alive.
         self._solution = Solution(solution.answers, solution.spectra, solution.scale)
-        self._dtype = dtype.to_real()
+        self._sharper = solution.sharper
+        self._dtype, self._device = dtype.to_real(), device or solution.scale.device
         self._shape, self._whole = batch_shape, whole
         self.question, self.size, self.matvecs = question, solution.spectra[0].length, matvecs
-        self.rank = self._tensor([round(answer.amount) for answer in solution.answers])
+        self.rank = self._tensor(solution.ranks)
 
     def _tensor(self, values: list[Any], dtype: torch.dtype | None = None) -> Tensor:
-        return torch.tensor(
-            nested(values, self._shape), dtype=dtype, device=self._solution.scale.device
-        )
+        return torch.tensor(nested(values, self._shape), dtype=dtype, device=self._device)
+
+    def _sharpest(self) -> Solution:
+        """With the least values too, unless the matrix has been overwritten since."""
+        if self._sharper is not None:
+            sharp = None
+            with suppress(ValueError), full_precision(self._device):
+                sharp = self._sharper.run()
+            is_same = sharp is not None and _are_alike(sharp, self._solution)
+            self._sharper, self._sharp, self._whole = (
+                None,
+                sharp if is_same else None,
+                self._whole and is_same,
+            )
+        return self._sharp or self._solution
 
     def _field(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
         return self._tensor([getattr(answer, name) for answer in self._solution.answers], dtype)
@@ -85,8 +106,9 @@ class RankEstimate:
 
     @cached_property
     def threshold(self) -> Tensor:
-        threshold = self._field("threshold", torch.float64).reshape(-1, 1)
-        return self._solution.scale.to_singular(threshold).reshape(self._shape).to(self._dtype)
+        scale = self._solution.scale
+        levels = scale.unit.new_tensor([[answer.threshold] for answer in self._solution.answers])
+        return scale.to_singular(levels).reshape(self._shape).to(self._dtype).to(self._device)
 
     @cached_property
     def has_gap(self) -> Tensor:
@@ -104,14 +126,14 @@ class RankEstimate:
     @cached_property
     def ranks(self) -> dict[str, Tensor]:
         """The rank by each named rule, if one of them was asked for and a dense solver ran."""
-        if not (self._whole and self.question in NAMED_RULES):
+        spectra = self._sharpest().spectra if self.question in NAMED_RULES else []
+        if not (self._whole and spectra):
             return {}
-        return {
-            name: self._tensor(
-                [each.above(rule(each, 1.0).threshold) for each in self._solution.spectra]
-            )
+        ranks = {
+            name: self._tensor([each.above(rule(each, 1.0).threshold) for each in spectra])
             for name, rule in NAMED_RULES.items()
         }
+        return ranks | {self.question: self.rank.clone()}  # a tie may have been broken otherwise
 
     @cached_property
     def advice(self) -> list[str]:
@@ -123,10 +145,9 @@ class RankEstimate:
     @cached_property
     def gaps(self) -> list[Any]:
         """Every gap seen, clear or not, as ``(rank, low, high)``; nested like the batch."""
-        scale, members = self._solution.scale, []
-        for spectrum, unit, power in zip(
-            self._solution.spectra, scale.units, scale.powers, strict=True
-        ):
+        solution, members = self._sharpest(), []
+        scale = solution.scale
+        for spectrum, unit, power in zip(solution.spectra, scale.units, scale.powers, strict=True):
             gaps, root = (step for step in spectrum.steps if step.is_gap), 1 / power
             members.append([Gap(g.rank, unit * g.below**root, unit * g.above**root) for g in gaps])
         return list(nested(members, self._shape))
@@ -135,7 +156,8 @@ class RankEstimate:
     def density(self) -> SpectralDensity:
         """The density of the singular values, from the same products."""
         measure, scale = self._solution.spectra[0].bulk.density, self._solution.scale
-        return SpectralDensity(measure, scale, self.rank.shape, self._dtype, "singular value")
+        shape, of = self.rank.shape, "singular value"
+        return SpectralDensity(measure, scale, shape, self._dtype, of, self._device)
 
     def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
         """Draw the density with the threshold and its gap; ``index`` picks from a batch."""
@@ -168,6 +190,13 @@ class RankEstimate:
 
     def __repr__(self) -> str:
         return sentence(self)
+
+
+def _are_alike(first: Solution, second: Solution) -> bool:
+    """By each member's top value and sum, which any change to the matrix would move."""
+    tops = zip(first.scale.units, second.scale.units, strict=True)
+    sums = ((a.trace, b.trace) for a, b in zip(first.spectra, second.spectra, strict=True))
+    return all(math.isclose(a, b, rel_tol=_ROUNDING) for a, b in (*tops, *sums))
 
 
 def _lies_in_gap(answer: Answer, spectrum: Spectrum) -> bool:

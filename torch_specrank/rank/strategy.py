@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
-from ..arguments import check_choice, check_count
+from ..arguments import check_choice, checked_count
 from ..density.chebyshev import DAMPINGS, Damping
 from ..density.kpm import kpm_measure
 from ..density.lanczos import lanczos_measure
@@ -20,12 +20,12 @@ from ..operators.hermitian import (
     survey,
 )
 from ..rules.criterion import Criterion
-from .block_lanczos import WIDTH, Run, solve_by_blocks
+from .block_lanczos import WIDTH, NoGapInSightError, Run, solve_by_blocks
 from .deflated import default_budget, solve_deflated
 from .dense import dense_cost, solve_dense
 from .krylov import MAX_MEMORY, columns_within
 from .sampled import Counts
-from .short_run import is_worth_trying, try_for_gap
+from .short_run import is_worth_trying, patience, try_for_gap
 from .solution import Solution, Summarizer
 
 Method = Literal["auto", "kpm", "lanczos", "block", "exact"]
@@ -53,7 +53,7 @@ class Settings:
         check_choice("damping", self.damping, DAMPINGS)
         check_choice("psd", self.psd, (None, True, False))
         for name in ("degree", "probes", "max_matvecs", "max_memory"):
-            check_count(name, getattr(self, name))
+            object.__setattr__(self, name, checked_count(name, getattr(self, name)))
 
 
 def solve(
@@ -124,7 +124,13 @@ def _iterate(
     sampling_cost = 3e9 + 20_000 * op.matrix.cost
     exact_next = may_be_exact and dense_cost(op.source) <= sampling_cost
     capacity = min(capacity, budget // 3, 768, op.size // 6 if exact_next else op.size)
-    run = solve_by_blocks(Run(op, summarizer, max(capacity, 3 * WIDTH)))
+    run = Run(op, summarizer, max(capacity, 3 * WIDTH))
+    if exact_next and summarizer.criterion.seeks_gap and op.source.stored:
+        run.patience = patience(op, dense_cost(op.source))
+    try:
+        run = solve_by_blocks(run)
+    except NoGapInSightError:
+        return None
     settled = bool(run.convergence.settled.all()) or run.view.columns == op.size
     if not settled:
         return None if exact_next else solve_deflated(run, budget, settings.max_memory)

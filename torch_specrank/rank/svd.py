@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..arguments import Seed, check_count
+from ..arguments import Seed, checked_count
 from ..operators.base import Matrix
 from ..operators.convert import MatrixLike, as_matrix
 from ..operators.gram import centered
 from ..operators.hermitian import HermitianOperator, SolverContext, in_units, survey
-from ..operators.precision import without_autocast
+from ..operators.precision import full_precision
 from ..rules.criterion import Criterion
 from .krylov import MAX_MEMORY, BlockLanczos, columns_within
 from .strategy import Settings, solve
@@ -52,22 +52,22 @@ def randomized_svd(
         >>> U.shape, Vh.shape
         (torch.Size([500, 7]), torch.Size([7, 80]))
     """
-    check_count("rank", rank, 0)
-    check_count("oversample", oversample, 0)
-    check_count("iterations", iterations)
+    rank = checked_count("rank", rank, 0)
+    oversample = checked_count("oversample", oversample, 0)
+    iterations = checked_count("iterations", iterations)
     matrix = as_matrix(A)
     size = min(matrix.rows, matrix.cols)
     if rank is not None and rank > size:
         raise ValueError(f"rank={rank} exceeds the smaller side of the matrix; use at most {size}.")
     context = SolverContext(seed, matrix.device)
-    with without_autocast(matrix.device):
+    with full_precision(matrix.device):
         if center:
             matrix = centered(matrix)
         basis = ranks = None
         if rank is None:
             solution = solve(matrix, Criterion(), Settings(), context)
-            found = [[round(answer.amount)] for answer in solution.answers]
-            ranks, (rank,) = torch.tensor(found, device=matrix.device), max(found)
+            ranks = torch.tensor(solution.ranks, device=matrix.device)[:, None]
+            rank = max(solution.ranks)
             if solution.vectors is not None and all(each.converged for each in solution.answers):
                 basis = solution.vectors(rank + oversample)
         seen = survey(matrix, context)
@@ -85,9 +85,9 @@ def randomized_svd(
         U, S, Vh = U * kept[:, None], S * kept, Vh * kept[..., None]
     batch, dtype = matrix.batch_shape, matrix.result_dtype
     return (
-        U.reshape(*batch, matrix.rows, rank).to(dtype),
-        S.reshape(*batch, rank).to(dtype.to_real()),
-        Vh.reshape(*batch, rank, matrix.cols).to(dtype),
+        U.reshape(*batch, matrix.rows, rank).to(dtype).to(matrix.result_device),
+        S.reshape(*batch, rank).to(dtype.to_real()).to(matrix.result_device),
+        Vh.reshape(*batch, rank, matrix.cols).to(dtype).to(matrix.result_device),
     )
 
 

@@ -6,19 +6,23 @@ constants were set on the planted and real problems of ``benchmarks/real_ranks.p
 """
 
 import math
+from typing import TypeVar
+
+from torch import Tensor
 
 from .gaps import CERTAIN_RATIO, LARGEST_RANK_SHARE, LEAST_RATIO, MARKED, STEEP_RATIO, Step
+from .noise import Sampling
 from .spectrum import ZERO_FLOORS, Choice, Spectrum
 
-_LEAST_SHARE = 3e-3  # of the variance, for a main component that has no clear gap under it
-_NEGLIGIBLE = 1e-7  # of the variance after the first component, which may be the mean
-# Just over the edge an eigenvector is mostly noise (Paul, 2007). This share of what chance adds to
-# the largest column's variance is added once more.
-_CLEARANCE = 0.12
-_WHITE_MARGIN = 0.65  # of the evidence, for a step near the count that leaves white noise
+Level = TypeVar("Level", float, Tensor)
+
+LEAST_SHARE = 3e-3  # of the variance, for a main component that has no clear gap under it
+NEGLIGIBLE = 1e-7  # of the variance after the first component, which may be the mean
+_CLEARANCE = 0.12  # of what chance adds to the largest variance
+WHITE_MARGIN = 0.65  # of the evidence, for a step near the count that leaves white noise
 _DENSE_BAND = 0.6  # the ninth value under a gap, over the first
-_NARROW_RATIO, _STRAGGLERS = 1.6, 2
-_LATE_RATIO = STEEP_RATIO**2
+NARROW_RATIO, STRAGGLERS = 1.6, 2
+LATE_RATIO = STEEP_RATIO**2
 _EXACT_RATIO = 1e6  # a drop to zero, for data with six digits
 _FEW_VALUES = 12  # of which one can't tell whether they are even
 _ASSUMED_ASPECT, _EVEN_SLACK = 0.25, 1.05
@@ -61,12 +65,11 @@ def _lowest_main_step(spectrum: Spectrum, margin: float) -> Step | None:
 def _extends_the_count(step: Step, spectrum: Spectrum, margin: float) -> bool:
     """Strong components raise the edge over weak ones, which a marked step gives away."""
     is_marked = step.is_marked(margin)
-    if not is_marked and step.surprise < margin * _WHITE_MARGIN * MARKED:
+    if not is_marked and step.surprise < margin * WHITE_MARGIN * MARKED:
         return False
-    if step.above < margin * _LEAST_SHARE * spectrum.trace:
+    if step.above < margin * LEAST_SHARE * spectrum.trace:
         return False
-    # An eigenvalue errs by √(2 / samples) of itself (North's rule of thumb).
-    if spectrum.sampling and step.width < 2 * margin * math.sqrt(2 / spectrum.sampling.samples):
+    if spectrum.sampling and step.width < margin * least_width(spectrum.sampling):
         return False
     if not stands_over_noise(step, spectrum, margin):
         return False
@@ -75,6 +78,11 @@ def _extends_the_count(step: Step, spectrum: Spectrum, margin: float) -> bool:
         return False
     is_near = step.rank <= 2 * spectrum.above(edge) + 1
     return is_marked or (is_near and _rest_is_white(step.rank, spectrum))
+
+
+def least_width(sampling: Sampling) -> float:
+    """Of a step whose sides don't overlap: each errs by ``√(2 / samples)`` (North et al., 1982)."""
+    return 2 * math.sqrt(2 / sampling.samples)
 
 
 def stands_over_noise(step: Step, spectrum: Spectrum, margin: float) -> bool:
@@ -95,18 +103,18 @@ def _rest_is_white(rank: int, spectrum: Spectrum) -> bool:
 def _ends_a_decay(gap: Step, spectrum: Spectrum) -> bool:
     """Smooth curves decay until they meet the noise of their last digit, with no wider a step."""
     values = spectrum.values
-    if gap.rank >= len(values) or gap.above >= _NEGLIGIBLE * spectrum.length * values[1]:
+    if gap.rank >= len(values) or gap.above >= NEGLIGIBLE * spectrum.length * values[1]:
         return False  # and the trace, which may take a density, is not needed
-    negligible = gap.above < _NEGLIGIBLE * spectrum.rests[1]
+    negligible = gap.above < NEGLIGIBLE * spectrum.rests[1]
     above = (step.width for step in spectrum.steps if step.rank < gap.rank)
     return negligible and gap.width <= max([math.log(CERTAIN_RATIO), *above])
 
 
 def _past_stragglers(gap: Step, spectrum: Spectrum) -> Step:
     """A narrow gap just under a wide one sets off a noisy column or two, not main components."""
-    if gap.width > math.log(_NARROW_RATIO):
+    if gap.width > math.log(NARROW_RATIO):
         return gap
-    nearby = (step for step in spectrum.main_steps if 0 < gap.rank - step.rank <= _STRAGGLERS)
+    nearby = (step for step in spectrum.main_steps if 0 < gap.rank - step.rank <= STRAGGLERS)
     return next((step for step in nearby if step.width >= math.log(STEEP_RATIO)), gap)
 
 
@@ -117,7 +125,7 @@ def _late_step(spectrum: Spectrum, main: Step | None, margin: float) -> Step | N
     """
     for step in reversed(spectrum.steps[len(spectrum.main_steps) :]):
         under = spectrum.size - step.rank
-        if step.width < margin * math.log(_LATE_RATIO) and not step.is_clear(margin):
+        if step.width < margin * math.log(LATE_RATIO) and not step.is_clear(margin):
             continue
         if main and main.is_clear() and main.rank > under:
             continue
@@ -154,9 +162,13 @@ def _parallel_analysis(spectrum: Spectrum, margin: float) -> Choice:
     sampling = spectrum.sampling
     if sampling is None:
         return _knee(spectrum)
-    edge = sampling.independent_edge(spectrum.trace)
-    lift = edge - sampling.largest_share * spectrum.trace
-    return Choice(margin * (edge + _CLEARANCE * lift), "edge")
+    edge, largest = sampling.independent_edge(spectrum.trace), sampling.largest_share
+    return Choice(margin * with_clearance(edge, largest * spectrum.trace), "edge")
+
+
+def with_clearance(edge: Level, largest_variance: Level) -> Level:
+    """Just over the edge an eigenvector is mostly noise (Paul, 2007), so it is no main one."""
+    return edge + _CLEARANCE * (edge - largest_variance)
 
 
 def _knee(spectrum: Spectrum) -> Choice:

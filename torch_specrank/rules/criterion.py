@@ -1,14 +1,14 @@
 """What the caller wants counted, and the one place that turns a spectrum into a threshold."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
-from ..arguments import check_choice, check_count
+from ..arguments import check_choice, checked_count
 from ..operators.deterministic import running_sum
 from ..operators.hermitian import Scale
 from .auto import main_components
@@ -54,7 +54,7 @@ class Criterion:
     def __post_init__(self) -> None:
         if not isinstance(self.rule, Capped):
             check_choice("rule", self.rule, (*NAMED_RULES, *get_args(PaperRule)))
-        check_count("n_samples", self.n_samples)
+        object.__setattr__(self, "n_samples", checked_count("n_samples", self.n_samples))
         for name, value in (("atol", self.atol), ("rtol", self.rtol)):
             if value is not None and not 0 <= value < math.inf:
                 raise ValueError(f"{name} must be finite and not negative, but is {value}.")
@@ -106,7 +106,9 @@ class Criterion:
         """How many eigenvalues are not zero merely for want of samples."""
         return min(size, self.n_samples or size)
 
-    def choose(self, spectra: list[Spectrum], scale: Scale, margin: float = 1.0) -> list[Choice]:
+    def choose(
+        self, spectra: Sequence[Spectrum], scale: Scale, margin: float = 1.0
+    ) -> list[Choice]:
         """The threshold of each member of a batch, by a rule or a tolerance.
 
         A share has none, since it may end among equal values; see :func:`rank_holding`.

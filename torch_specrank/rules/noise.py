@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,38 +14,41 @@ _CONSTANT = 1e-6  # of the median variance: what centring in float32 may leave o
 _EQUAL = 1.01  # the largest variance over the mean
 
 
-class Variances:
+class Variances(NamedTuple):
     """The diagonal of a Gram matrix or a covariance, in any unit, with its sum and extremes."""
 
-    __slots__ = ("_batch", "_member", "largest", "least", "total")
-
-    def __init__(
-        self, batch: "_Diagonals", member: int, total: float, least: float, largest: float
-    ) -> None:
-        self._batch, self._member = batch, member
-        self.total, self.least, self.largest = total, least, largest
+    batch: "Diagonals"
+    member: int
+    total: float
+    least: float
+    largest: float
 
     @staticmethod
     def of_batch(diagonals: Tensor) -> list["Variances"]:
-        numbers = torch.stack([diagonals.sum(-1), diagonals.amin(-1), diagonals.amax(-1)], -1)
-        batch = _Diagonals(diagonals)
-        return [Variances(batch, member, *own) for member, own in enumerate(numbers.tolist())]
+        return list(map(Diagonals(diagonals).of_member, range(len(diagonals))))
 
     @property
     def columns(self) -> Tensor:
-        return self._batch.diagonals[self._member]
-
-    def edge(self, samples: float) -> float:
-        """The top eigenvalue of so many rows of independent columns, as their number grows."""
-        return self._batch.edges(samples)[self._member] * self.largest
+        return self.batch.diagonals[self.member]
 
 
-class _Diagonals:
+class Diagonals:
     """A batch's, whose edges cost no more together than one does."""
 
     def __init__(self, diagonals: Tensor) -> None:
         self.diagonals = diagonals
+        #: ``(batch, 3)``: the sum, the least and the largest entry.
+        self.extent = torch.stack([diagonals.sum(-1), diagonals.amin(-1), diagonals.amax(-1)], -1)
+        self._extents = self.extent.tolist()
         self._edges: dict[float, list[float]] = {}
+
+    def of_member(self, member: int) -> Variances:
+        return Variances(self, member, *self._extents[member])
+
+    def are_plain(self, floors: Tensor) -> Tensor:
+        """Which members ``(batch,)`` surely have no column that is constant, or under a floor."""
+        total, least, _ = self.extent.unbind(-1)
+        return least * self.diagonals.shape[-1] > floors.maximum(2 * _CONSTANT * total)
 
     def edges(self, samples: float) -> list[float]:
         """``min of 1/u + sum(v / (1 - v u)) / samples`` for ``0 < u < 1``, where ``max v = 1``.
@@ -53,7 +57,7 @@ class _Diagonals:
         those for one column and for equal ones, where a coarse grid finds it to 0.1%.
         """
         if samples not in self._edges:
-            shares = (self.diagonals / self.diagonals.amax(-1, keepdim=True)).float()[..., None]
+            shares = (self.diagonals / self.extent[:, 2:]).float()[..., None]
             ends = (-0.5 * math.log(samples), 0.5 * math.log(shares.shape[1] / samples))
             u = torch.linspace(*ends, _EDGE_POINTS, device=shares.device).neg().sigmoid()
             sums = shares.reciprocal().sub(u).reciprocal_().sum(1)
@@ -132,8 +136,12 @@ class Sampling:
         """The top eigenvalue if the columns kept their variances but were independent."""
         if self.variances is None or self.trace is None:
             return self.white_edge(trace)
-        edge = self.variances.edge(self.samples) / self.variances.total * self.trace
-        return edge * self._allowance(*self._sides(0))
+        edge = self.variances.batch.edges(self.samples)[self.variances.member]
+        return edge * self.largest_share * self.trace * self.edge_allowance
+
+    @property
+    def edge_allowance(self) -> float:
+        return self._allowance(*self._sides(0))
 
 
 def optimal_threshold(median: float, aspect: float) -> float:

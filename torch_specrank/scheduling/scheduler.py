@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from ..arguments import check_count
+from ..arguments import checked_count
 from ..layers.adapters import Adapter, adapters_of, check_resizable
 from ..layers.calibration import require_working_device
 from ..layers.low_rank import LowRankConv, LowRankLinear
@@ -69,10 +69,10 @@ class RankScheduler:
         budget: int | None = None,
         distributed: bool | None = None,
     ) -> None:
-        check_count("every", every, 2)
-        check_count("min_rank", min_rank, 0)
-        check_count("max_rank", max_rank, min_rank)
-        check_count("budget", budget)
+        every = checked_count("every", every, 2)
+        min_rank = checked_count("min_rank", min_rank, 0)
+        max_rank = checked_count("max_rank", max_rank, min_rank)
+        budget = checked_count("budget", budget)
         require_working_device(model)
         self._layers = _trained_factors(model, optimizer)
         for layer in self._layers.values():

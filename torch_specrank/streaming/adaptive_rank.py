@@ -7,9 +7,9 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from ..arguments import Seed, as_seed, check_choice, check_count
+from ..arguments import Seed, as_seed, check_choice, checked_count
 from ..operators.convert import as_tensor
-from ..operators.precision import compute_dtype, without_autocast
+from ..operators.precision import compute_dtype, full_precision
 from ..rank.result import RankEstimate
 from ..rank.strategy import Method, Settings
 from ..rules.criterion import Capped, Criterion, Rule
@@ -108,17 +108,17 @@ class AdaptiveRank(RunningCovariance):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        check_count("num_features", num_features)
-        check_count("max_rank", max_rank)
-        check_count("num_streams", num_streams)
-        check_count("every", every)
+        num_features = checked_count("num_features", num_features)
+        max_rank = checked_count("max_rank", max_rank)
+        num_streams = checked_count("num_streams", num_streams)
+        every = checked_count("every", every)
         check_choice("covariance", covariance, get_args(Form))
         Settings(method)
         if half_life is not None and not 0 < half_life < math.inf:
             raise ValueError(f"half_life must be a positive number or None, but is {half_life}.")
         criterion = Criterion(atol, rtol, energy, variance, rule)
-        features, streams = int(num_features), () if num_streams is None else (int(num_streams),)
-        most, form = int(min(max_rank, features)), covariance
+        features, streams = num_features, () if num_streams is None else (num_streams,)
+        most, form = min(max_rank, features), covariance
         capacity = capacity_for(most, features)
         if covariance == "auto":
             form = cheaper_form(math.prod(streams), features, capacity, criterion, method)
@@ -131,7 +131,7 @@ class AdaptiveRank(RunningCovariance):
         super().__init__(shared | FORMS[form].layout(streams, features, precision), device)
         self.num_features, self.max_rank, self.num_streams = features, most, num_streams
         self.criterion, self.half_life, self.method = criterion, half_life, method
-        self.covariance, self.every = form, every and int(every)
+        self.covariance, self.every = form, every
         self.distributed, self.scale, self.seed = distributed, scale, as_seed(seed)
         self.allow_nan, self.skip_invalid = allow_nan, skip_invalid
         self.needs_components = allow_nan
@@ -234,7 +234,7 @@ class AdaptiveRank(RunningCovariance):
         shortcut = self._notes.shortcut
         if shortcut is None or weights is not None or not shortcut.takes(rows, in_use):
             try:
-                with without_autocast(mean.device):
+                with full_precision(mean.device):
                     if not Intake(self._stream(), rows, weights, in_use).run():
                         return None
             except InvalidBatchError as error:

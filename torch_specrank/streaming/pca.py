@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arguments import check_count
+from ..arguments import checked_count
 from ..operators.convert import as_tensor
 from ..operators.precision import double_dtype, squared
 from ..rules.criterion import Criterion
@@ -60,8 +60,8 @@ class StreamingPCA(AdaptiveRank):
         max_rank: int = 64,
         **options: Any,
     ) -> None:
-        check_count("rank", rank, 0)
-        check_count("max_rank", max_rank)
+        rank = checked_count("rank", rank, 0)
+        max_rank = checked_count("max_rank", max_rank)
         super().__init__(num_features, max_rank=max(max_rank, rank or 0), **options)
         if rank is not None and rank > num_features:
             raise ValueError(f"rank={rank} exceeds num_features; use at most {num_features}.")
@@ -206,7 +206,7 @@ class StreamingPCA(AdaptiveRank):
         return values[..., :rank] * buffers.is_active(rank)
 
     def _projection(self, rank: int | None, given: Tensor) -> Projection:
-        check_count("rank", rank, 0)
+        rank = checked_count("rank", rank, 0)
         status = self._read(Stream.read)
         if status.rows and not status.estimated:
             self.notices.give("no estimate")

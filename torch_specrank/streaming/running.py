@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators.precision import without_autocast
+from ..operators.precision import full_precision
 from .buffers import Buffers, Layout, Status
 from .casts import Originals
 from .conversion import converted
@@ -75,7 +75,7 @@ class RunningCovariance(Stateful, Options):
     def _read(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """``work(stream, *arguments)``, which may write to the buffers even inside ``vmap``."""
         stream = self._stream()
-        with torch._C._DisableFuncTorch(), without_autocast(stream.buffers.basis.device):
+        with torch._C._DisableFuncTorch(), full_precision(stream.buffers.basis.device):
             return work(stream, *arguments)
 
     def _start_notes(self, expected: Status | None) -> None:

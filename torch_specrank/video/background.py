@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..arguments import check_count
+from ..arguments import checked_count
 from ..frames import as_frames, as_region, each_frame
 from ..operators.precision import require_float64, without_autocast
 from ..streaming.state import Stateful
@@ -70,7 +70,7 @@ class BackgroundSubtractor(Stateful):
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__(device)
-        check_count("rank", rank, 0)
+        rank = checked_count("rank", rank, 0)
         positives = {"half_life": half_life, "sensitivity": sensitivity, "persistence": persistence}
         for name, value in positives.items():
             if value is not None and not 0 < value < math.inf:

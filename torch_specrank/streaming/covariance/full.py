@@ -9,7 +9,7 @@ from torch import Tensor
 from ...operators.columns import varies
 from ...operators.dense import Dense
 from ...operators.hermitian import SolverContext
-from ...operators.precision import double_dtype, is_double, rounding_level, squared
+from ...operators.precision import FLOOR_EPSILONS, double_dtype, is_double, rounding_level, squared
 from ...rank.solution import Solution
 from ...rank.strategy import Settings, solve
 from ...rules.gaps import SPACINGS
@@ -25,7 +25,7 @@ from .base import Covariance
 from .orthogonal import WHOLE_SHARE, descending_eigenpairs
 from .scatter import add_batch, clear_noise, hermitian
 from .solvers import FRESH_DIRECTIONS, graded_eigenpairs, subspace_iteration
-from .summary import FLOOR_EPSILONS, OFFSET_ERROR, UNSETTLED, Summary
+from .summary import OFFSET_ERROR, UNSETTLED, Summary
 from .width import CHEAP_WIDTH, LEAST_SPARE, OVER_NOISE, fitting, width_for
 
 #: Up to this many features the dense solver is the one that ``method="auto"`` runs.

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ...operators.gram import summed
 from ...operators.panels import PANEL, add_lower_gram
-from ...operators.precision import double_dtype, is_double, squared, widened
+from ...operators.precision import FLOOR_EPSILONS, double_dtype, is_double, squared, widened
 from ..batches import Batch, dense_pieces, exact_dtype, gathered
 from ..buffers import Buffers, is_free_to_read
 from ..weights import aged
-from .summary import FLOOR_EPSILONS
 
 _LEAST_PIECE = 512  # rows; the product of fewer costs as much to add as to make
 # So few rows are multiplied in double precision, straight into the sums. As many of a larger

@@ -17,8 +17,6 @@ from ..weights import Weights
 
 #: The last of a few leading eigenvalues read too low.
 UNSETTLED = 4
-#: Of the top value: what rounding adds up to over many products.
-FLOOR_EPSILONS = 16
 #: Of the mean: what centring leaves of constant rows.
 OFFSET_ERROR = 1e-12
 _CPU = torch.device("cpu")

@@ -7,14 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ....operators.precision import double_dtype, is_double
+from ....operators.precision import FLOOR_EPSILONS, double_dtype, is_double
 from ...batches import Batch, Piece, shared_pieces
 from ...buffers import Layout, write
 from ...components import Eigenpairs
 from ...options import Options, decay_rate
 from ...pace import Costs, Solve
 from ..base import Covariance
-from ..summary import FLOOR_EPSILONS, Summary
+from ..summary import Summary
 from .eigenpairs import Sketch, shard_increment
 from .exact import exact_start, is_affordable
 from .growth import Growth, Judged

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ....operators.dense import Dense
 from ....operators.hermitian import SolverContext
-from ....operators.precision import squared, widened
+from ....operators.precision import FLOOR_EPSILONS, squared, widened
 from ....rules.noise import Variances
 from ...buffers import column_units, on_host
 from ...weights import Weights
 from ..orthogonal import by_reflections
-from ..summary import FLOOR_EPSILONS, OFFSET_ERROR, Summary, completed
+from ..summary import OFFSET_ERROR, Summary, completed
 from .increment import CenteredRows, Increment
 
 

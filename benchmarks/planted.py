@@ -39,6 +39,14 @@ def grid(shapes=SHAPES, ranks=RANKS):
         yield (*shape, rank, margin, profile)
 
 
+def covariances(seed=0):
+    """Yields 48 of ``(rank, samples, covariance)``, for KPM and Lanczos quadrature."""
+    cases = itertools.product((700, 1200), (5, 30, 120), PROFILES, (2, 5))
+    for number, (features, rank, profile, margin) in enumerate(cases):
+        X = spiked(features, 3 * features, rank, margin, profile, 48 * seed + number)
+        yield rank, len(X), X.T @ X / len(X)
+
+
 NOISES = (
     *("white", "columns1", "columns2", "columns4", "rows_and_columns", "poisson", "genotype"),
     *("student", "outliers", "ar0.5", "ar0.9"),

@@ -1,5 +1,6 @@
 """How often the rank is right: python -m benchmarks.rank_accuracy [SECTION ...]"""
 
+import itertools
 import statistics
 from collections import defaultdict
 from functools import partial
@@ -40,6 +41,28 @@ def grid():
         row(name, int(sum(right)), round(statistics.median(products)) or "")
 
 
+def is_useful(estimate, rank):
+    low, high = map(int, estimate.interval)
+    return low <= rank <= high and high - low <= 4 + 0.15 * rank
+
+
+def sampled():
+    results = defaultdict(list)
+    for rank, samples, covariance in planted.covariances():
+        for method, degree in itertools.product(("kpm", "lanczos"), (None, 50)):
+            for name, A, options in (
+                ("float32", covariance.float(), {}),
+                ("float64, with n_samples", covariance, {"n_samples": samples}),
+            ):
+                estimate = sr.estimate_rank(A, method=method, degree=degree, **options)
+                results[method, degree, name].append((is_useful(estimate, rank), estimate.matvecs))
+    columns = ("Method", "Degree", "Covariance", "Useful", "Median products", "Most")
+    table("48 planted covariances: the interval holds the rank, and is narrow", *columns)
+    for names, outcomes in results.items():
+        useful, products = zip(*outcomes, strict=True)
+        row(*names, sum(useful), round(statistics.median(products)), max(products))
+
+
 def coverage():
     table("Intervals that hold the count, of 20", "Matrix", "kpm", "lanczos")
     for name, threshold in datasets.TABLE_1.items():
@@ -61,4 +84,4 @@ def matrices():
 
 
 if __name__ == "__main__":
-    run_sections([grid, coverage, matrices])
+    run_sections([grid, sampled, coverage, matrices])

@@ -1,5 +1,6 @@
 """Checks of the arguments that many entry points share."""
 
+import inspect
 import operator
 from contextlib import suppress
 from typing import Any, SupportsIndex, TypeAlias, overload
@@ -7,6 +8,7 @@ from typing import Any, SupportsIndex, TypeAlias, overload
 import numpy as np
 
 Seed: TypeAlias = "int | np.integer[Any] | np.random.RandomState | np.random.Generator"
+_LIBRARIES = ("torch_specrank.", "torch.", "sklearn.")
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
@@ -37,3 +39,11 @@ def as_seed(seed: Seed) -> int:
     if not isinstance(seed, int | np.integer):
         raise TypeError(f"A seed is an integer or a NumPy RandomState, but got {seed!r}.")
     return int(seed)
+
+
+def caller_level() -> int:
+    """The ``stacklevel`` of the user's own code."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -17,8 +17,8 @@ from .streaming.batches import (
     checked_weights,
     dense_pieces,
     is_on_disk,
-    piece_rows,
     row_slices,
+    sum_of_squares,
 )
 from .streaming.covariance.forms import exact_form
 from .streaming.covariance.full import MOST_DENSE
@@ -210,19 +210,26 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         refuse_mask(X)
         # An array of other numbers, which may be a memory map, is cast and checked in pieces.
         as_it_is = isinstance(X, np.ndarray) and X.dtype.kind in "biuf"
-        finite = "allow-nan" if self.allow_nan else True
         options = {"dtype": None if as_it_is else _FLOATS, "ensure_all_finite": False}
         X = validate_data(self, X, accept_sparse="csr", reset=first, **options)
-        for start in range(0, X.shape[0], step := piece_rows(X.shape[1], _LEAST_PIECE)):
-            check_array(X[start : start + step], "csr", ensure_all_finite=finite, input_name="X")
         return as_tensor(X)
+
+    def _require_finite(self, rows: torch.Tensor) -> None:
+        """With scikit-learn's own error."""
+        if not sum_of_squares(rows, self.allow_nan).isfinite():
+            finite = "allow-nan" if self.allow_nan else True
+            for piece in dense_pieces(rows, _LEAST_PIECE):
+                check_array(piece.numpy(), ensure_all_finite=finite, input_name="X")
 
     def _pieces(self, X: Any, keeps_sparse: bool) -> Iterator[torch.Tensor]:
         check_is_fitted(self)
         rows = self._rows(X, first=False)
         if not isinstance(rows, torch.Tensor):
-            yield from (self._rows(rows[part], first=False) for part in row_slices(rows))
-        elif keeps_sparse and rows.layout != torch.strided:
+            for part in row_slices(rows):
+                yield from self._pieces(rows[part], keeps_sparse)
+            return
+        self._require_finite(rows)
+        if keeps_sparse and rows.layout != torch.strided:
             yield rows
         else:
             yield from dense_pieces(rows, _LEAST_PIECE)
@@ -235,6 +242,8 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         try:
             pca.update(rows, sample_weight=_weights(sample_weight, rows.shape[0]))
         except InvalidBatchError as error:
+            if isinstance(rows, torch.Tensor):
+                self._require_finite(rows)
             raise ValueError(
                 "X holds NaN, infinity, complex numbers or values whose squares overflow; "
                 "clean it, or pass allow_nan=True if NaN means missing."

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -6,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import torch_specrank as sr
 from torch_specrank.operators.convert import as_matrix
+from torch_specrank.sklearn import AdaptivePCA
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
@@ -106,3 +109,60 @@ def test_a_faulty_operator_is_named():
             sr.estimate_rank(sr.Operator(skewed.matmul, 80), method=method)
     with pytest.raises(TypeError, match="Expected numbers"):
         sr.estimate_rank("matrix.npy")
+
+
+@pytest.mark.parametrize(
+    "call", [sr.estimate_rank, sr.spectral_density, lambda A: sr.randomized_svd(A, 3)]
+)
+@pytest.mark.parametrize("size", [60, 3000])
+def test_an_operator_that_changes_between_calls_is_warned_of(call, size):
+    X = torch.randn(400, 4) @ torch.randn(4, size)
+
+    def on_a_new_batch(block):
+        rows = X[torch.randperm(400)[:64]]
+        return rows.T @ (rows @ block)
+
+    with pytest.warns(UserWarning, match="changes between calls") as caught:
+        call(sr.Operator(on_a_new_batch, size))
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        call(sr.Operator(lambda block: X.T @ (X @ block) * (1 + 1e-6 * torch.randn(())), size))
+
+
+def test_sparse_columns_of_a_frame():
+    pd = pytest.importorskip("pandas")
+    frame = pd.get_dummies(pd.Series(np.arange(300) % 6), sparse=True)
+    assert int(sr.estimate_rank(frame, rule="numerical")) == 6
+    frame["dense"], frame["counts"] = np.arange(300.0), pd.arrays.SparseArray(np.arange(300) % 7)
+    assert int(sr.estimate_rank(frame, rule="numerical")) == 8
+    frame["gaps"] = pd.arrays.SparseArray(np.where(np.arange(300) % 9, 1.0, np.nan))
+    with pytest.raises(ValueError, match="allow_nan"):
+        sr.estimate_rank(frame)
+    tracker = sr.AdaptiveRank(9, allow_nan=True)
+    tracker.update(frame)
+    assert tracker.samples_seen == 300
+
+
+@pytest.mark.parametrize("form", [lambda estimate: estimate, lambda estimate: estimate.rank])
+def test_a_rank_is_taken_wherever_an_integer_is(form):
+    X = torch.randn(300, 4) @ torch.randn(4, 20) + 0.1 * torch.randn(300, 20)
+    rank = form(sr.estimate_rank(X))
+    pca = sr.StreamingPCA(20, rank=rank, max_rank=rank)
+    pca.update(X)
+    found = [
+        *(len(sr.randomized_svd(X, rank)[1]), pca.fixed_rank, pca.transform(X, rank=rank).shape[1]),
+        sr.LowRankLinear(20, 30, rank).rank,
+        sr.LowRankLinear.from_dense(torch.nn.Linear(20, 30), rank).rank,
+        sr.LowRankConv2d.from_dense(torch.nn.Conv2d(3, 8, 3), rank).rank,
+        sr.Eigenfaces(rank=rank).fit(torch.rand(9, 1, 5, 5)).rank,
+        sr.BackgroundSubtractor(rank=rank).fixed_rank,
+        AdaptivePCA(rank).fit(X.numpy()).n_components_,
+    ]
+    assert found == [4] * 9 and {*map(type, found)} == {int}
+
+
+@pytest.mark.parametrize("rank", [torch.tensor(True), torch.tensor(2.0), torch.tensor([2, 3]), 2.0])
+def test_nothing_else_is_taken_for_a_rank(rank):
+    with pytest.raises(ValueError, match="must be an integer"):
+        sr.randomized_svd(torch.eye(5), rank)

@@ -67,3 +67,13 @@ def test_rank_zero_and_bad_ranks():
     for rank in (8, -1, 2.5):
         with pytest.raises(ValueError, match="rank"):
             sr.randomized_svd(torch.ones(9, 7), rank)
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 3])
+@pytest.mark.parametrize("shape", [(600, 300), (300, 600), (40, 10)])
+def test_every_iteration_counts(iterations, shape):
+    left, right = (torch.linalg.qr(torch.randn(side, min(shape))).Q for side in shape)
+    values = 0.8 ** torch.arange(min(shape))
+    A = left * values @ right.T
+    U, S, Vh = sr.randomized_svd(A, 8, iterations=iterations)
+    assert (A - U * S @ Vh).norm() < (1 + 0.07**iterations) * values[8:].norm()

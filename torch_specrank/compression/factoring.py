@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..layers.dense import Dense, weight_matrix
 from ..layers.low_rank import LowRank, factored
 from ..operators.deterministic import running_sum
-from ..operators.precision import compute_dtype
+from ..operators.precision import cast_as, compute_dtype, float64_device, gram_error, widened
 from .probing import GRADIENT_SCALE, LayerRows
 
 _DAMPING = 0.01  # of the gradients' mean variance; few rows add to it
@@ -24,7 +24,9 @@ class _Range:
     """Coordinates in the span of a weight's columns, if it has fewer of them than outputs."""
 
     def __init__(self, weight: Tensor) -> None:
-        self._basis = torch.linalg.qr(weight).Q if len(weight) > weight.shape[1] else None
+        self._basis = None
+        if len(weight) > weight.shape[1]:
+            self._basis = torch.linalg.qr(weight.to(float64_device(weight.device))).Q.to(weight)
 
     def into(self, rows: Tensor) -> Tensor:
         return rows if self._basis is None else rows @ self._basis
@@ -70,6 +72,21 @@ class LayerCovariances:
         self.mass += weights.square().sum()
 
 
+def _directions(covariance: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+    """``L V`` and ``L⁻ᵀ V``, for the eigenvectors ``V`` of ``Lᵀ C L`` from the largest down.
+
+    They are taken again in float64 if rounding has drowned half of the values.
+    """
+    device = float64_device(covariance.device)
+    for dtype in dict.fromkeys([covariance.dtype, torch.float64]):
+        root = torch.linalg.cholesky(metric.to(device).to(dtype))
+        values, turn = torch.linalg.eigh(root.T @ covariance.to(device).to(dtype) @ root)
+        if values[len(values) // 2] >= gram_error(dtype) * values[-1]:
+            break
+    synthesis = torch.linalg.solve_triangular(root.T, turn.flip(1), upper=True)
+    return cast_as(root @ turn.flip(1), covariance), cast_as(synthesis, covariance)
+
+
 class Factoring:
     """A layer's directions, from the one that the model needs most to the least."""
 
@@ -77,24 +94,21 @@ class Factoring:
         self.layer, self.rows, self._range = moments.layer, moments.rows, moments.range
         dtype, size = moments.sum.dtype, len(moments.sum)
         weight = self._range.into(weight_matrix(self.layer).to(dtype).T).T
-        mean = moments.sum.double() / moments.mass
-        covariance = moments.outputs.double() / moments.mass - mean.outer(mean)
+        mean = moments.sum / moments.mass
+        covariance = moments.outputs / moments.mass - mean.outer(mean)
         # Directions that the batches never show are ranked by the weight. Most of an
         # embedding's rows are such, so there it counts as much as they do.
         share = 1.0 if isinstance(self.layer, nn.Embedding) else _PRIOR * size / self.rows
-        prior = (weight @ weight.T).double()
-        prior *= share * covariance.trace() / prior.trace().clamp_min(1e-300)
-        metric = moments.gradients.double() / moments.gradients.trace().clamp_min(1e-30) * size
+        prior, tiny = weight @ weight.T, torch.finfo(dtype).tiny
+        prior.div_(prior.diagonal().sum().clamp_min(tiny)).mul_(share * covariance.diagonal().sum())
+        metric = moments.gradients / moments.gradients.diagonal().sum().clamp_min(1e-30) * size
         metric.diagonal().add_(_DAMPING + size / self.rows)
-        root = torch.linalg.cholesky(metric)
-        turn = torch.linalg.eigh(root.T @ (covariance + prior) @ root).eigenvectors.flip(1)
-        analysis = root @ turn
-        #: Columns. The second takes an output to its coefficients, and the first takes them back.
-        self._synthesis = torch.linalg.solve_triangular(root.T, turn, upper=True).to(dtype)
-        self._analysis = analysis.to(dtype)
-        self._mean = (mean + moments.origin).to(dtype)
-        self._unseen = (prior @ analysis * analysis).sum(0).to(dtype)
-        self._variances = (covariance @ analysis * analysis).sum(0).clamp_min(0).to(dtype)
+        #: Columns. The first takes an output to its coefficients, and the second takes them back.
+        self._analysis, self._synthesis = _directions(covariance + prior, metric)
+        analysis = self._analysis
+        self._mean = mean + moments.origin
+        self._unseen = (prior @ analysis * analysis).sum(0)
+        self._variances = (covariance @ analysis * analysis).sum(0).clamp_min(0)
         self._gradients = (moments.gradients @ self._synthesis * self._synthesis).sum(0)
         self._has_gradients = bool(moments.gradients.any())
         self._tested_rows = self._tested_samples = 0
@@ -125,7 +139,7 @@ class Factoring:
         else:  # take it that the layer's own relative error reaches the output
             losses = variances + self._unseen
             losses = losses / losses.sum().clamp_min(1e-30)
-        return [*running_sum(losses.double().flip(0), 0).flip(0).tolist(), 0.0]
+        return [*running_sum(widened(losses).flip(0), 0).flip(0).tolist(), 0.0]
 
     def at(self, rank: int) -> LowRank:
         """The layer at ``rank``. Its bias takes up the mean of what is dropped."""

@@ -12,6 +12,7 @@ from torch import nn
 from ..layers.calibration import shown
 from ..layers.dense import Dense, largest_useful_rank, weight_matrix
 from ..layers.replacing import replace_layer
+from ..operators.precision import full_precision
 from .allocation import Allocation, Curve
 from .factoring import Factoring, LayerCovariances
 from .probing import probe
@@ -33,7 +34,10 @@ def _measured(
     for index in shown(reference.seen, "Measuring the layers", progress):
         run(layers, index, lambda name, rows: moments[name].add(rows))
     reached = {name: layer for name, layer in layers.items() if moments[name].rows}
-    found = {name: Factoring(moments.pop(name)) for name in shown(reached, "Factoring", progress)}
+    found = {}
+    for name in shown(reached, "Factoring", progress):
+        with full_precision(reached[name].weight.device):
+            found[name] = Factoring(moments.pop(name))
     for index in shown(reference.held_out, "Testing the factors", progress):
         run(reached, index, lambda name, rows: found[name].test(rows))
     return found

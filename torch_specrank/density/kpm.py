@@ -18,16 +18,20 @@ def kpm_measure(
     """Chebyshev moments on bounds from a few Lanczos steps, widened until they hold."""
     sketch = lanczos_measure(op, _BOUND_STEPS, 1)
     lowest, top = sketch.lowest, sketch.top
+    start, end = lowest, top
+    if op.deflated is not None:  # its zeros, and their rounding errors, must lie inside
+        reach = 2 * op.floor(top)
+        start, end = lowest.minimum(-reach), top.maximum(reach)
     margin = torch.full_like(top, _MARGINS[0])
     for wider in _MARGINS[1:]:
-        padding = margin * (top - lowest)
-        interval = Interval.around(lowest - padding, top + padding)
+        padding = margin * (end - start)
+        interval = Interval.around(start - padding, end + padding)
         if op.assumed_psd:
             # The expansion is sharpest at its ends, so one end goes right to zero if it can.
             bottom = torch.where(
                 margin == _MARGINS[0], -NEGATIVE_FLOORS * op.floor(top), -torch.inf
             )
-            interval = Interval.around((lowest - padding).maximum(bottom), top + padding)
+            interval = Interval.around((start - padding).maximum(bottom), end + padding)
         groups = probe_groups(op, probes)
         moments = torch.cat([_moments(op, group, interval, degree) for group in groups], 1)
         # |T_k| <= 1 inside the bounds, so growth means an eigenvalue outside them.

@@ -21,9 +21,9 @@ def probe_groups(
 ) -> Iterator[Tensor]:
     """Random signs ``(batch, size, k)``, in groups that keep a cheap product in the cache.
 
-    They are made orthogonal to the columns of ``deflated``.
+    They are made orthogonal to the columns of ``deflated``, or to those that ``op`` leaves out.
     """
-    matrix = op.matrix
+    matrix, deflated = op.matrix, op.deflated if deflated is None else deflated
     column_bytes = matrix.batch * op.size * matrix.dtype.itemsize
     bound_by_vectors = matrix.device.type == "cpu" and matrix.cost < 20 * op.size
     budget = _CACHE_BYTES if bound_by_vectors and matrix.batch == 1 else _MEMORY_BYTES

@@ -45,6 +45,7 @@ class Matrix(ABC):
     samples: int | None = None
     #: How much higher than complete rows would, the missing entries lift the edge of the noise.
     noise_stretch = 1.0
+    _away: torch.device | None = None
 
     def __init__(
         self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, cost: float
@@ -54,7 +55,8 @@ class Matrix(ABC):
         self.rows, self.cols = shape[-2:]
         self.dtype = dtype
         #: Where blocks and solvers live: the host, if the entries' device has no float64.
-        self.device, self.result_device = float64_device(device), device
+        self.device = float64_device(device)
+        self.result_device = device
         #: Rough nanoseconds for one member times one vector. Only ratios of costs matter.
         self.cost = cost
         #: The dtype of results, which stays when products move to float64.
@@ -67,6 +69,15 @@ class Matrix(ABC):
     @property
     def shape(self) -> tuple[int, ...]:
         return (*self.batch_shape, self.rows, self.cols)
+
+    @property
+    def result_device(self) -> torch.device:
+        """That of the entries."""
+        return self._away or self.device
+
+    @result_device.setter
+    def result_device(self, device: torch.device) -> None:
+        self._away = None if device == self.device else device
 
     def inherit(self, source: "Matrix") -> None:
         """Take over what is known about the precision of ``source``."""

@@ -35,6 +35,8 @@ class Centered(Matrix):
     """A matrix less its column means, which are taken over all of ``group``'s rows."""
 
     is_data = True
+    _means: Tensor | None = None
+    _are_sharp = False
 
     def __init__(self, inner: Matrix, group: "dist.ProcessGroup | None" = None) -> None:
         super().__init__(inner.shape, inner.dtype, inner.device, inner.cost)
@@ -42,8 +44,6 @@ class Centered(Matrix):
         self.inner, self.group, self.stored = inner, group, inner.stored
         self.all_rows = int(_summed_number(inner.rows, inner, group))
         self.samples = max(1, self.all_rows - 1)
-        self._means: Tensor | None = None
-        self._are_sharp = False
 
     def center(self, block: Tensor) -> Tensor:
         return block - summed(block.sum(-2, keepdim=True), self.group) / self.all_rows

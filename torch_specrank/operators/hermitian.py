@@ -1,12 +1,14 @@
 """The Hermitian operator that the solvers work on, and the way back to singular values."""
 
+import warnings
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..arguments import Seed, as_seed
+from ..arguments import Seed, as_seed, caller_level
 from .base import Matrix, Scaled
 from .gram import Gram
 from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level, squared
@@ -17,6 +19,10 @@ NEGATIVE_FLOORS = 20  # a negative eigenvalue within this many floors is roundin
 NOT_FINITE = (
     "The matrix holds NaN or infinity, or its products overflow; "
     "remove those entries, pass allow_nan=True if NaN means missing, or use float64."
+)
+_NOT_REPEATABLE = (
+    "The operator changes between calls: the same vector's product moved by {:.0%}, so the result "
+    "can't be trusted. Use the same batches in every call, and turn dropout off."
 )
 NOT_PSD = "psd=True, but the matrix is not Hermitian positive semi-definite; leave psd=None."
 
@@ -63,6 +69,8 @@ def survey(matrix: Matrix, context: SolverContext, width: int = SURVEY_PROBES) -
     if not peak.isfinite().all():
         raise ValueError(NOT_FINITE)
     extreme = (peak > _SAFE_MAGNITUDE) | ((peak < 1 / _SAFE_MAGNITUDE) & (peak > 0))
+    if not matrix.holds_entries:
+        _check_repeatable(matrix, context, probes[..., :1], image[..., :1])
     unit = torch.where(extreme, 4.0 ** (peak.log2() / 2).round(), 1.0)
     image = image / unit[:, None, None]
     if matrix.rows != matrix.cols or matrix.is_data:
@@ -72,6 +80,16 @@ def survey(matrix: Matrix, context: SolverContext, width: int = SURVEY_PROBES) -
     asymmetry = squared(section - section.mH).mean((-2, -1)).sqrt() / typical
     negative = torch.linalg.eigvalsh(section)[:, 0] < -0.1 * typical
     return Survey(unit, asymmetry, negative, probes, image)
+
+
+def _check_repeatable(matrix: Matrix, context: SolverContext, probe: Tensor, image: Tensor) -> None:
+    """Every recurrence takes the function for one matrix, so its product is asked for again."""
+    again = matrix.matmul(probe.to(matrix.dtype))
+    context.matvecs += 1
+    peak = image.abs().max().clamp_min(1e-300)
+    error, length = (torch.linalg.vector_norm(each / peak) for each in (again - image, image))
+    if float(error / length) > max(TF32_ASYMMETRY, 4 * matrix.resolution):
+        warnings.warn(_NOT_REPEATABLE.format(float(error / length)), stacklevel=caller_level())
 
 
 def asymmetry_tolerance(matrix: Matrix) -> float:
@@ -118,6 +136,22 @@ class _PartlySquared(Matrix):
     def matmul(self, block: Tensor) -> Tensor:
         once = self.inner.matmul(block)
         return torch.where(self.squared[:, None, None], self.inner.rmatmul(once), once)
+
+    rmatmul = matmul
+
+
+class _Deflated(Matrix):
+    """``(1 - V Vᴴ) A (1 - V Vᴴ)``, which beside the eigenvectors ``V`` is ``A`` itself."""
+
+    hermitian = True
+
+    def __init__(self, inner: Matrix, vectors: Tensor) -> None:
+        super().__init__(inner.shape, inner.dtype, inner.device, inner.cost)
+        self.inner, self.vectors = inner, vectors
+
+    def matmul(self, block: Tensor) -> Tensor:
+        image = self.inner.matmul(block - self.vectors @ (self.vectors.mH @ block))
+        return image.sub_(self.vectors @ (self.vectors.mH @ image))
 
     rmatmul = matmul
 
@@ -179,6 +213,9 @@ class HermitianOperator:
     is_fine: bool = False
     matrix: Matrix = field(init=False)
     scale: Scale = field(init=False)
+    #: Eigenvectors that the products leave out, and the top value that went with them.
+    deflated: Tensor | None = field(default=None, init=False)
+    _top: Tensor | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if not self.squared.any():
@@ -209,11 +246,19 @@ class HermitianOperator:
     def widened(self) -> "HermitianOperator":
         return replace(self, source=self.source.widened(), surveyed=None, is_fine=True)
 
+    def without(self, vectors: Tensor, top: Tensor) -> "HermitianOperator":
+        """With zeros for the eigenvalues of these orthonormal or zero columns."""
+        rest = copy(self)
+        rest.deflated, rest._top = vectors.to(self.matrix.dtype), top
+        rest.matrix = _Deflated(self.matrix, rest.deflated)
+        return rest
+
     def _stored_floor(self, top: Tensor) -> Tensor:
         return storage_floor(self.source, self.scale.power, top)
 
     def floor(self, top: Tensor) -> Tensor:
         """The eigenvalue ``(batch, 1)`` under which products can't tell a value from zero."""
+        top = top if self._top is None else top.maximum(self._top)
         stored = self._stored_floor(top)
         return stored.maximum(top * rounding_level(self.matrix.dtype, self.size))
 

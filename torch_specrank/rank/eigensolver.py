@@ -112,7 +112,8 @@ def _if_hermitian(
         if any(hermitian):
             signed = widened(torch.linalg.eigvalsh(entries))
             values = signed.abs().sort(descending=True).values
-            definite = _are_definite(matrix, hermitian, signed[:, :1], values[:, :1])
+            definite = _are_definite(matrix, signed[:, :1], values[:, :1], entries.dtype)
+            definite = list(map(and_, hermitian, definite))
         values = values if all(hermitian) else None
     if psd and not all(definite):
         raise ValueError(NOT_PSD)
@@ -134,10 +135,10 @@ def _are_hermitian(entries: Tensor, matrix: Matrix, psd: bool | None) -> list[bo
     return [error <= tolerance * peak for error, peak in zip(asymmetries, peaks, strict=True)]
 
 
-def _are_definite(matrix: Matrix, hermitian: list[bool], lows: Tensor, tops: Tensor) -> list[bool]:
+def _are_definite(matrix: Matrix, lows: Tensor, tops: Tensor, solver: torch.dtype) -> list[bool]:
     floors = storage_floor(matrix, torch.ones_like(tops), tops)
-    floors = floors.maximum(rounding_level(torch.float64, matrix.rows) * tops)
-    return list(map(and_, hermitian, (lows >= -NEGATIVE_FLOORS * floors)[:, 0].tolist()))
+    floors = floors.maximum(rounding_level(solver, matrix.rows) * tops)
+    return (lows >= -NEGATIVE_FLOORS * floors)[:, 0].tolist()
 
 
 def _is_too_fine(criterion: Criterion, top: float) -> bool:

@@ -133,6 +133,14 @@ class BlockLanczos:
         known = ritz.coordinates.shape[-1]
         return self._basis[:, :known].mT @ ritz.coordinates[..., :count]
 
+    def powered_vectors(self, ritz: Ritz, count: int) -> Tensor:
+        """Orthonormal columns that span their products with the operator, which are at hand."""
+        last = ritz.coordinates[:, -self._pending.shape[-1] :, :count]
+        values = ritz.values[:, None, :count].to(last.dtype)
+        images = self.vectors(ritz, count) * values + self._pending @ (self._triangle @ last)
+        basis: Tensor = torch.linalg.qr(images).Q
+        return basis
+
 
 def _factored(block: Tensor) -> tuple[Tensor, Tensor]:
     if block.numel() >= _CHOLESKY_ELEMENTS and (factors := _by_cholesky(block)):

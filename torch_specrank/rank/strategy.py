@@ -5,9 +5,7 @@ from typing import Literal, get_args
 
 from ..arguments import check_choice, checked_count
 from ..density.chebyshev import DAMPINGS, Damping
-from ..density.kpm import kpm_measure
-from ..density.lanczos import lanczos_measure
-from ..density.spectral_density import DEGREE, PROBES
+from ..density.spectral_density import PROBES
 from ..operators.base import Matrix
 from ..operators.hermitian import (
     NOT_PSD,
@@ -20,6 +18,7 @@ from ..operators.hermitian import (
     survey,
 )
 from ..rules.criterion import Criterion
+from .adaptive import Sampler, solve_adaptively
 from .block_lanczos import WIDTH, NoGapInSightError, Run, solve_by_blocks
 from .deflated import default_budget, solve_deflated
 from .dense import dense_cost, solve_dense
@@ -68,7 +67,10 @@ def solve(
     is_small = may_be_exact and dense_cost(matrix) <= slow_run
     if settings.method == "exact" or (is_small and not is_worth_trying(matrix, criterion, gain)):
         return _densely(matrix, criterion, settings, context)
-    starts_block = settings.method in ("auto", "block") and matrix.rows == matrix.cols
+    is_fixed = settings.method in ("kpm", "lanczos") and (
+        settings.degree or not criterion.seeks_gap
+    )
+    starts_block = not is_fixed and matrix.rows == matrix.cols
     op = hermitian_operator(matrix, settings.psd, context, WIDTH if starts_block else SURVEY_PROBES)
     while True:
         try:
@@ -108,14 +110,13 @@ def _iterate(
     op: HermitianOperator, summarizer: Summarizer, settings: Settings, may_be_exact: bool
 ) -> Solution | None:
     """The solution, or ``None`` where a dense solver is now the quickest way to a sure one."""
-    degree, probes = settings.degree or DEGREE, settings.probes or PROBES
-    if settings.method == "kpm":
-        return Counts(kpm_measure(op, degree, probes, settings.damping), op, summarizer).solution()
-    if settings.method == "lanczos":
-        return Counts(lanczos_measure(op, degree, probes), op, summarizer).solution()
-
     budget = settings.max_matvecs or default_budget(op)
     capacity = min(columns_within(op, settings.max_memory), budget)
+    if settings.method in ("kpm", "lanczos"):
+        sampler = Sampler(settings.method, settings.probes or PROBES, settings.damping)
+        if settings.degree is None:
+            return solve_adaptively(op, summarizer, sampler, capacity, budget)
+        return Counts(sampler.measure(op, settings.degree), op, summarizer).solution()
     if settings.method == "block":
         width = max(2, settings.probes or WIDTH)
         capacity = min(capacity, settings.degree * width if settings.degree else 2048)

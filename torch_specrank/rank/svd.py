@@ -116,6 +116,8 @@ def _krylov_basis(
         held = kept
     # Values near the floor of the Gram matrix are still sharp in the matrix itself.
     blurred = bool((kept[:, -1:] < 1e3 * floor).any())
+    if steps:  # no product is left unused, and all vectors stay, since few steps can't rank them
+        return lanczos.powered_vectors(ritz, width), 2 * blurred
     return lanczos.vectors(ritz, width if blurred else max(rank, 1)), 2 * blurred
 
 

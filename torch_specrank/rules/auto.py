@@ -103,7 +103,7 @@ def _rest_is_white(rank: int, spectrum: Spectrum) -> bool:
 def _ends_a_decay(gap: Step, spectrum: Spectrum) -> bool:
     """Smooth curves decay until they meet the noise of their last digit, with no wider a step."""
     values = spectrum.values
-    if gap.rank >= len(values) or gap.above >= NEGLIGIBLE * spectrum.length * values[1]:
+    if len(values) < 2 or gap.above >= NEGLIGIBLE * spectrum.length * values[1]:
         return False  # and the trace, which may take a density, is not needed
     negligible = gap.above < NEGLIGIBLE * spectrum.rests[1]
     above = (step.width for step in spectrum.steps if step.rank < gap.rank)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .notices import caller_level
+from ..arguments import caller_level
 from .state import outside_graphs
 
 _LOST = (

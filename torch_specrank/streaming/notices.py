@@ -1,10 +1,10 @@
 """The warnings of a stream, each of which it gives once."""
 
-import inspect
 import warnings
 from dataclasses import dataclass, field
 
-_LIBRARIES = ("torch_specrank.", "torch.", "sklearn.")
+from ..arguments import caller_level
+
 TEXTS = {
     "cap": "The rank has reached max_rank={max_rank}; raise max_rank to follow it on.",
     "skipping": (
@@ -42,14 +42,6 @@ class Notices:
             self.given.add(topic)
             category = MaxRankWarning if topic == "cap" else UserWarning
             warnings.warn(text.format(**facts), category, stacklevel=caller_level())
-
-
-def caller_level() -> int:
-    """The ``stacklevel`` of the user's own code."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def silent_on_precision() -> Notices:

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...density.spectral_density import DEGREE
 from ...operators.columns import varies
 from ...operators.dense import Dense
 from ...operators.hermitian import SolverContext
@@ -23,14 +24,13 @@ from ..pace import Costs, Solve
 from ..weights import Weights
 from .base import Covariance
 from .orthogonal import WHOLE_SHARE, descending_eigenpairs
-from .scatter import add_batch, clear_noise, hermitian
+from .scatter import NARROW, add_batch, clear_noise, hermitian
 from .solvers import FRESH_DIRECTIONS, graded_eigenpairs, subspace_iteration
 from .summary import OFFSET_ERROR, UNSETTLED, Summary
 from .width import CHEAP_WIDTH, LEAST_SPARE, OVER_NOISE, fitting, width_for
 
 #: Up to this many features the dense solver is the one that ``method="auto"`` runs.
 MOST_DENSE = 2048
-_SMALL = 256  # features, up to which all is done in double precision, and by eigh when it counts
 _GRADED = 1e4  # floors of eigh, under which a column's variance calls for the graded solver
 _QUICK_SLACK = 0.1  # the share by which a rank without a gap may drift before the solver runs
 
@@ -99,7 +99,7 @@ class FullCovariance(Covariance):
         self._has_run = True
         if is_iterative or (self.options.method == "auto" and self._features > MOST_DENSE):
             return self._by_products()
-        is_exact = self.options.method == "exact" or self._features <= _SMALL
+        is_exact = self.options.method == "exact" or self._features <= NARROW
         return self._by_dense_solver(is_exact and self._wants_components)
 
     def components(self, ranks: list[int] | None) -> Eigenpairs | None:
@@ -135,7 +135,7 @@ class FullCovariance(Covariance):
     @property
     def _is_small(self) -> bool:
         """Whether ``eigh`` is as quick as subspace steps. On a device it also waits less often."""
-        return self._features <= (CHEAP_WIDTH if self.buffers.basis.is_cpu else _SMALL)
+        return self._features <= (CHEAP_WIDTH if self.buffers.basis.is_cpu else NARROW)
 
     @property
     def _wants_components(self) -> bool:
@@ -146,7 +146,7 @@ class FullCovariance(Covariance):
     @property
     def _products(self) -> torch.dtype:
         dtype, is_fine = self.buffers.basis.dtype, self.options.criterion.question == "numerical"
-        return double_dtype(dtype) if self._features <= _SMALL or is_fine else dtype
+        return double_dtype(dtype) if is_fine else dtype
 
     @cached_property
     def _variances(self) -> Tensor:
@@ -170,7 +170,10 @@ class FullCovariance(Covariance):
     def _matrix(self) -> Tensor:
         """The covariance, in single precision where that loses nothing."""
         buffers, dtype = self.buffers, self._products
-        if not is_double(dtype) and is_free_to_read(buffers.basis):
+        if self._features <= NARROW:
+            is_rough = is_free_to_read(buffers.basis) and (self._rough_share >= 0.5).all()
+            dtype = dtype if is_rough else double_dtype(dtype)
+        elif not is_double(dtype) and is_free_to_read(buffers.basis):
             # As `scatter.py` asks of a batch: the noise must stand clear of the rounding error.
             noise = (buffers.trace - buffers.eigenvalues.sum(-1)) / self._features
             is_clear = (noise > clear_noise(dtype) * self._diagonal.sum(-1)) & (buffers.width > 0)
@@ -241,6 +244,10 @@ class FullCovariance(Covariance):
         # The rules take their floor and the rows' weights from a summary, however short.
         firsts = self._summaries(self._diagonal.amax(-1, keepdim=True))
         sums = torch.stack([self.buffers.weight, self.buffers.squared_weight], -1).view(-1, 2)
+        # The PCA that follows sharpens the count, so the paper's degree will do.
+        settings = Settings(
+            options.method, DEGREE if options.method in ("kpm", "lanczos") else None
+        )
         matrices, runs = self._matrix.view(streams, self._features, -1), []
         for matrix, first, (total, squares) in zip(matrices, firsts, sums.tolist(), strict=True):
             dense, context = Dense(matrix * first.scale.units[0]), self._context(0)
@@ -249,7 +256,7 @@ class FullCovariance(Covariance):
             dense.rounding = sums.new_full((1,), first.spectrum.floor)
             facts = {"n_samples": self.status.rows, "stream_weights": (total, squares)}
             criterion = replace(options.criterion, **facts)  # type: ignore[arg-type]
-            found = solve(dense, criterion, Settings(options.method), context)
+            found = solve(dense, criterion, settings, context)
             runs.append((Solution(found.answers, found.spectra, found.scale), context.matvecs))
         # The PCA's own values will be counted, and searched for a gap.
         ranks = [max(round(run.answers[0].amount) for run, _ in runs), *self.status.ranks]
@@ -277,7 +284,7 @@ class FullCovariance(Covariance):
 
     def _is_unchanged(self, summary: Summary, earlier: int) -> bool:
         change = abs(self._quick_rank(summary, earlier) - earlier)
-        if not change or change > _QUICK_SLACK * earlier or self._features <= 2 * _SMALL:
+        if not change or change > _QUICK_SLACK * earlier or self._features <= 2 * NARROW:
             return not change
         return counted(self.options.criterion, summary)[1] not in ("gap", "zeros")
 

@@ -19,6 +19,9 @@ _LEAST_PIECE = 512  # rows; the product of fewer costs as much to add as to make
 # batch show whether single precision would do.
 _FEW_ROWS = 32
 _CLEAR_FLOORS = 10
+#: Up to this many features, single precision is only for batches that are seen to allow it ...
+NARROW = 256
+_LEAST_NARROW_WORK = 2**22  # ... and that take this many multiplications
 
 Weighed = tuple[Tensor, Tensor | None]
 
@@ -75,12 +78,12 @@ def add_batch(
     sums = [buffers.scatter, buffers.rough_trace]
     parts = sums if group is None else [torch.zeros_like(each) for each in sums]
     for piece, weights in only or pieces():
-        dtype = products if _may_round(piece, products) else double_dtype(products)
-        piece = piece.to(torch.promote_types(piece.dtype, dtype))
-        piece = piece - center.to(piece.dtype)
+        products = products if _may_round(piece, center, products) else double_dtype(products)
+        piece = piece.to(torch.promote_types(piece.dtype, products), copy=batch.origin is not None)
+        piece.sub_(center.to(piece.dtype))
         if weights is not None:
             piece.mul_(weights.sqrt().to(piece.real.dtype))
-        _add_products(parts[0], parts[1], piece.to(dtype))
+        _add_products(parts[0], parts[1], piece.to(products))
     if group is not None:
         for each, part in zip(sums, parts, strict=True):
             each.add_(summed(part, group))
@@ -131,15 +134,18 @@ def _age(buffers: Buffers, count: Tensor, rate: float, fade: Callable[[Tensor], 
     return added
 
 
-def _may_round(rows: Tensor, dtype: torch.dtype) -> bool:
+def _may_round(rows: Tensor, center: Tensor, dtype: torch.dtype) -> bool:
     """Whether the noise in ``rows`` stands clear of what products in ``dtype`` round away.
 
     The last pivots of a few rows' Gram matrix are what the strongest directions leave of a row.
     """
     count, features = rows.shape[-2:]
-    if count <= _FEW_ROWS or is_double(dtype) or not is_free_to_read(rows):
-        return count > _FEW_ROWS
-    few = rows[..., :: count // _FEW_ROWS, :][..., :_FEW_ROWS, :].to(double_dtype(dtype))
+    is_narrow = features <= NARROW
+    if count <= _FEW_ROWS or (is_narrow and rows.numel() * features < _LEAST_NARROW_WORK):
+        return False
+    if is_double(dtype) or not is_free_to_read(rows):
+        return not is_narrow
+    few = widened(rows[..., :: count // _FEW_ROWS, :][..., :_FEW_ROWS, :]) - center
     factor, failures = torch.linalg.cholesky_ex(few @ few.mH)
     noise = squared(factor.diagonal(0, -2, -1)).amin(-1) / features
     return not failures.any() and bool((noise > clear_noise(dtype) * _energy(rows) / count).all())

@@ -19,9 +19,9 @@ def kpm_measure(
     sketch = lanczos_measure(op, _BOUND_STEPS, 1)
     lowest, top = sketch.lowest, sketch.top
     start, end = lowest, top
-    if op.deflated is not None:  # its zeros, and their rounding errors, must lie inside
+    if op.deflated is not None:  # what is left may be rounding error, which must lie inside
         reach = 2 * op.floor(top)
-        start, end = lowest.minimum(-reach), top.maximum(reach)
+        start, end = lowest - reach, top + reach
     margin = torch.full_like(top, _MARGINS[0])
     for wider in _MARGINS[1:]:
         padding = margin * (end - start)

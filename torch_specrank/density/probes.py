@@ -32,6 +32,10 @@ def probe_groups(
         probes = _signs(op, (matrix.batch, op.size, min(width, count - start)))
         if deflated is not None:
             probes -= deflated @ (deflated.mH @ probes)
+            # Each then counts exactly the values that are left.
+            left = op.size - torch.linalg.matrix_norm(deflated, keepdim=True).square().round()
+            lengths = torch.linalg.vector_norm(probes, dim=-2, keepdim=True)
+            probes *= left.sqrt() / lengths.clamp_min(1e-20)
         yield probes
 
 

@@ -14,6 +14,7 @@ from .gram import Gram
 from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level, squared
 
 _SAFE_MAGNITUDE = 2.0**12
+_PROJECTION_COST = 0.25  # for each entry of the vectors
 SURVEY_PROBES = 4
 NEGATIVE_FLOORS = 20  # a negative eigenvalue within this many floors is rounding error
 NOT_FINITE = (
@@ -141,17 +142,19 @@ class _PartlySquared(Matrix):
 
 
 class _Deflated(Matrix):
-    """``(1 - V Vᴴ) A (1 - V Vᴴ)``, which beside the eigenvectors ``V`` is ``A`` itself."""
+    """``P A P + level (1 - P)``, where ``P = 1 - V Vᴴ`` leaves out the eigenvectors ``V``."""
 
     hermitian = True
 
-    def __init__(self, inner: Matrix, vectors: Tensor) -> None:
-        super().__init__(inner.shape, inner.dtype, inner.device, inner.cost)
-        self.inner, self.vectors = inner, vectors
+    def __init__(self, inner: Matrix, vectors: Tensor, level: Tensor) -> None:
+        cost = inner.cost + _PROJECTION_COST * vectors[0].numel()
+        super().__init__(inner.shape, inner.dtype, inner.device, cost)
+        self.inner, self.vectors, self.level = inner, vectors, level.to(inner.dtype)[..., None]
 
     def matmul(self, block: Tensor) -> Tensor:
-        image = self.inner.matmul(block - self.vectors @ (self.vectors.mH @ block))
-        return image.sub_(self.vectors @ (self.vectors.mH @ image))
+        along = self.vectors.mH @ block
+        image = self.inner.matmul(block.baddbmm(self.vectors, along, alpha=-1))
+        return image.baddbmm_(self.vectors, self.vectors.mH @ image - self.level * along, alpha=-1)
 
     rmatmul = matmul
 
@@ -246,11 +249,11 @@ class HermitianOperator:
     def widened(self) -> "HermitianOperator":
         return replace(self, source=self.source.widened(), surveyed=None, is_fine=True)
 
-    def without(self, vectors: Tensor, top: Tensor) -> "HermitianOperator":
-        """With zeros for the eigenvalues of these orthonormal or zero columns."""
+    def without(self, vectors: Tensor, top: Tensor, level: Tensor) -> "HermitianOperator":
+        """With ``level`` for the eigenvalues of these orthonormal or zero columns."""
         rest = copy(self)
         rest.deflated, rest._top = vectors.to(self.matrix.dtype), top
-        rest.matrix = _Deflated(self.matrix, rest.deflated)
+        rest.matrix = _Deflated(self.matrix, rest.deflated, level)
         return rest
 
     def _stored_floor(self, top: Tensor) -> Tensor:

@@ -26,8 +26,9 @@ from .solution import Solution, Summarizer
 
 _RESOLVED_RANGE = 25.0  # of the top over the median, in which 50 products a probe show a gap
 _MOST_DOUBLINGS = 2
+_BUDGET_NANOSECONDS = 1e10
 _LEAST_COLUMNS, _MOST_COLUMNS = 4 * WIDTH, 32 * WIDTH
-_COLUMNS_A_COST = 30.0  # projecting so many out costs four products, for each ns that a row takes
+_COLUMNS_A_COST = 30.0  # projecting so many out costs a few products, for each ns of a row
 _COUPLING = 1e-3  # the share of the median by which deflating a Ritz vector may move the rest
 # The polynomial's error, as shares of the count: that the paper's degree may leave above a given
 # threshold, and that a higher degree aims for.
@@ -60,17 +61,23 @@ class _Deflation(NamedTuple):
 
 
 def solve_adaptively(
-    op: HermitianOperator, summarizer: Summarizer, sampler: Sampler, columns: int, budget: int
+    op: HermitianOperator,
+    summarizer: Summarizer,
+    sampler: Sampler,
+    columns: int,
+    budget: int | None,
 ) -> Solution:
-    """``columns`` caps the deflating basis, and ``budget`` the products beyond the paper's."""
+    """``columns`` caps the deflating basis, and ``budget`` the products that settle the count."""
     criterion, context = summarizer.criterion, op.context
     if not criterion.seeks_gap:
         counts = Counts(sampler.measure(op, DEGREE), op, summarizer)
         if not (criterion.has_tolerance or criterion.share) or _blur(counts) <= _USELESS:
             return counts.solution()
     affordable = max(_LEAST_COLUMNS, int(_COLUMNS_A_COST * op.matrix.cost / op.size))
-    columns = min(columns, affordable, _MOST_COLUMNS, op.size // 2, (budget - context.matvecs) // 3)
+    share = (budget - context.matvecs) // 3 if budget else columns
+    columns = min(columns, affordable, _MOST_COLUMNS, op.size // 2, share)
     deflation, earlier = _deflate(op, summarizer, columns), None
+    budget = budget or int(_BUDGET_NANOSECONDS / (op.matrix.batch * deflation.rest.matrix.cost))
     for doublings in range(_MOST_DOUBLINGS + 1):
         before, measure = context.matvecs, sampler.by_products(deflation.rest, DEGREE << doublings)
         if deflation.known is not None:
@@ -122,7 +129,7 @@ def _deflate(op: HermitianOperator, summarizer: Summarizer, columns: int) -> _De
     if not (count := int(is_known.sum(-1).max())):
         return _Deflation(op, op, None, ratio)
     is_known = is_known[:, :count]
-    rest = op.without(lanczos.vectors(ritz, count) * is_known[:, None], top)
+    rest = op.without(lanczos.vectors(ritz, count) * is_known[:, None], top, median)
     return _Deflation(
         op, rest, GaussMeasure(op.size, None, ritz.values[:, :count], is_known), ratio
     )

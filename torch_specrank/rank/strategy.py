@@ -115,7 +115,7 @@ def _iterate(
     if settings.method in ("kpm", "lanczos"):
         sampler = Sampler(settings.method, settings.probes or PROBES, settings.damping)
         if settings.degree is None:
-            return solve_adaptively(op, summarizer, sampler, capacity, budget)
+            return solve_adaptively(op, summarizer, sampler, capacity, settings.max_matvecs)
         return Counts(sampler.measure(op, settings.degree), op, summarizer).solution()
     if settings.method == "block":
         width = max(2, settings.probes or WIDTH)

@@ -1,4 +1,5 @@
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -166,3 +167,21 @@ def test_a_rank_is_taken_wherever_an_integer_is(form):
 def test_nothing_else_is_taken_for_a_rank(rank):
     with pytest.raises(ValueError, match="must be an integer"):
         sr.randomized_svd(torch.eye(5), rank)
+
+
+def test_the_gram_matrix_of_bytes_answers_as_their_floats_do():
+    generator = torch.Generator().manual_seed(0)
+    mixing = torch.rand(6, 300, generator=generator)
+    X = torch.rand(2000, 6, generator=generator) @ mixing * 40
+    X = (X + 9 * torch.rand(X.shape, generator=generator)).byte()
+    shares = torch.linalg.eigvalsh(X.double().T.cov()).flip(0)
+    expected = (shares.cumsum(0) < 0.9 * shares.sum()).sum() + 1
+    assert int(sr.estimate_rank(sr.gram(X, center=True), variance=0.9)) == expected
+
+
+def test_a_gram_operator_frees_its_rows_at_once():
+    """Left to the collector, it also kept a process group alive, which aborted at exit."""
+    operator = sr.gram(torch.randn(50, 5))
+    alive = weakref.ref(operator)
+    del operator
+    assert alive() is None

@@ -173,6 +173,7 @@ class _GramOperator(Operator):
             self._product, matrix.cols, dtype=matrix.result_dtype, device=matrix.result_device
         )
         self._matrix = matrix
+        del self.matmul  # a cycle would keep the rows, and a destroyed process group, alive
 
     @property
     def shape(self) -> torch.Size:
@@ -183,6 +184,8 @@ class _GramOperator(Operator):
         flat = block.to(self._matrix.device).to(self._matrix.dtype).expand(shape)
         product = self._matrix.matmul(flat.reshape(-1, *shape[-2:]))
         return product.reshape(shape).to(self.dtype).to(self.device)
+
+    matmul = _product
 
     def _as_matrix(self) -> Matrix:
         return self._matrix

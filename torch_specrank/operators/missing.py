@@ -12,7 +12,6 @@ from .deterministic import running_sum
 from .hermitian import NOT_FINITE
 from .panels import gram_of_tiles
 from .precision import (
-    SHARP_FLOORS,
     cast_as,
     double_dtype,
     gram_error,
@@ -26,6 +25,7 @@ from .sparse import Sparse, csr_tensor
 
 _RAREST_PAIR = 0.25  # of the usual number of common rows; rarer pairs are shrunk towards zero
 _LIFT = 3.0  # times the most negative eigenvalue, which puts a band about zero at 2 to 4 times it
+_REAL_FLOORS = 4  # of rounding error, beyond which a value is the data's own
 _LEAST_SINGLE = 1e-25  # an eigenvalue that underflow in float32 has not touched
 _NOTHING_PRESENT = "Every entry of the matrix is missing (NaN or masked); it needs some numbers."
 
@@ -125,7 +125,7 @@ def _pairwise_eigenpairs(
 ) -> tuple[Tensor, Tensor, float]:
     """Ascending values in float64, their vectors, and the usual number of pairs behind an entry.
 
-    Single precision serves if its rounding is far under the least value, or the estimate's error.
+    Single precision serves if its rounding is under the least value, or the estimate's error.
     """
     double = double_dtype(data.dtype)
     may_be_single = not rounds_products(data.result_device)
@@ -136,7 +136,7 @@ def _pairwise_eigenpairs(
         if not gram.isfinite().all():
             continue
         values, vectors = torch.linalg.eigh(gram)
-        sharp = (SHARP_FLOORS * gram_error(dtype) * values[:, -1]).clamp_min(_LEAST_SINGLE)
+        sharp = (_REAL_FLOORS * gram_error(dtype) * values[:, -1]).clamp_min(_LEAST_SINGLE)
         if is_double(dtype) or (values[:, 0].abs() >= sharp).all():
             return values.double(), vectors, float(usual.min())
     raise ValueError(NOT_FINITE)

@@ -1,4 +1,4 @@
-"""TF32, and devices that can't work."""
+"""Products in TF32."""
 
 import pytest
 import torch
@@ -68,37 +68,14 @@ def test_densities_and_streams_in_tf32():
             assert pca.rank == 8
 
 
-class OnMPS(torch.Tensor):
-    """Says that it lies on Apple's GPU."""
-
-    device = torch.device("mps")
-
-
-def on_mps(model):
-    for layer in model.modules():
-        for name, value in list(layer.named_parameters(recurse=False)):
-            setattr(layer, name, nn.Parameter(value.detach().as_subclass(OnMPS)))
-    return model
-
-
-ROWS, IMAGES = (torch.rand(shape).as_subclass(OnMPS) for shape in [(8, 8), (4, 1, 32, 32)])
-CALLS = {
-    "rank": lambda: sr.estimate_rank(ROWS),
-    "operator": lambda: sr.estimate_rank(sr.Operator(abs, 8, device="mps")),
-    "density": lambda: sr.spectral_density(ROWS),
-    "svd": lambda: sr.randomized_svd(ROWS),
-    "gram": lambda: sr.gram(ROWS),
-    "new stream": lambda: sr.StreamingPCA(8, device="mps"),
-    "batch": lambda: sr.AdaptiveRank(8).update(ROWS),
-    "moved stream": lambda: sr.StreamingPCA(8)._apply(lambda state: state.as_subclass(OnMPS)),
-    "video": lambda: sr.BackgroundSubtractor()(IMAGES),
-    "faces": lambda: sr.Eigenfaces().fit(IMAGES),
-    "monitor": lambda: sr.RankMonitor(on_mps(nn.Linear(8, 8))),
-    "compress": lambda: sr.compress(on_mps(nn.Linear(8, 8)), torch.rand(8, 8)),
-}
-
-
-@pytest.mark.parametrize("name", CALLS)
-def test_mps_gets_one_clear_line(name):
-    with pytest.raises(ValueError, match=r"^Apple's MPS has no float64[^\n]*cpu"):
-        CALLS[name]()
+def test_tf32_is_switched_back_on():
+    X = planted.spiked(300, 1000, 8).float()
+    torch.set_float32_matmul_precision("high")
+    try:
+        sr.estimate_rank(X), sr.StreamingPCA(300).update(X)
+        with pytest.raises(ValueError, match="NaN"):
+            sr.estimate_rank(X * torch.nan)
+        assert torch.get_float32_matmul_precision() == "high"
+        assert torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")

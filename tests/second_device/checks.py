@@ -1,13 +1,14 @@
 """Every module gives the CPU's answers on a second device, and streams seldom wait for it.
 
-The device is simulated, unless ``SPECRANK_DEVICE`` names a real one. Either runs in deterministic
-mode.
+The device is a simulated GPU, unless ``SPECRANK_DEVICE`` is ``simulated-mps`` or names a real one.
+Each runs in deterministic mode.
 """
 
 import copy
 import os
 from contextlib import nullcontext
 
+import peft
 import pytest
 import torch
 from torch import nn
@@ -15,13 +16,17 @@ from torch import nn
 import torch_specrank as sr
 from benchmarks import planted
 from tests.second_device.simulator import simulated, waits
+from tests.tiny_models import batches_for, tiny
+from torch_specrank import hf
 
 ROWS = planted.spiked(200, 1280, 5, 3).float() + 2
 EXTRAS = [{}, {"half_life": 500, "whiten": True}, {"scale": True}, {"steady": True}]
 
 
-REAL = os.environ.get("SPECRANK_DEVICE")
-counts_waits = pytest.mark.skipif(bool(REAL), reason="only the simulator counts waits")
+NAME = os.environ.get("SPECRANK_DEVICE")
+LIKE_MPS = NAME == "simulated-mps"
+REAL = None if LIKE_MPS else NAME
+counts_waits = pytest.mark.skipif(bool(NAME), reason="waits are counted on the simulated GPU")
 
 
 @pytest.fixture
@@ -29,7 +34,7 @@ def sim():
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     torch.use_deterministic_algorithms(True)
     torch.utils.deterministic.fill_uninitialized_memory = bool(REAL)
-    with nullcontext(torch.empty(0, device=REAL).device) if REAL else simulated() as device:
+    with nullcontext(torch.empty(0, device=REAL).device) if REAL else simulated(LIKE_MPS) as device:
         yield device
 
 
@@ -54,6 +59,17 @@ def test_the_simulator_sees_waits_and_stray_tensors(sim):
             forbidden(0)
 
 
+@pytest.mark.skipif(not LIKE_MPS, reason="of the simulated MPS")
+def test_the_simulator_refuses_what_mps_lacks(sim):
+    x = torch.ones(3, 3, device=sim)
+    for double in (x.double, lambda: x.sum(dtype=torch.float64), lambda: x.cpu().double().to(sim)):
+        with pytest.raises(TypeError, match="float64"):
+            double()
+    for lacking in (torch.linalg.eigh, torch.linalg.qr, torch.special.airy_ai):
+        with pytest.raises(NotImplementedError):
+            lacking(x)
+
+
 @pytest.mark.parametrize("size", [1, 128])
 @pytest.mark.parametrize("extras", [*EXTRAS, {"allow_nan": True}], ids=str)
 @counts_waits
@@ -73,7 +89,7 @@ def test_an_eval_forward_never_waits(sim, covariance, extras):
     pca = sr.StreamingPCA(200, covariance=covariance, **extras)
     pca.update(ROWS)
     expected, rows = pca.eval()(ROWS), ROWS.to(sim)
-    assert waits_of(pca.to(sim), rows) == []
+    assert waits_of(pca.to(sim), rows) == [] or LIKE_MPS
     torch.testing.assert_close(pca(rows).cpu(), expected, atol=1e-4, rtol=1e-4)
 
 
@@ -142,6 +158,49 @@ def test_streams(sim, method):
     assert pca.reconstruct(rows).device == pca.explained_variance_ratio.device == sim
 
 
+@pytest.mark.parametrize("extras", [{"whiten": True}, {"allow_nan": True, "scale": True}], ids=str)
+def test_a_stream_in_a_network(sim, extras):
+    here, there = (nn.Sequential(sr.StreamingPCA(200, **extras)) for _ in range(2))
+    there.to(sim).half().float()
+    gradients = []
+    for model, device in ((here, "cpu"), (there, sim)):
+        model[0].update(ROWS.to(device), sample_weight=torch.linspace(1, 2, 1280).to(device))
+        rows = ROWS[:8].to(device, copy=True).requires_grad_()
+        model(rows).square().sum().backward()
+        gradients.append(rows.grad.cpu())
+    torch.testing.assert_close(*gradients, atol=0.01, rtol=0)  # the last rows may be waiting
+    for name in ("mean", "units", "components", "explained_variance", "leading_variances"):
+        assert getattr(there[0], name).device == sim
+    with torch.device("meta"):
+        empty = nn.Sequential(sr.StreamingPCA(200, **extras))
+    empty.to_empty(device=sim).load_state_dict(there.state_dict())
+    expected = there[0].transform(ROWS.to(sim)).cpu()
+    torch.testing.assert_close(empty[0].transform(ROWS.to(sim)).cpu(), expected)
+    torch.testing.assert_close(there.cpu()[0].transform(ROWS), expected, atol=1e-4, rtol=1e-4)
+    assert all(buffer.is_cpu for buffer in there.buffers())
+
+
+QUESTIONS = {
+    "many": (lambda X: X.view(40, 32, 200)[..., :16], {}),
+    "half": (torch.Tensor.half, {"center": True}),
+    "integers": (torch.Tensor.long, {"center": True, "rule": "signal"}),
+    "zeros": (lambda X: X[:, :9] @ X[:9], {"rule": "numerical"}),
+    "covariance": (lambda X: X.T @ X, {"variance": 0.9}),
+    "indefinite": (lambda X: X[:200] + X[:200].T, {"rtol": 0.1}),
+    "gram": (lambda X: sr.gram(X, center=True), {"method": "block"}),
+    "operator": (lambda X: sr.Operator(lambda V: X.T @ (X @ V), 200, device=X.device), {}),
+}
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_each_kind_of_matrix(sim, name):
+    make, options = QUESTIONS[name]
+    there, here = (sr.estimate_rank(make(X), **options) for X in (ROWS.to(sim), ROWS))
+    assert there.rank.tolist() == here.rank.tolist() and there.ranks.keys() == here.ranks.keys()
+    shown = (there.threshold, there.count, *there.interval, there.density.count(low=0.0))
+    assert all(each.device == sim for each in shown)
+
+
 @pytest.mark.parametrize("method", ["auto", "exact", "block", "lanczos", "kpm"])
 @pytest.mark.parametrize("extras", [{}, {"scale": True}, {"allow_nan": True}], ids=str)
 def test_ranks(sim, method, extras):
@@ -207,7 +266,7 @@ def test_a_monitor_waits_only_when_it_is_read(sim):
     model = nn.Sequential(nn.Conv2d(1, 24, 2), nn.Flatten(2), nn.Linear(81, 8)).to(sim)
     images = torch.randn(16, 1, 10, 10).to(sim)
     with sr.RankMonitor(model) as monitor:
-        assert waits_of(model, images) == waits_of(model, images) == []
+        assert waits_of(model, images) + waits_of(model, images) == [] or LIKE_MPS
     assert monitor.metrics()["rank/0"] == 4
 
 
@@ -217,8 +276,19 @@ def test_low_rank_layers(sim):
     smaller = sr.compress(copy.deepcopy(dense).to(sim), images.to(sim))
     assert isinstance(smaller[2], sr.LowRankLinear)
     assert (smaller(images.to(sim)).cpu() - dense(images)).norm() < 0.06 * dense(images).norm()
+    tuned = sr.compress(copy.deepcopy(dense).to(sim), images.to(sim), size=0.5, recover=2)
+    assert (tuned(images.to(sim)).cpu() - dense(images)).norm() < 0.5 * dense(images).norm()
     layer = sr.LowRankLinear.from_dense(dense[2].to(sim), 64)
     torch.testing.assert_close(layer.to_dense().weight.cpu(), dense[2].weight.cpu())
+
+
+def test_a_language_model(sim):
+    batches = [{name: ids.to(sim) for name, ids in each.items()} for each in batches_for("bert", 4)]
+    model = tiny("bert").to(sim)
+    smaller = sr.compress(model, batches, size=0.7, progress=False)
+    assert smaller.num_parameters() < 0.75 * model.num_parameters()
+    tuned = hf.add_lora(model, batches, peft.LoraConfig(r=4))
+    assert tuned(**batches[0]).last_hidden_state.device == sim
 
 
 def test_the_scheduler(sim):

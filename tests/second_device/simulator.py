@@ -2,7 +2,8 @@
 
 Like a GPU it refuses mixed devices, a CPU generator, ``.numpy()``, and in deterministic mode what
 CUDA forbids in any supported version of torch. It notes every wait: a value read back,
-a copy to or from the host, and a solver that checks its result.
+a copy to or from the host, and a solver that checks its result. ``like_mps``, it also refuses
+double precision, factorisations, and whatever else has no MPS kernel in this version of torch.
 """
 
 import inspect
@@ -12,6 +13,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 import torch
+import torchgen
+import yaml
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
@@ -25,6 +28,8 @@ _WAITING = {
 _COPIES = ("copy_", "_to_copy", "to")
 _TAKE_HOST_TENSORS = ("index", "index_put", "index_put_", "_has_compatible_shallow_copy_type")
 _generators = {}
+_NORMS = ("linalg_vector_norm", "linalg_matrix_norm", "linalg_norm", "linalg_vecdot")
+_is_like_mps = False
 
 
 @cache
@@ -138,6 +143,37 @@ def _is_unrepeatable(name, func, args):
     return func is torch.ops.aten.median.dim or name in ("kthvalue", "histc", "put_")
 
 
+@cache
+def _without_mps_kernel():
+    """By the table that torch's own kernels are generated from."""
+    table = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    entries = {
+        each["func"].split("(")[0]: each for each in yaml.load(table.read_text(), yaml.CSafeLoader)
+    }
+
+    def runs(entry):
+        keys = ",".join(entry.get("dispatch", {})).replace(" ", "").split(",")
+        if any(key == "MPS" or key.startswith("Composite") for key in keys):
+            return True
+        delegate = entry.get("structured_delegate")
+        return (
+            runs(entries[delegate])
+            if delegate
+            else keys == [""] and "ufunc_inner_loop" not in entry
+        )
+
+    return {name for name, entry in entries.items() if not runs(entry)}
+
+
+def _refuse_as_mps_would(func, results, computes):
+    if any(each.dtype in (torch.float64, torch.complex128) for each in results):
+        raise TypeError(f"{func} in {_caller()} makes float64, which MPS lacks.")
+    name = func.name().removeprefix("aten::")
+    is_factorisation = "linalg" in name and not name.startswith(_NORMS)
+    if computes and (is_factorisation or name in _without_mps_kernel()):
+        raise NotImplementedError(f"{func} in {_caller()} has no MPS kernel.")
+
+
 def _run(func, args, kwargs):
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     ours = {id(tensor.held): tensor for tensor in tensors if isinstance(tensor, Simulated)}
@@ -170,6 +206,10 @@ def _run(func, args, kwargs):
         if isinstance(result, torch.Tensor) and result.is_conj():  # a wrapper has no such bit
             result = result.clone()
 
+    if _is_like_mps and stays:
+        results = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
+        _refuse_as_mps_would(func, results if name != "copy_" else [*ours.values()], bool(ours))
+
     def wrapped(leaf):
         if func._schema.is_mutable and id(leaf) in ours:
             return ours[id(leaf)]
@@ -184,7 +224,7 @@ class _Mode(TorchDispatchMode):
 
 
 @contextmanager
-def simulated():
+def simulated(like_mps=False):
     """Yields the device. Some constructors go round the dispatcher, so they are replaced."""
     make_dense, make_csr = torch.tensor, torch.sparse_csr_tensor
 
@@ -201,6 +241,7 @@ def simulated():
         stack.enter_context(
             patch.multiple(torch, tensor=dense, sparse_csr_tensor=csr, Generator=_Generator)
         )
+        stack.enter_context(patch.dict(globals(), _is_like_mps=like_mps))
         device = _device()
         stack.enter_context(_Mode())
         yield device

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..layers.dense import Dense, weight_matrix
 from ..layers.low_rank import LowRank, factored
 from ..operators.deterministic import running_sum
+from ..operators.factorisations import orthonormal_columns
 from ..operators.precision import cast_as, compute_dtype, float64_device, gram_error, widened
 from .probing import GRADIENT_SCALE, LayerRows
 
@@ -26,7 +27,7 @@ class _Range:
     def __init__(self, weight: Tensor) -> None:
         self._basis = None
         if len(weight) > weight.shape[1]:
-            self._basis = torch.linalg.qr(weight.to(float64_device(weight.device))).Q.to(weight)
+            self._basis = orthonormal_columns(weight)
 
     def into(self, rows: Tensor) -> Tensor:
         return rows if self._basis is None else rows @ self._basis

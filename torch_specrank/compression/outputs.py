@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..layers.calibration import named_tensors
 from ..layers.padding import Tokens
-from ..operators.precision import compute_dtype
+from ..operators.precision import compute_dtype, hosted
 
 _CONSTANT = 1e-10  # of the energy; a variance under it is rounding
 
@@ -110,7 +110,7 @@ class Spread:
         self._samples: dict[int, _Sums] = {}  # by their number of dimensions
 
     def add(self, output: Output) -> None:
-        values, real = output.aligned()
+        values, real = map(hosted, output.aligned())
         self.entries += int(real.expand(values.shape).sum())
         self._energy += float(torch.linalg.vector_norm(values, dtype=torch.float64)) ** 2
         self._samples.setdefault(values.ndim, _Sums()).add(values, real)

@@ -15,7 +15,6 @@ from ..layers.calibration import (
     collected,
     default_forward,
     evaluating,
-    require_working_device,
 )
 from ..layers.dense import largest_useful_rank, parameter_count
 from ..layers.low_rank import LowRank
@@ -93,7 +92,6 @@ def compress(
     """
     _check_aim(tolerance, size)
     recover = checked_count("recover", recover, 0)
-    require_working_device(model)
     chosen = None if layers is None else named_layers(model, layers)
     with torch.inference_mode(False), torch.no_grad():
         batches = collected(batches)

@@ -11,7 +11,6 @@ from torch.utils.data import DataLoader, Dataset
 from ..arguments import checked_count
 from ..frames import as_images
 from ..operators.convert import as_tensor
-from ..operators.precision import require_float64
 from ..rules.criterion import Rule
 from ..streaming.notices import silent_on_precision
 from ..streaming.pca import StreamingPCA
@@ -102,7 +101,6 @@ class Eigenfaces(Stateful):
         """Learn from more images, given as to :meth:`fit`. A new label enrols a new person."""
         for batch, names in _batches(images, labels):
             if self.pca is None and batch.device.type != "cpu":
-                require_float64(batch.device)
                 self.to(batch.device)
             rows = self._rows(batch)
             if names is not None and rows.abs().amax() > _LARGEST_PIXEL:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..operators.precision import hosted, widened
 from ..streaming.pca import StreamingPCA
 
 _SHRINKAGE = 0.5
@@ -25,18 +26,18 @@ class FaceMetric:
 
     def __init__(self, images: Tensor, labels: Tensor, pca: StreamingPCA) -> None:
         spanned = min(int(pca.width), max(int(pca.samples_seen) - 1, 1))
-        self._basis = pca.basis[: pca.fixed_rank or max(pca.rank, min(spanned, _LEAST_EIGENFACES))]
-        self._mean = pca.mean
+        count = pca.fixed_rank or max(pca.rank, min(spanned, _LEAST_EIGENFACES))
+        self._basis, self._mean = pca.basis[:count].to(images.device), pca.mean
         parts = [self._split(part) for part in images.split(_IMAGES_AT_ONCE)]
         self._scores, self._outside = (torch.cat(field) for field in zip(*parts, strict=True))
-        self._whitening = _within_person_whitening(self._scores, labels)
+        self._whitening = _within_person_whitening(self._scores, hosted(labels))
         self._whitened = self._scores @ self._whitening
-        people = len(labels.unique())
+        people = len(hosted(labels).unique())
         evidence = people * (len(labels) - people)
         self._view = _FIRST_VIEW / evidence if evidence else _FARTHEST_VIEW
         self._outside_weight = (self._view + _LEAST_OUTSIDE) / (self._view + 1)
         contrast = self._mean.var(correction=0).clamp_min(_LEAST_CONTRAST) * len(self._mean)
-        self._height = self._view * contrast.double()
+        self._height = self._view * widened(contrast)
 
     def nearest(self, rows: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
         """The index of each row's nearest among the enrolled ``images``, and its distance."""
@@ -48,7 +49,7 @@ class FaceMetric:
         needed, places = shortlist.unique(return_inverse=True)
         centered = self._centered(rows)
         pixels = [centered @ self._centered(images[at]).T for at in needed.split(_IMAGES_AT_ONCE)]
-        beyond = torch.cat(pixels, 1) - scores @ self._scores[needed].T
+        beyond = widened(torch.cat(pixels, 1)) - scores @ self._scores[needed].T
         products = inside.gather(1, shortlist) + self._outside_weight * beyond.gather(1, places)
         own = own + self._outside_weight * outside
         others = others + self._outside_weight * self._outside
@@ -57,7 +58,8 @@ class FaceMetric:
         # Stretched to keep their range, and about their scale, from any height.
         small = (1 - cosines).clamp(0, 2)
         distances = small * (1 + self._view) / (1 + self._view * small / 2)
-        return shortlist.gather(1, best[:, None])[:, 0], distances.float()
+        nearest = shortlist.gather(1, best[:, None])[:, 0]
+        return nearest.to(rows.device), distances.float().to(rows.device)
 
     def _centered(self, rows: Tensor) -> Tensor:
         return rows.to(self._basis.dtype) - self._mean
@@ -65,8 +67,8 @@ class FaceMetric:
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The scores, and the squared length of what the eigenfaces leave out."""
         centered = self._centered(rows)
-        scores = (centered @ self._basis.T).double()
-        return scores, (centered.square().sum(1) - scores.square().sum(1)).clamp_min(0)
+        scores = widened(centered @ self._basis.T)
+        return scores, (widened(centered.square().sum(1)) - scores.square().sum(1)).clamp_min(0)
 
 
 def _within_person_whitening(scores: Tensor, labels: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from peft import LoraConfig, PeftModel, get_peft_model
 from torch import nn
 
 from ..layers.adapters import adapters_of, check_resizable
-from ..layers.calibration import Forward, collected, default_forward, require_working_device
+from ..layers.calibration import Forward, collected, default_forward
 from ..layers.input_spectra import input_spectra, share_ranks
 from ..scheduling.gradient_statistics import rank_cost
 
@@ -52,7 +52,6 @@ def add_lora(
     if hasattr(model, "peft_config"):
         raise ValueError("The model has adapters already; merge or unload them first.")
     check_resizable(config)
-    require_working_device(model)
     batches, config = collected(batches), copy.deepcopy(config)
     if config.init_lora_weights in ("eva", False):  # the layers must start unchanged
         config.init_lora_weights, config.eva_config = True, None

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..operators.precision import require_float64
 from .eager import eagerly, unfused_attention
 
 Item = TypeVar("Item")
@@ -76,11 +75,6 @@ def collected(batches: Iterable[Any]) -> list[Any]:
     if not kept:
         raise ValueError("There are no batches; ranks are chosen from sample inputs.")
     return kept
-
-
-def require_working_device(model: nn.Module) -> None:
-    for device in {value.device for value in model.parameters()}:
-        require_float64(device)
 
 
 @contextmanager

@@ -116,7 +116,7 @@ def resize_parameter(parameter: nn.Parameter, value: Tensor) -> None:
     # the dtype changes.
     dtype, device = parameter.dtype, parameter.device
     parameter.grad = None
-    other = torch.float64 if dtype != torch.float64 else torch.float32
+    other = torch.float16 if dtype != torch.float16 else torch.float32
     parameter.data = torch.empty(0, dtype=other, device=device)
     parameter.data = value.detach().to(device, dtype, copy=True).contiguous()
 

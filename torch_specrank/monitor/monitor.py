@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from ..arguments import checked_count
 from ..layers.activations import as_rows, has_weight_matrix
-from ..layers.calibration import require_working_device
 from ..layers.eager import eagerly
 from ..layers.padding import Tokens
 from ..legacy import upgraded
@@ -59,7 +58,6 @@ class RankMonitor:
     ) -> None:
         every = checked_count("every", every)
         max_rows = checked_count("max_rows", max_rows)
-        require_working_device(model)
         self._options = {"max_rank": max_rank, "skip_invalid": True, **options}
         AdaptiveRank(1, **self._options)  # so that a wrong option fails here, not in a hook
         modules = dict(model.named_modules())

@@ -50,11 +50,23 @@ def float64_device(device: torch.device) -> torch.device:
     return device if has_float64(device) else HOST
 
 
+def hosted(tensor: Tensor) -> Tensor:
+    """On the host, if its own device has no float64."""
+    return tensor if tensor.is_cpu else tensor.to(float64_device(tensor.device))
+
+
+def delivered(tensor: Tensor, device: torch.device) -> Tensor:
+    """A result on ``device``, in single precision if that has no other."""
+    if tensor.device == device:
+        return tensor
+    if is_double(tensor.dtype) and not has_float64(device):
+        tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
+    return tensor.to(device)
+
+
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """``tensor.to(dtype)``, on the host if its own device lacks that dtype."""
-    if tensor.is_cpu or not is_double(dtype):
-        return tensor.to(dtype)
-    return tensor.to(float64_device(tensor.device)).to(dtype)
+    return (hosted(tensor) if is_double(dtype) else tensor).to(dtype)
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -87,14 +99,6 @@ def rounding_level(dtype: torch.dtype, size: int) -> float:
 def gram_error(dtype: torch.dtype) -> float:
     """The share of the top eigenvalue by which any other may err, if all work is in ``dtype``."""
     return FLOOR_EPSILONS * torch.finfo(dtype).eps
-
-
-def require_float64(device: torch.device) -> None:
-    if device.type == "mps":
-        raise ValueError(
-            "Apple's MPS has no float64, which torch_specrank needs; "
-            'move the data and the model to "cpu".'
-        )
 
 
 def rounds_products(device: torch.device) -> bool:

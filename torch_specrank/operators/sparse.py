@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .base import ColumnMoments, Matrix
 from .dense import storage_rounding
-from .precision import compute_dtype, double_dtype, float64_device
+from .precision import compute_dtype, double_dtype, hosted
 
 _COST_PER_ENTRY = 0.25
 _COST_PER_ROW = 1.0
@@ -60,7 +60,7 @@ class Sparse(Matrix):
     holds_entries = True
 
     def __init__(self, tensor: Tensor, shape: tuple[int, ...] | None = None) -> None:
-        csr = _block_diagonal(tensor.detach().to(float64_device(tensor.device)))
+        csr = _block_diagonal(hosted(tensor.detach()))
         dtype = compute_dtype(tensor.dtype)
         shape = shape or tuple(tensor.shape)
         entries = csr.values().numel() / math.prod(shape[:-2])

@@ -1,8 +1,8 @@
 """What a layer's gradient holds outside both of its factors."""
 
-import torch
 from torch import Tensor
 
+from ..operators.factorisations import orthonormal_columns
 from ..rank.estimate import estimate_rank
 from ..rank.svd import randomized_svd
 from .gradient_statistics import GradientStatistics
@@ -22,10 +22,10 @@ class GradientSignal:
         self._floor = _ROUNDING * float(halves.norm())
         self._free_outputs, self._free_inputs = halves.shape[1], down.shape[1] - len(down)
         if not statistics.is_sketched:
-            left = torch.linalg.qr(up).Q
+            left = orthonormal_columns(up)
             halves = halves - left @ (left.T @ halves)
             self._free_outputs -= len(down)
-        right = torch.linalg.qr(down.T).Q
+        right = orthonormal_columns(down.T)
         self._halves = halves - halves @ right @ right.T
 
     def directions(self, count: int) -> Tensor:

@@ -14,6 +14,7 @@ from torch.utils.hooks import RemovableHandle
 from ..layers.activations import as_rows
 from ..layers.adapters import Adapter
 from ..layers.low_rank import LowRank, LowRankConv
+from ..operators.factorisations import orthonormal_columns
 from ..operators.gram import summed
 from ..operators.precision import without_autocast
 
@@ -61,7 +62,7 @@ class GradientSums:
         if isinstance(layer, Adapter) and is_large and layer.rank < _SKETCHED_OUTPUTS:
             generator, outputs = torch.Generator(up.device).manual_seed(seed), _SKETCHED_OUTPUTS
             drawn = up.new_empty(len(up), outputs).normal_(generator=generator)
-            self._sketch = torch.linalg.qr(torch.cat([up, drawn], 1)).Q[:, layer.rank :]
+            self._sketch = orthonormal_columns(torch.cat([up, drawn], 1))[:, layer.rank :]
         self.gradients, self.rows = up.new_zeros(2, outputs, layer.fan_in), up.new_zeros(())
         self.activity, self.sensitivity = up.new_zeros(2, layer.rank, layer.rank).unbind()
         self.is_open, self.calls = True, 0

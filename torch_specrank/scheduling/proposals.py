@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..layers.adapters import Adapter
 from ..operators.deterministic import running_sum
+from ..operators.factorisations import pseudo_inverse
+from ..operators.precision import cast_as, widened
 from ..rules.gaps import LARGEST_RANK_SHARE, steps_between
 from .gradient_signal import GradientSignal
 from .gradient_statistics import Factors, GradientStatistics
@@ -91,8 +93,9 @@ def propose(
     up, down = layer.up.float().clone(), layer.down.flatten(1).float().clone()
     outputs, variances = _output_spectrum(up, down, statistics.activity)
     shares = variances / variances.sum().clamp_min(1e-300)
-    mix = torch.linalg.pinv(up) @ outputs
-    worth = variances * (statistics.sensitivity @ mix * mix).sum(0) / statistics.rows.clamp_min(1)
+    mix = pseudo_inverse(up) @ outputs
+    sensitivity = (statistics.sensitivity @ mix * mix).sum(0) / statistics.rows.clamp_min(1)
+    worth = variances * widened(sensitivity)
     signal = GradientSignal(up, down, statistics)
     room, is_narrow = max(limits.most - layer.rank, 0), len(up) <= _NARROW
     certain = signal.certain_count(min(room, max(layer.rank, 4)))
@@ -134,9 +137,9 @@ def _with_spare(layer: Factors, needed: int, room: int, shares: Tensor, history:
 def _output_spectrum(up: Tensor, down: Tensor, activity: Tensor) -> tuple[Tensor, Tensor]:
     """Directions ``(outputs, rank)`` and variances of the output, or of the weight if it is 0."""
     activity = activity if activity.any() else down @ down.T
-    basis, triangle = torch.linalg.qr(up.double())
-    variances, turn = torch.linalg.eigh(triangle @ activity.double() @ triangle.T)
-    return (basis @ turn.flip(1)).float(), variances.flip(0).clamp_min(0)
+    basis, triangle = torch.linalg.qr(widened(up))
+    variances, turn = torch.linalg.eigh(triangle @ widened(activity) @ triangle.T)
+    return cast_as(basis @ turn.flip(1), up), variances.flip(0).clamp_min(0)
 
 
 def _used_rank(up: Tensor, down: Tensor, outputs: Tensor, shares: Tensor, history: History) -> int:

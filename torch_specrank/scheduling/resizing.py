@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..operators.factorisations import pseudo_inverse
 from .gradient_statistics import Factors
 from .optimizers import AVERAGED_WEIGHTS
 
@@ -65,7 +66,7 @@ def shrink(layer: Factors, optimizer: torch.optim.Optimizer, outputs: Tensor) ->
     mix_down = outputs.T @ up
     balance = (mix_down @ down).norm(dim=1).sqrt().clamp_min(1e-12)
     mix_down, new_up = mix_down / balance[:, None], outputs * balance
-    mix_up = (torch.linalg.pinv(up) @ new_up).T
+    mix_up = (pseudo_inverse(up) @ new_up).T
 
     def mix(rows: Tensor, factor: int, is_second_moment: bool) -> Tensor:
         # One factor's gradient changes as the other factor does.

@@ -10,7 +10,6 @@ from torch import nn
 
 from ..arguments import checked_count
 from ..layers.adapters import Adapter, adapters_of, check_resizable
-from ..layers.calibration import require_working_device
 from ..layers.low_rank import LowRankConv, LowRankLinear
 from ..operators.precision import without_autocast
 from .budget import ranks_within
@@ -73,7 +72,6 @@ class RankScheduler:
         min_rank = checked_count("min_rank", min_rank, 0)
         max_rank = checked_count("max_rank", max_rank, min_rank)
         budget = checked_count("budget", budget)
-        require_working_device(model)
         self._layers = _trained_factors(model, optimizer)
         for layer in self._layers.values():
             if isinstance(layer, Adapter):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arguments import Seed, as_seed, check_choice, checked_count
 from ..operators.convert import as_tensor
-from ..operators.precision import compute_dtype, full_precision
+from ..operators.precision import compute_dtype, full_precision, hosted
 from ..rank.result import RankEstimate
 from ..rank.strategy import Method, Settings
 from ..rules.criterion import Capped, Criterion, Rule
@@ -142,9 +142,9 @@ class AdaptiveRank(RunningCovariance):
     def rank(self) -> Any:
         """An int, or a tensor for ``num_streams``. With ``every``, as of the last estimate."""
         ranks = self._read(Stream.read).ranks
-        return (
-            ranks[0] if self.num_streams is None else torch.tensor(ranks, device=self.basis.device)
-        )
+        if self.num_streams is None:
+            return ranks[0]
+        return torch.tensor(ranks, device=self.format_version.device)
 
     @property
     def effective_rank(self) -> Any:
@@ -154,7 +154,7 @@ class AdaptiveRank(RunningCovariance):
         variances beyond it, guesses how they fall, and warns if much rests on that.
         """
         ranks = self._read(self._effective_ranks)
-        return float(ranks) if self.num_streams is None else ranks.to(self.basis.device)
+        return float(ranks) if self.num_streams is None else self._delivered(ranks)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.training:
@@ -226,7 +226,7 @@ class AdaptiveRank(RunningCovariance):
             raise InvalidBatchError(problem)
         if problem:  # infinity is skipped, and makes the other workers refuse their batches too
             given = mean.new_full((1, *mean.shape), math.inf)
-        rows = by_stream(given.detach() if given.requires_grad else given, mean)
+        rows = by_stream(hosted(given.detach() if given.requires_grad else given), mean)
         if sample_weight is not None and not problem:
             if default_group(self.distributed):
                 raise ValueError("sample_weight doesn't go with distributed=True; use merge.")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..operators.convert import as_tensor
 from ..operators.gram import summed
-from ..operators.precision import compute_dtype, double_dtype, require_float64
+from ..operators.precision import compute_dtype, double_dtype, float64_device, widened
 
 _PIECE_ENTRIES = 2**19
 _LEAST_SLICE = 512  # rows
@@ -62,8 +62,7 @@ def batch_problem(x: Tensor, mean: Tensor) -> str | None:
         return f"Expected a batch of shape (..., {expected}), but got {tuple(x.shape)}; {remedy}."
     if x.is_complex() and not mean.is_complex():
         return "The batch is complex and the module real; make it with dtype=torch.complex64."
-    if x.device != mean.device:
-        require_float64(x.device)
+    if x.device != mean.device and float64_device(x.device) != mean.device:
         return f"The batch is on {x.device} and the module on {mean.device}; move one with .to()."
     if x.layout != torch.strided and (x.ndim != 2 or mean.ndim != 1):
         return f"A sparse batch must be one stream's matrix, but has shape {tuple(x.shape)}."
@@ -83,7 +82,7 @@ def checked_weights(sample_weight: Any, rows: int) -> Tensor:
         raise ValueError(f"sample_weight has {len(weights)} entries; give one for each of {rows}.")
     if weights.is_complex() or not (weights.isfinite() & (weights >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative; 0 leaves a row out.")
-    return weights.double() if weights.is_floating_point() else weights.long()
+    return widened(weights) if weights.is_floating_point() else weights.long()
 
 
 def weighted(rows: Tensor, sample_weight: Any) -> tuple[Tensor, Tensor]:

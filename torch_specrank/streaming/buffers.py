@@ -19,6 +19,9 @@ class Buffers:
     Their shapes never change, since DDP copies buffers between workers without checking them.
     """
 
+    #: Its device is the module's. The others lie on the host if that one has no float64.
+    format_version: Tensor
+
     # Of all rows but those that wait.
     running_mean: Tensor  # (..., features)
     weight: Tensor  # (...): the sum of the rows' weights

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..arguments import checked_count
 from ..operators.convert import as_tensor
-from ..operators.precision import double_dtype, squared
+from ..operators.precision import cast, double_dtype, squared
 from ..rules.criterion import Criterion
 from .adaptive_rank import AdaptiveRank
 from .batches import dense_pieces, is_on_disk, row_slices
@@ -79,7 +79,7 @@ class StreamingPCA(AdaptiveRank):
     def mean(self) -> Tensor:
         """``(num_features,)``."""
         buffers = self._read(Stream.flushed).buffers
-        return buffers.running_mean.to(buffers.basis.dtype, copy=True)  # type: ignore[no-any-return]
+        return self._delivered(buffers.running_mean.to(buffers.basis.dtype, copy=True))
 
     @property
     def units(self) -> Tensor:
@@ -90,7 +90,8 @@ class StreamingPCA(AdaptiveRank):
     def components(self) -> Tensor:
         """Orthonormal rows ``(rank, num_features)``, whose signs persist across updates."""
         buffers, rank = self._fresh()
-        return turned(buffers, buffers.basis, rank) * buffers.is_active(rank)[..., None]
+        rows = turned(buffers, buffers.basis, rank)
+        return self._delivered(rows * buffers.is_active(rank)[..., None])
 
     @property
     def explained_variance(self) -> Tensor:
@@ -147,7 +148,7 @@ class StreamingPCA(AdaptiveRank):
     def reconstruct(self, x: Any) -> Tensor:
         """The projection of ``(..., num_features)`` on the mean and the components."""
         x = self._batch(x)
-        scores = self.transform(x.to(precision_for(x, self._view().basis.dtype)))
+        scores = self.transform(cast(x, precision_for(x, self._view().basis.dtype)))
         return like(self.inverse_transform(scores), x)
 
     def impute(self, x: Any) -> Tensor:
@@ -196,7 +197,7 @@ class StreamingPCA(AdaptiveRank):
         return self._view(), rank
 
     def _real(self, values: Tensor) -> Tensor:
-        return values.to(self.basis.dtype.to_real())
+        return self._delivered(values.to(self.basis.dtype.to_real()))
 
     def _variances(self) -> Tensor:
         buffers, rank = self._fresh()

@@ -44,7 +44,9 @@ def as_estimate(
         ]
         solution = Solution(answers, spectra, scale)
     whole = all(map(zeros_stand_apart, solution.spectra))
-    return RankEstimate(solution, question, shape, dtype, matvecs, whole)
+    return RankEstimate(
+        solution, question, shape, dtype, matvecs, whole, buffers.format_version.device
+    )
 
 
 def _answer(summary: Summary, rank: int, options: Options, is_capped: bool) -> Answer:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators.precision import full_precision
+from ..operators.precision import delivered, float64_device, full_precision
 from .buffers import Buffers, Layout, Status
 from .casts import Originals
 from .conversion import converted
@@ -61,6 +61,13 @@ class RunningCovariance(Stateful, Options):
             if status.rows and not status.estimated:
                 self._read(Stream.read, True)
             self._notes.is_stale = False
+
+    def _home(self, device: torch.device, dtype: torch.dtype) -> torch.device:
+        """Every update needs float64, so all of a stream lies where that is."""
+        return float64_device(device)
+
+    def _delivered(self, result: Tensor) -> Tensor:
+        return delivered(result, self.format_version.device)
 
     def _view(self) -> Buffers:
         tensors: dict[str, Any] = self._buffers

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..legacy import upgraded
-from ..operators.precision import double_dtype, is_double, require_float64
+from ..operators.precision import double_dtype, float64_device, is_double
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -27,7 +27,6 @@ class Stateful(nn.Module):
 
     def __init__(self, device: torch.device | str | None = None) -> None:
         super().__init__()
-        require_float64(torch.get_default_device() if device is None else torch.device(device))
         self.add_state("format_version", (), torch.int64, device)
         self.format_version.fill_(self.FORMAT_VERSION)
 
@@ -41,7 +40,7 @@ class Stateful(nn.Module):
     ) -> None:
         """Register a buffer of zeros, or replace one by it."""
         if device is None and "format_version" in self._buffers:
-            device = self.format_version.device
+            device = self._home(self.format_version.device, dtype)
         # A tensor made in inference mode could not be updated outside it.
         with torch.inference_mode(False):
             self.register_buffer(name, torch.zeros(shape, dtype=dtype, device=device), persistent)
@@ -56,14 +55,22 @@ class Stateful(nn.Module):
         """As :meth:`reset`. FSDP and others call this after ``to_empty``."""
         self.reset()
 
+    def _home(self, device: torch.device, dtype: torch.dtype) -> torch.device:
+        """Where a buffer lies while the module, and so its ``format_version``, is on ``device``."""
+        return float64_device(device) if is_double(dtype) else device
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        version = self.format_version
+        device = fn(version).device
+
         def without_narrowing(tensor: Tensor) -> Tensor:
+            if tensor is not version and (home := self._home(device, tensor.dtype)) != device:
+                return _kept_at(home, tensor, fn)
             moved = fn(tensor)
             if moved.dtype == tensor.dtype:
                 return moved
             return tensor.to(moved.device, _widest(tensor.dtype, moved.dtype))
 
-        require_float64(fn(self.format_version).device)
         with torch.inference_mode(False):
             return super()._apply(without_narrowing, recurse)  # type: ignore[no-untyped-call]
 
@@ -110,6 +117,14 @@ def _widest(own: torch.dtype, offered: torch.dtype) -> torch.dtype:
     """Single precision may become double. Nothing narrows, or turns real or complex."""
     is_single = own in (torch.float32, torch.complex64)
     return double_dtype(own) if is_single and is_double(offered) else own
+
+
+def _kept_at(home: torch.device, tensor: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
+    """``tensor`` after a move that it can't follow."""
+    dtype = _widest(tensor.dtype, fn(tensor.new_empty(0, dtype=torch.float32)).dtype)
+    if tensor.is_meta:
+        return torch.empty_like(tensor, dtype=dtype, device=home)
+    return tensor.to(home, dtype)
 
 
 def outside_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..arguments import checked_count
 from ..frames import as_frames, as_region, each_frame
-from ..operators.precision import require_float64, without_autocast
+from ..operators.precision import without_autocast
 from ..streaming.state import Stateful
 from .filters import enlarge, enlarged_masks, model_size, shrink
 from .first_look import calm_median, in_common_levels, rehearse, spread_sample
@@ -179,7 +179,6 @@ class BackgroundSubtractor(Stateful):
         return self.to(device)._start(frames[:1].to(device))
 
     def _device_for(self, frames: Tensor) -> torch.device:
-        require_float64(frames.device)
         return self.frame_shape.device if frames.device.type == "cpu" else frames.device
 
     def _check_shape(self, frames: Tensor, expected: list[int]) -> None:

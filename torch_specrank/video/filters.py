@@ -134,5 +134,5 @@ def edges(pictures: Tensor) -> Tensor:
 def spots(size: int, most: int, device: torch.device) -> Tensor:
     """Flat indices that cover a picture of ``size`` pixels evenly, whatever its width."""
     count = min(size, most)
-    order = torch.arange(count, dtype=torch.float64, device=device)
-    return ((order + order * 0.6180339887 % 1) * size / count).long()
+    order = torch.arange(count, dtype=torch.float64, device="cpu")
+    return ((order + order * 0.6180339887 % 1) * size / count).long().to(device)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..operators.deterministic import median_along
+from ..operators.factorisations import solution
 
 _OUTLIER = 4.0  # a squared residual this many times the typical one keeps a quarter of its weight
 _STARK = 8.0  # median deviations from the median, at which a pixel does too
@@ -55,7 +56,7 @@ class BackgroundFit:
             weights = self.trust / misfit.div_(typical.add_(1).mul_(_OUTLIER)).add_(1).square_()
             weighted = self.design * weights[:, None]
             normal = (weighted @ self.design.T).add_(self.ridge)
-            coefficients = torch.linalg.solve_ex(normal, (weights * target) @ self.design.T)[0]
+            coefficients = solution(normal, (weights * target) @ self.design.T)
             if is_first:
                 residual = torch.addmm(target, coefficients, self.design, alpha=-1)
         contrast, offset = coefficients[:, :1], coefficients[:, 1:2]

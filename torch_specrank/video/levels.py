@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..operators.precision import hosted
 from .filters import shrink
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
@@ -90,4 +91,5 @@ def _sample(values: Tensor) -> Tensor:
 def _quantiles(values: Tensor, *shares: float) -> list[float]:
     if not values.numel():
         return [0.0] * len(shares)
-    return _sample(values).quantile(values.new_tensor(shares)).tolist()
+    sample = hosted(_sample(values))
+    return sample.quantile(sample.new_tensor(shares)).tolist()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..operators.precision import hosted
 from ..rules.criterion import Capped
 from ..streaming.notices import silent_on_precision
 from ..streaming.pca import StreamingPCA
@@ -153,7 +154,8 @@ class SceneModel(Stateful):
     @cached_property
     def predict(self) -> BackgroundFit:
         trust = (1 - 0.98 * step(self.age)) * self.detect.inverse_deviation
-        sampled, components = self._spots(self.shape, _FIT_SAMPLES), self.pca.basis[: self.pca.rank]
+        sampled = self._spots(self.shape, _FIT_SAMPLES)
+        components = self.pca.basis[: self.pca.rank].to(trust.device)
         return BackgroundFit(self._mean, components, trust, sampled, self.levels.bounds)
 
     def _spots(self, shape: tuple[int, ...], count: int) -> Tensor:
@@ -285,7 +287,7 @@ class SceneModel(Stateful):
     def _absorb(self, change: Tensor, where: Tensor) -> None:
         """As if the scene had always looked so; through the PCA it would stay as a component."""
         patch, kept = (change * where).flatten(), 1 - where
-        self.pca.running_mean += patch
+        self.pca.running_mean += hosted(patch)
         self.rows[: int(self.waiting)] += patch
         for plane in (self.age, self.support, self.doubt):
             plane.mul_(kept)

@@ -15,6 +15,7 @@ from torch import nn
 import torch_specrank as sr
 from benchmarks import planted
 from benchmarks.timing import race, row, table
+from torch_specrank.operators.precision import has_float64
 
 
 def tests_pass(device):
@@ -25,7 +26,9 @@ def tests_pass(device):
             command, cwd=Path(__file__).parents[1], env=environment
         ).returncode
 
-    return all([passes("tests/second_device/checks.py"), passes("tests", "-m", "on_device")])
+    # The marked tests take their references in float64 on the device.
+    runs = [("tests/second_device/checks.py",), ("tests", "-m", "on_device")]
+    return all([passes(*each) for each in runs[: 1 + has_float64(torch.device(device))]])
 
 
 def work(device):
@@ -85,11 +88,18 @@ def seconds(call):
     return race({0: call}, 3)[0][0]
 
 
+def peer_seconds(peer):
+    try:
+        return seconds(peer) if peer else ""
+    except NotImplementedError:  # MPS lacks most factorisations
+        return "no kernel"
+
+
 def timings(device):
     table(f"Seconds, torch {torch.__version__}", "Work; peer", "CPU", device, "Peer there")
     on_cpu = {name: seconds(ours) for name, (ours, _) in work("cpu").items()}
     for name, (ours, peer) in work(device).items():
-        row(name, on_cpu[name], seconds(ours), seconds(peer) if peer else "")
+        row(name, on_cpu[name], seconds(ours), peer_seconds(peer))
 
 
 if __name__ == "__main__":

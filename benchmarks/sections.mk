@@ -5,14 +5,14 @@
 SCORED := \
 	$(foreach model,minilm resnet,$(addprefix compression.$(model)_,70 50 30)) \
 	$(foreach seed,0 1,$(addprefix lora.,$(addsuffix _$(seed),plain eva measured scheduled))) \
-	$(addprefix rank_accuracy.,grid coverage matrices) \
+	$(addprefix rank_accuracy.,grid sampled coverage matrices) \
 	$(addprefix video.,quality fixed_ranks peers cold_starts cameras) \
-	$(addprefix real_ranks.,agreement accuracy tables noise picture) \
+	$(addprefix real_ranks.,agreement accuracy tables steadiness noise picture) \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
 	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
 	$(addprefix example.,hadamard table_1 matern eight_sources yale_faces)
 TIMED := \
-	$(addprefix rank_speed.,everyday dense csv sparse svd sizes batch internet scaling) \
+	$(addprefix rank_speed.,real everyday dense csv sparse svd sizes batch internet scaling) \
 	$(addprefix streaming.,speed large_ranks methods one_row reading many_streams scaling) \
 	$(addprefix video.,memory speed full_hd command command_full_hd) \
 	faces.recognition layers.monitoring compression.minilm_speed

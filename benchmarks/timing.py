@@ -19,6 +19,8 @@ def race(contenders, repeats=5, pause=0.15):
             results[name] = run()
             if torch.cuda.is_available():
                 torch.cuda.synchronize()
+            elif torch.backends.mps.is_available():
+                torch.mps.synchronize()
             seconds[name].append(time.perf_counter() - start)
     return {name: (statistics.median(seconds[name]), results[name]) for name in contenders}
 

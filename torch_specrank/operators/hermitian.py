@@ -14,7 +14,7 @@ from .gram import Gram
 from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level, squared
 
 _SAFE_MAGNITUDE = 2.0**12
-_PROJECTION_COST = 0.25  # for each entry of the vectors
+_PROJECTION_COST = 0.15  # for each entry of the vectors
 SURVEY_PROBES = 4
 NEGATIVE_FLOORS = 20  # a negative eigenvalue within this many floors is rounding error
 NOT_FINITE = (
@@ -142,7 +142,10 @@ class _PartlySquared(Matrix):
 
 
 class _Deflated(Matrix):
-    """``P A P + level (1 - P)``, where ``P = 1 - V Vᴴ`` leaves out the eigenvectors ``V``."""
+    """``P A + level (1 - P)``, where ``P = 1 - V Vᴴ`` leaves out the eigenvectors ``V``.
+
+    On vectors without them that is ``P A P``. What rounding brings back stays at ``level``.
+    """
 
     hermitian = True
 
@@ -152,9 +155,9 @@ class _Deflated(Matrix):
         self.inner, self.vectors, self.level = inner, vectors, level.to(inner.dtype)[..., None]
 
     def matmul(self, block: Tensor) -> Tensor:
-        along = self.vectors.mH @ block
-        image = self.inner.matmul(block.baddbmm(self.vectors, along, alpha=-1))
-        return image.baddbmm_(self.vectors, self.vectors.mH @ image - self.level * along, alpha=-1)
+        image = self.inner.matmul(block)
+        along = self.vectors.mH @ image.addcmul(self.level, block, value=-1)
+        return image.baddbmm_(self.vectors, along, alpha=-1)
 
     rmatmul = matmul
 

@@ -51,14 +51,16 @@ def estimate_rank(
         allow_nan: take NaN and masked entries for missing. None of these three copies ``A``.
         method: ``"kpm"`` and ``"lanczos"`` sample the density; ``"block"`` is block Lanczos;
             ``"exact"`` is a dense solver; ``"auto"`` takes the quickest trustworthy way.
-        degree: of the polynomial for ``"kpm"``; steps for ``"lanczos"`` (both 50) and ``"block"``.
+        degree: of the polynomial for ``"kpm"``; steps for ``"lanczos"`` and ``"block"``. Given one,
+            the first two are the paper's algorithms, at a fixed cost. Without one, they deflate
+            the strong components and raise the degree until the count settles.
         probes: random vectors for ``"kpm"`` and ``"lanczos"`` (30); the width for ``"block"`` (16).
         psd: whether ``A`` is positive semi-definite, like a covariance. ``None`` finds out.
         n_samples: the samples behind a covariance. With them it gets the rank of its data.
         seed: of the private random generator.
         damping: ``"jackson"``, ``"sigma"`` or ``None``; for ``"kpm"``.
-        max_matvecs: the budget of products for ``"auto"`` and ``"block"``.
-        max_memory: the cap, in bytes, on their Krylov basis.
+        max_matvecs: the budget of products, unless ``degree`` fixes them.
+        max_memory: the cap, in bytes, on the Krylov basis.
 
     Example:
         >>> X = torch.randn(2000, 12) @ torch.randn(12, 300) + torch.randn(2000, 300)

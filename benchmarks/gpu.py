@@ -28,7 +28,8 @@ def tests_pass(device):
 
     # The marked tests take their references in float64 on the device.
     runs = [("tests/second_device/checks.py",), ("tests", "-m", "on_device")]
-    return all([passes(*each) for each in runs[: 1 + has_float64(torch.device(device))]])
+    results = [passes(*each) for each in runs[: 1 + has_float64(torch.device(device))]]
+    return all(results)
 
 
 def work(device):

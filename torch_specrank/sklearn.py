@@ -77,6 +77,8 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             ``"auto"`` the main components, and ``"numerical"`` all that are not zero.
         scale: bring each column to unit variance first, as ``StandardScaler`` does.
         allow_nan: take NaN and masked entries for missing, in ``fit`` and in ``transform``.
+        robust: don't learn from wild rows and cells. Rows that are wild for long are a new normal.
+        autocorrelated: the rows are a time series, so count only what they are worth.
         max_components: the most that it will find.
         whiten: scale each score to unit variance.
         half_life: in samples, for ``partial_fit`` on a stream that changes.
@@ -101,6 +103,8 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         rule: Rule = "signal",
         scale: bool = False,
         allow_nan: bool = False,
+        robust: bool = False,
+        autocorrelated: bool = False,
         max_components: int = 256,
         whiten: bool = False,
         half_life: float | None = None,
@@ -110,6 +114,8 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self.rule = rule
         self.scale = scale
         self.allow_nan = allow_nan
+        self.robust = robust
+        self.autocorrelated = autocorrelated
         self.max_components = max_components
         self.whiten = whiten
         self.half_life = half_life
@@ -129,9 +135,10 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "AdaptivePCA":
-        """Learn from more rows. ``n_components_`` may change, and so may any parameter but two.
+        """Learn from more rows. ``n_components_`` may change, and so may most parameters.
 
-        Those are ``scale`` and ``half_life``. The attributes are computed when they are next read.
+        ``scale``, ``half_life``, ``robust`` and ``autocorrelated`` may not. The attributes are
+        computed when they are next read.
         """
         first = not hasattr(self, "_pca")
         rows = self._rows(X, first)
@@ -281,6 +288,8 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             self.n_features_in_,
             scale=self.scale,
             allow_nan=self.allow_nan,
+            robust=self.robust,
+            autocorrelated=self.autocorrelated,
             whiten=self.whiten,
             max_rank=self.max_components,
             half_life=self.half_life,

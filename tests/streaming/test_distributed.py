@@ -13,6 +13,7 @@ from torch import nn
 
 import torch_specrank as sr
 from benchmarks import planted
+from benchmarks import planted_troubles as troubled
 from tests.streaming.test_many_streams import RANKS, streams
 
 SPLITS = [(100, 30), (40, 40), (200, 0), (7, 7), (0, 0), (253, 120)]  # all rows, worker 0's
@@ -52,6 +53,20 @@ def train_low_rank(worker):
         if scheduler.step():
             wrapped = nn.parallel.DistributedDataParallel(model)
     return model.to_dense().weight.detach(), model.rank
+
+
+def in_steps(form, worker=None):
+    generator = torch.Generator()
+    X = troubled.spoiled(
+        troubled.changing("added", 110, 4, 9, generator, 300)[0], "rows", generator
+    )
+    options = dict.fromkeys(("robust", "autocorrelated", "detect_changes"), True)
+    pca = sr.StreamingPCA(110, covariance=form, distributed=worker is not None, **options)
+    for step, batch in enumerate(X.split(50)):
+        pca(batch if worker is None else batch.tensor_split([20 * (step % 2)])[worker])
+        if worker == 1 and step % 3 == 1:
+            pca.estimate()
+    return pca.rank, pca.last_change, pca.components
 
 
 def work(worker, folder):
@@ -94,6 +109,7 @@ def work(worker, folder):
         for batch in streams(130, torch.complex64).split(300):
             pca(batch[worker::2])
         results["many", form] = pca.rank.tolist(), pca.components
+        results["steps", form] = in_steps(form, worker)
     for cut in (170, 0):
         operator = sr.gram(
             rows(200).tensor_split([cut])[worker], center=True, group=dist.group.WORLD
@@ -167,6 +183,12 @@ def test_the_rank_of_rows_spread_over_workers(results, cut):
 def test_the_scheduler_resizes_every_replica_alike(results):
     weight, rank = results["layer"]
     assert rank == 4 and (weight.T - low_rank_map()).norm() < 0.1 * low_rank_map().norm()
+
+
+@pytest.mark.parametrize("form", ["sketch", "full"])
+def test_workers_agree_on_wild_rows_and_changes(results, form):
+    rank, change, _ = results["steps", form]
+    assert rank == in_steps(form)[0] == 7 and abs(change - 300) <= 3
 
 
 if __name__ == "__main__":

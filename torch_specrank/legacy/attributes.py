@@ -19,6 +19,9 @@ def _adaptive_pca(_: object, saved: Saved) -> Saved:
     saved = {"rule": "auto", "scale": False, "allow_nan": False, **fitted, **saved}
     if "_pca" in saved and "_made_with" not in saved:
         saved["_made_with"] = {name: saved[name] for name in _PCA_PARAMETERS.split()}
+    if "robust" not in saved:
+        off = {"robust": False, "autocorrelated": False}
+        saved |= off | ({"_made_with": saved["_made_with"] | off} if "_pca" in saved else {})
     return saved
 
 

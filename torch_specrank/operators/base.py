@@ -114,6 +114,10 @@ class Matrix(ABC):
         """
         raise NotImplementedError
 
+    def samples_in_order(self) -> "Matrix | None":
+        """The rows behind this matrix, if they can be read."""
+        return self if self.stored else None
+
     def row_slices(self, least: int = 64, entries: int = _TILE_ELEMENTS) -> list[slice]:
         """Pieces that are small enough to copy, and of ``least`` rows unless those are too long."""
         row = self.batch * self.cols

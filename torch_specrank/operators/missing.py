@@ -114,10 +114,13 @@ class Pairwise(Dense):
         as_complete, as_present = math.sqrt(size / length), math.sqrt(size / usual)
         self.noise_stretch = ((1 + as_present) / (1 + as_complete)) ** 2
         rows, added = size if data.rows < data.cols else data.rows, lift * _LIFT * error * size
-        self._moments = _completed_moments(data, source, rows, added / data.cols)
+        self._moments, self._data = _completed_moments(data, source, rows, added / data.cols), data
 
     def moments(self) -> ColumnMoments:
         return self._moments
+
+    def samples_in_order(self) -> Matrix | None:
+        return self._data.samples_in_order()
 
 
 def _pairwise_eigenpairs(

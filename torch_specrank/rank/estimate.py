@@ -8,6 +8,7 @@ from ..operators.hermitian import SolverContext
 from ..operators.missing import Pairwise
 from ..operators.precision import full_precision
 from ..rules.criterion import Criterion, Rule
+from .autocorrelated import neighbours_of, solve_autocorrelated
 from .krylov import MAX_MEMORY
 from .result import RankEstimate
 from .strategy import Method, Settings, solve
@@ -24,6 +25,7 @@ def estimate_rank(
     center: bool = False,
     scale: bool = False,
     allow_nan: bool = False,
+    autocorrelated: bool = False,
     method: Method = "auto",
     degree: int | None = None,
     probes: int | None = None,
@@ -49,6 +51,8 @@ def estimate_rank(
         center: subtract the column means first.
         scale: bring the columns to unit variance; a covariance becomes its correlation matrix.
         allow_nan: take NaN and masked entries for missing. None of these three copies ``A``.
+        autocorrelated: the rows are a time series, whose neighbours are alike. The rules then count
+            only as many independent rows as they are worth.
         method: ``"kpm"`` and ``"lanczos"`` sample the density; ``"block"`` is block Lanczos;
             ``"exact"`` is a dense solver; ``"auto"`` takes the quickest trustworthy way.
         degree: of the polynomial for ``"kpm"``; steps for ``"lanczos"`` and ``"block"``. Given one,
@@ -72,7 +76,9 @@ def estimate_rank(
     matrix = prepared(A, center, scale, allow_nan, psd, lift=criterion.seeks_gap)
     context = SolverContext(seed, matrix.device)
     with full_precision(matrix.device):
-        solution = solve(matrix, criterion, settings, context)
+        solver = solve_autocorrelated if autocorrelated and criterion.seeks_gap else solve
+        solution = solver(matrix, criterion, settings, context)
+    may_advise = criterion.seeks_gap and not autocorrelated and solution.scale.powers[0] == 2
     whole = solution.spectra[0].is_whole and not (
         isinstance(matrix, Pairwise) and matrix.is_uncertain
     )
@@ -84,4 +90,5 @@ def estimate_rank(
         context.matvecs,
         whole,
         matrix.result_device,
+        neighbours_of(matrix) if may_advise else None,
     )

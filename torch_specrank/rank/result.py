@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..density.spectral_density import SpectralDensity
 from ..legacy import upgraded
+from ..operators.autocorrelation import are_alike
 from ..operators.precision import full_precision
 from ..rules.auto import has_noise_under
 from ..rules.criterion import NAMED_RULES
@@ -66,11 +67,15 @@ class RankEstimate:
         matvecs: int = 0,
         whole: bool = False,
         device: torch.device | None = None,
+        neighbours: Tensor | None = None,
     ) -> None:
-        """``whole`` says that the solution holds every value as it is, so that any rule applies."""
+        """``whole`` says that the solution holds every value as it is, so that any rule applies.
+
+        ``neighbours`` are some pairs of consecutive rows, for the advice.
+        """
         # The eigenvectors would keep the Krylov basis alive.
         self._solution = Solution(solution.answers, solution.spectra, solution.scale)
-        self._sharper = solution.sharper
+        self._sharper, self._neighbours = solution.sharper, neighbours
         self._dtype, self._device = dtype.to_real(), device or solution.scale.device
         self._shape, self._whole = batch_shape, whole
         self.question, self.size, self.matvecs = question, solution.spectra[0].length, matvecs
@@ -85,7 +90,7 @@ class RankEstimate:
             sharp = None
             with suppress(ValueError), full_precision(self._device):
                 sharp = self._sharper.run()
-            is_same = sharp is not None and _are_alike(sharp, self._solution)
+            is_same = sharp is not None and _are_of_one_matrix(sharp, self._solution)
             self._sharper, self._sharp, self._whole = (
                 None,
                 sharp if is_same else None,
@@ -137,9 +142,11 @@ class RankEstimate:
 
     @cached_property
     def advice(self) -> list[str]:
-        """Which of ``"center"``, ``"scale"`` and ``"n_samples"`` the matrix seems to call for."""
+        """Which of ``center``, ``scale``, ``n_samples`` and ``autocorrelated`` may help."""
         members = zip(self._solution.spectra, self._solution.answers, strict=True)
         names = {name for each, answer in members for name in advice_for(each, answer.reason)}
+        if self._neighbours is not None and are_alike(self._neighbours):
+            names.add("autocorrelated")
         return sorted(names if self.question in NAMED_RULES else names - {"n_samples"})
 
     @cached_property
@@ -192,7 +199,7 @@ class RankEstimate:
         return sentence(self)
 
 
-def _are_alike(first: Solution, second: Solution) -> bool:
+def _are_of_one_matrix(first: Solution, second: Solution) -> bool:
     """By each member's top value and sum, which any change to the matrix would move."""
     tops = zip(first.scale.units, second.scale.units, strict=True)
     sums = ((a.trace, b.trace) for a, b in zip(first.spectra, second.spectra, strict=True))

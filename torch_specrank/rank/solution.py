@@ -119,7 +119,7 @@ class Summarizer:
         first, columns = self._sampling(0, float(floors[0])), self._of_data
         if not (columns and first and all(self._is_data) and first.features == self._features):
             return [UNDECIDED] * len(values)
-        if min(values.shape[-1], first.freedom) < 2:
+        if min(values.shape[-1], first.freedom) < 2 or first.is_autocorrelated:
             return [UNDECIDED] * len(values)
         total, _, largest = columns.extent[..., None].unbind(1)
         edges = total.new_tensor(columns.edges(first.samples))[:, None] * first.edge_allowance
@@ -145,4 +145,6 @@ class Summarizer:
         sampling.freedom = min(max(freedom - sampling.centered, 1), self._stated or freedom)
         if self.criterion.stream_weights:
             sampling.take_stream(*self.criterion.stream_weights)
+        if self.criterion.autocorrelation:
+            sampling.take_autocorrelation(self.criterion.autocorrelation[member])
         return sampling

@@ -36,6 +36,11 @@ _ADVICE = {
     "center": ("The top component is the mean; {} takes it out.", "center=True", "--center"),
     "scale": ("A few columns' units swamp the rest; {} evens them out.", "scale=True", "--scale"),
     "n_samples": ("For a covariance, {} gives the rank of its data.", "n_samples=", "--n-samples"),
+    "autocorrelated": (
+        "Neighbouring rows are alike, so chance may pass for components; {} allows for that.",
+        "autocorrelated=True",
+        "--autocorrelated",
+    ),
 }
 _RAN_OUT = "The budget or the precision ran out first."
 

@@ -77,6 +77,8 @@ def _extends_the_count(step: Step, spectrum: Spectrum, margin: float) -> bool:
     if step.below > edge:
         return False
     is_near = step.rank <= 2 * spectrum.above(edge) + 1
+    if spectrum.sampling and spectrum.sampling.is_autocorrelated and not is_near:
+        return False  # a cycle's harmonics make steps of their own
     return is_marked or (is_near and _rest_is_white(step.rank, spectrum))
 
 
@@ -151,7 +153,7 @@ def _is_even_above(step: Step, spectrum: Spectrum, margin: float) -> bool:
     """
     sampling, rank = spectrum.sampling, step.rank
     a = rank / (sampling.features if sampling else spectrum.size)
-    b = rank / sampling.samples if sampling else _ASSUMED_ASPECT
+    b = min(rank / sampling.samples, 1) if sampling else _ASSUMED_ASPECT
     edge = _EVEN_SLACK * ((1 + math.sqrt(a + b)) ** 2 + a * b) * spectrum.trace / rank
     under = (1 - rank / spectrum.size) / (1 - LARGEST_RANK_SHARE)
     return margin * (1 - under**2) * spectrum.values[0] <= edge

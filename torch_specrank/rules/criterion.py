@@ -12,6 +12,7 @@ from ..arguments import check_choice, checked_count
 from ..operators.deterministic import running_sum
 from ..operators.hermitian import Scale
 from .auto import main_components
+from .autocorrelation import Autocorrelation
 from .numerical import not_zero
 from .paper import PaperRule, paper_threshold
 from .signal import above_the_noise
@@ -50,6 +51,8 @@ class Criterion:
     n_samples: int | None = None
     #: For a stream's covariance, the sums of its rows' weights and of their squares.
     stream_weights: tuple[float, float] | None = None
+    #: Of each member's rows, if they are a time series.
+    autocorrelation: tuple[Autocorrelation, ...] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.rule, Capped):

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .autocorrelation import Autocorrelation
+
 _EDGE_POINTS = 16
 _STREAM_CAUTION = 3.0  # more than for one matrix, since a stream looks at its noise again and again
 _CONSTANT = 1e-6  # of the median variance: what centring in float32 may leave of a constant column
@@ -85,6 +87,7 @@ class Sampling:
     stretch: float = 1.0
     #: Tracy-Widom scales added to an edge. Noise passes two about once in a hundred times.
     caution: float = 2.0
+    is_autocorrelated: bool = False
 
     def take_columns(self, variances: Variances, unit: float, floor: float) -> None:
         """Count the columns that vary: above ``floor``, which is in ``unit``, and beside others."""
@@ -103,6 +106,10 @@ class Sampling:
         if effective < (1 - 1e-9) * rows:
             self.effective = effective - 1
             self.stretch = _stretch_of_decay(self.features, effective, effective / rows)
+
+    def take_autocorrelation(self, found: Autocorrelation) -> None:
+        self.effective, self.is_autocorrelated = self.samples / found.time, True
+        self.stretch *= found.stretch
 
     @property
     def largest_share(self) -> float:

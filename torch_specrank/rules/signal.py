@@ -35,6 +35,11 @@ def above_the_noise(spectrum: Spectrum, margin: float = 1.0) -> Choice:
         if main.reason != "nothing":
             steps = spectrum.main_steps
             choices += [Choice(step.threshold, "step") for step in steps if step.is_gap]
+    if sampling and sampling.is_autocorrelated:
+        # Such noise has a long tail and a low median, so only its top says where it ends.
+        rank = spectrum.above_noise(margin)
+        top = spectrum.threshold_after(rank) if rank else spectrum.values[0]
+        choices = [main, *(Choice(max(level, top), reason) for level, reason in choices)]
     return min(choices, key=lambda choice: choice.threshold)
 
 

@@ -13,6 +13,7 @@ from ..operators.precision import compute_dtype, full_precision, hosted
 from ..rank.result import RankEstimate
 from ..rank.strategy import Method, Settings
 from ..rules.criterion import Capped, Criterion, Rule
+from . import steps
 from .batches import (
     NOT_FINITE,
     InvalidBatchError,
@@ -45,6 +46,7 @@ __all__ = ["ON_DEMAND", "AdaptiveRank", "MaxRankWarning"]
 
 #: An ``every`` that leaves the estimates to ``refresh()``.
 ON_DEMAND = 2**62
+_STEPS = ("robust", "autocorrelated", "detect_changes")
 _GUESSED_SHARE = 0.25  # of the singular values' sum, from which effective_rank warns
 
 
@@ -73,6 +75,10 @@ class AdaptiveRank(RunningCovariance):
         allow_nan: take NaN and masked entries for missing, and fill them in from the components.
         skip_invalid: pass over a batch with NaN, infinity or the wrong width, rather than raise.
             It warns once if that keeps happening.
+        robust: leave out wild rows, and replace wild cells, unless they become the rule.
+        autocorrelated: neighbouring rows are alike, so count only what they are worth.
+        detect_changes: start again from the row at which components came or went; see
+            :attr:`last_change`.
         seed: of the private random generator.
         device, dtype: of the basis and the products, which are never narrower than float32.
             Complex rows need a complex ``dtype``.
@@ -104,6 +110,9 @@ class AdaptiveRank(RunningCovariance):
         scale: bool = False,
         allow_nan: bool = False,
         skip_invalid: bool = False,
+        robust: bool = False,
+        autocorrelated: bool = False,
+        detect_changes: bool = False,
         seed: Seed = 0,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -126,7 +135,7 @@ class AdaptiveRank(RunningCovariance):
             reason = f"method={method!r} has no work on a sketch, which holds its eigenvalues"
             warnings.warn(f"{reason}; pass covariance='full', or leave method out.", stacklevel=2)
         precision = compute_dtype(dtype or torch.get_default_dtype())
-        slots = queue_slots(math.prod(streams), features, every)
+        slots = queue_slots(math.prod(streams), features, every, robust)
         shared = layout(streams, features, capacity, slots, precision)
         super().__init__(shared | FORMS[form].layout(streams, features, precision), device)
         self.num_features, self.max_rank, self.num_streams = features, most, num_streams
@@ -134,7 +143,11 @@ class AdaptiveRank(RunningCovariance):
         self.covariance, self.every = form, every
         self.distributed, self.scale, self.seed = distributed, scale, as_seed(seed)
         self.allow_nan, self.skip_invalid = allow_nan, skip_invalid
-        self.needs_components = allow_nan
+        self.robust, self.autocorrelated = robust, autocorrelated
+        self.detect_changes = detect_changes
+        self.goes_in_steps = robust or autocorrelated or detect_changes
+        self.needs_components = allow_nan or self.goes_in_steps
+        self._add_states(steps.layout(streams, self, precision))
         # The form that "auto" happens to choose must not change what estimate() says.
         self._sees_past_cap = covariance == "full"
 
@@ -155,6 +168,19 @@ class AdaptiveRank(RunningCovariance):
         """
         ranks = self._read(self._effective_ranks)
         return float(ranks) if self.num_streams is None else self._delivered(ranks)
+
+    @property
+    def last_change(self) -> Any:
+        """The number of the first row after the last change, counting from 0; ``None`` before any.
+
+        With ``num_streams`` it is a tensor, which holds -1 for those without one.
+        """
+        if not self.detect_changes:
+            raise ValueError("The module doesn't look for changes; pass detect_changes=True.")
+        first = self._read(Stream.flushed).buffers.first_row.round().long()
+        if self.num_streams is None:
+            return int(first) or None
+        return self._delivered(first.masked_fill(first == 0, -1))
 
     def forward(self, x: Tensor) -> Tensor:
         if self.training:
@@ -182,7 +208,7 @@ class AdaptiveRank(RunningCovariance):
         """Add the rows that ``other`` has seen, as if both streams had run side by side."""
         if not isinstance(other, AdaptiveRank) or other.num_features != self.num_features:
             raise ValueError(f"Only a module of {self.num_features} features can be merged in.")
-        for name in ("half_life", "scale", "num_streams"):
+        for name in ("half_life", "scale", "num_streams", *_STEPS):
             if getattr(other, name) != getattr(self, name):
                 raise ValueError(f"The two modules differ in {name}; give them the same.")
         if other.basis.is_complex() != self.basis.is_complex():
@@ -202,6 +228,7 @@ class AdaptiveRank(RunningCovariance):
     def extra_repr(self) -> str:
         streams = "" if self.num_streams is None else f", num_streams={self.num_streams}"
         form = f"covariance={self.covariance!r}, every={self.every}{streams}"
+        form += "".join(f", {name}=True" for name in _STEPS if getattr(self, name))
         return f"{self.num_features}, max_rank={self.max_rank}, half_life={self.half_life}, {form}"
 
     @outside_graphs
@@ -231,6 +258,7 @@ class AdaptiveRank(RunningCovariance):
             if default_group(self.distributed):
                 raise ValueError("sample_weight doesn't go with distributed=True; use merge.")
             rows, weights = weighted(rows, sample_weight)
+            weights = weights.double() if self.goes_in_steps else weights  # repeats have no order
         shortcut = self._notes.shortcut
         if shortcut is None or weights is not None or not shortcut.takes(rows, in_use):
             try:
@@ -267,7 +295,12 @@ class AdaptiveRank(RunningCovariance):
             raise ValueError("The module has seen no data yet; call update(x) first.")
         summaries, status = stream.summaries(), stream.read()
         ranks = status.ranks if status.estimated else None
-        return as_estimate(summaries, ranks, self, stream.buffers, not self._sees_past_cap)
+        may_advise = (
+            self.criterion.seeks_gap and self.fixed_rank is None and not self.autocorrelated
+        )
+        neighbours = self._notes.neighbours if may_advise else None
+        is_capped = not self._sees_past_cap
+        return as_estimate(summaries, ranks, self, stream.buffers, is_capped, neighbours)
 
     def _effective_ranks(self, stream: Stream) -> Tensor:
         covariance = stream.flushed()

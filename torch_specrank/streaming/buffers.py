@@ -11,6 +11,15 @@ from ..operators.precision import double_dtype
 from .weights import Weights
 
 Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
+_COUNTS = (
+    "samples_seen",
+    "updates_seen",
+    "rows_waiting",
+    "rows_estimated",
+    "rows_solved",
+    "rows_read",
+)
+_SHARED = {*_COUNTS, "input_eps", "surprise", "column_names", "skipped_share", "format_version"}
 
 
 class Buffers:
@@ -59,6 +68,21 @@ class Buffers:
     rows_read: Tensor  # ... and at the last read that looked beyond the leading eigenpairs
     surprise: Tensor  # since the last estimate
 
+    # Only with the options of `steps.py`. Counts are floats, as the rank is.
+    rows_left_out: Tensor  # of samples_seen: wild, or from before a change
+    first_row: Tensor  # of those since the last change
+    rows_renewed: Tensor  # samples_seen when a step last estimated
+    rows_recorded: Tensor  # that have been put among the ...
+    recent_rows: Tensor  # (..., slots, features), and for each of them ...
+    recent_weights: Tensor
+    recent_wild: Tensor
+    residual_scales: Tensor  # (..., features + 2): see `outliers.Screened`
+    octaves: Tensor  # (..., 2, octaves, features): see `operators/autocorrelation.py`
+    pending_sums: Tensor
+    block_sums: Tensor  # (..., blocks, features): the memory, coarsely
+    rows_summed: Tensor  # into those
+    autocorrelation: Tensor  # (..., 2): the fields of an `Autocorrelation`
+
     def __init__(self, tensors: dict[str, Any]) -> None:
         if not torch.compiler.is_compiling():
             self.__dict__ = tensors
@@ -73,6 +97,15 @@ class Buffers:
     @property
     def capacity(self) -> int:
         return self.basis.shape[-2]
+
+    def members(self) -> list["Buffers"]:
+        """Views for each stream."""
+        if not self.streams:
+            return [self]
+        return [
+            Buffers({name: t if name in _SHARED else t[at] for name, t in vars(self).items()})
+            for at in range(self.streams[0])
+        ]
 
     def rank_bound(self, most: int) -> int:
         """The largest rank if it is free to read, and else ``most``."""
@@ -92,7 +125,6 @@ def layout(
     """The shape and dtype of the saved buffers that every stream has."""
     real, columns = torch.float64, (*streams, features)
     numbers = "weight squared_weight trace lost_variance floor current_rank quick_rank"
-    counts = "samples_seen updates_seen rows_waiting rows_estimated rows_solved rows_read"
     return {
         "basis": ((*streams, capacity, features), dtype),
         "eigenvalues": ((*streams, capacity), real),
@@ -101,7 +133,7 @@ def layout(
         "running_missing": (columns, real),
         "width": (streams, torch.int64),
         **dict.fromkeys(numbers.split(), (streams, real)),
-        **dict.fromkeys(counts.split(), ((), torch.int64)),
+        **dict.fromkeys(_COUNTS, ((), torch.int64)),
         "input_eps": ((), real),
         "surprise": ((), real),
         "column_names": ((2,), real),
@@ -163,6 +195,7 @@ class Status:
     skipped_share: float = 0.0
     #: As ``tolist()`` gave them, since most updates don't look.
     of_streams: tuple[Any, ...] = (0, 0, 0, 0.0, 0.0, 0.0)
+    left_out: Any = 0
 
     @staticmethod
     def empty(streams: tuple[int, ...]) -> "Status":
@@ -177,7 +210,8 @@ class Status:
         shares = (b.surprise, b.input_eps, b.skipped_share)
         own = (b.current_rank, b.quick_rank, b.width, b.weight, b.squared_weight, b.trace)
         read = [tensor.tolist() for tensor in on_host(*counts, *marks, *shares, *own, *others)]
-        return Status(*read[:9], tuple(read[9:15])), read[15:]  # type: ignore[arg-type, call-arg]
+        left_out = b.rows_left_out.tolist() if "rows_left_out" in vars(b) else 0
+        return Status(*read[:9], tuple(read[9:15]), left_out), read[15:]  # type: ignore[arg-type, call-arg]
 
     @property
     def ranks(self) -> list[int]:
@@ -194,8 +228,15 @@ class Status:
     @property
     def weights(self) -> list[Weights]:
         """Of the rows in the covariance."""
-        sums = zip(*map(each_stream, self.of_streams[3:5]), strict=True)
-        return [Weights(total, squares, self.rows - self.waiting) for total, squares in sums]
+        sums = zip(*map(each_stream, self.of_streams[3:5]), self.held, strict=True)
+        return [Weights(total, squares, rows - self.waiting) for total, squares, rows in sums]
+
+    @property
+    def held(self) -> list[int]:
+        """The rows in the covariance, and those that wait."""
+        if isinstance(self.left_out, list):
+            return [self.rows - round(count) for count in self.left_out]
+        return [self.rows - round(self.left_out)] * len(self.widths)
 
     @property
     def traces(self) -> list[float]:

@@ -24,7 +24,7 @@ from .skipping import count_skip, count_taken, count_unseen
 from .stream import Stream
 from .waiting import Queue
 from .weights import row_count
-from .workers import adopt_estimate, default_group, tally
+from .workers import adopt_estimate, all_rows, default_group, tally
 
 _FILLED_ROWS = 4  # are watched for surprise, if they must be filled in for that
 
@@ -49,11 +49,12 @@ class Intake:
         self.buffers, self.options, self.notes = stream.buffers, stream.options, stream.notes
         self.in_use, self.group = in_use, default_group(self.options.distributed)
         self.queue = Queue(self.buffers, self.notes)
-        self.can_wait = rows.is_cpu or stream.form.READS_TO_ADD
+        self.can_wait = rows.is_cpu or stream.form.READS_TO_ADD or self.options.goes_in_steps
         #: Whether the host keeps from waiting for the device, as ``skip_invalid`` lets it.
         self.is_blind = self.options.skip_invalid and not self.can_wait
         is_watchable = self.group is None and not self.is_blind and rows.layout == torch.strided
         self.is_paced = self.options.every is None and is_watchable
+        self.is_watched = in_use and not (self.options.robust or self.options.detect_changes)
 
     def run(self) -> bool:
         """Whether the batch was taken, or may have been."""
@@ -85,7 +86,7 @@ class Intake:
         count = self.rows.shape[-2]
         newest = min(count, WATCHED_ROWS if missing is None else _FILLED_ROWS)
         gaps = () if missing is None else (missing.shares.sum(), missing.fading.min())
-        misfit = self._misfit(newest) if self.is_paced and self.in_use else ()
+        misfit = self._misfit(newest) if self.is_paced and self.is_watched else ()
         status, (total, *numbers) = Status.of(self.buffers, squares, *gaps, *misfit)
         if self.group is not None:
             (total, count, *readers), self.notes.has_read = total, False
@@ -121,12 +122,11 @@ class Intake:
         elif waiting:
             stream.settle(stream.with_queue(status, rows), due)
         else:
-            covariance = stream.covariance(status)
             batch = Batch(rows, None, weights, mean_square=found.squares / count, group=self.group)
-            if found.has_missing:
-                batch = with_filling(batch, covariance, may_wait=due or self.can_wait)
-            covariance.add(batch)
-            stream.settle(covariance, due)
+            if self.group is not None and self.options.goes_in_steps:
+                batch = Batch(all_rows(rows, self.group))
+            may_wait = due or self.can_wait
+            stream.settle(stream.with_batch(status, batch, found.has_missing, may_wait), due)
 
     def _add_unseen(self, squares: Tensor, missing: MissingValues | None) -> bool:
         """Unless an estimate may be due, add the batch without a wait; as nothing if invalid."""
@@ -171,5 +171,6 @@ class Intake:
         dtype, buffers = self.rows.dtype, self.buffers
         is_plain = self.rows.is_cpu and dtype == compute_dtype(dtype) and not self.options.allow_nan
         if is_plain and not status.skipped_share and not buffers.basis.is_inference():
-            residuals = self._residuals() if self.in_use else None
-            self.notes.shortcut = Shortcut(buffers, self.queue, status, pace, dtype, residuals)
+            residuals = self._residuals() if self.is_watched else None
+            kind = (dtype, torch.strided, self.in_use)
+            self.notes.shortcut = Shortcut(buffers, self.queue, status, pace, kind, residuals)

@@ -29,6 +29,8 @@ class Notes:
     projection: Any = None
     #: A ``Shortcut`` for the next small batches.
     shortcut: Any = None
+    #: Some pairs of consecutive rows, for the advice.
+    neighbours: Tensor | None = None
     _derived: dict[object, Any] = field(default_factory=dict)
     _basis: Tensor | None = None
     _versions: tuple[int, int] | None = None

@@ -24,6 +24,10 @@ class Options:
     seed: int
     #: Whether anything but the rank is read.
     needs_components: bool
+    # With defaults, which older pickles lack.
+    robust = autocorrelated = detect_changes = False
+    #: Whether any of those three is on.
+    goes_in_steps = False
 
 
 def decay_rate(options: Options) -> float:

@@ -17,6 +17,8 @@ _GROWTH, _RENEWAL, _URGENCY = 0.25, 0.15, 6
 # A costly estimate waits until its rows have cost twice as much, or are this share of the memory.
 _LARGEST_SHARE = 0.5
 _MOST_SURPRISE = 64  # after which even a long memory looks
+#: Rows between two looks for a change, at most.
+CHANGE_STEP = 64
 #: Of a batch, for surprise.
 WATCHED_ROWS = 32
 # Of single rows, one in this many is watched, but at least this many between two estimates.
@@ -54,6 +56,10 @@ def deadline(options: Options, status: Status, costs: Costs, in_use: bool) -> De
     memory = geometric_sum(rate, status.estimated)
     paid = min(2 * (costs.quick - _ALLOWANCE) / costs.row, _LARGEST_SHARE * memory)
     usual = min(_GROWTH * status.estimated, _RENEWAL / rate if rate else math.inf)
+    if options.robust or options.detect_changes:  # wild rows are no news, and a change may be quiet
+        return Deadline(
+            min(usual, CHANGE_STEP if options.detect_changes else _LEAST_UNREAD), math.inf
+        )
     return Deadline(max(usual, paid), max(min(usual / _URGENCY, _MOST_SURPRISE), paid))
 
 

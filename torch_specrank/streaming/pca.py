@@ -72,8 +72,7 @@ class StreamingPCA(AdaptiveRank):
         if steady:
             *streams, capacity, _ = self.basis.shape
             shape = (*streams, capacity, capacity)
-            self.add_state("rotation", shape, double_dtype(self.basis.dtype))
-            self._start_notes(self._notes.expected)
+            self._add_states({"rotation": (shape, double_dtype(self.basis.dtype))})
 
     @property
     def mean(self) -> Tensor:

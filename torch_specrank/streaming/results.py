@@ -23,6 +23,7 @@ def as_estimate(
     options: Options,
     buffers: Buffers,
     is_capped: bool,
+    neighbours: Tensor | None,
 ) -> RankEstimate:
     """An iterative solver's own count; or else the rank that is shown, unless it is at the cap."""
     shape, dtype, device = buffers.streams, buffers.basis.dtype, buffers.basis.device
@@ -44,9 +45,8 @@ def as_estimate(
         ]
         solution = Solution(answers, spectra, scale)
     whole = all(map(zeros_stand_apart, solution.spectra))
-    return RankEstimate(
-        solution, question, shape, dtype, matvecs, whole, buffers.format_version.device
-    )
+    shown_on = buffers.format_version.device
+    return RankEstimate(solution, question, shape, dtype, matvecs, whole, shown_on, neighbours)
 
 
 def _answer(summary: Summary, rank: int, options: Options, is_capped: bool) -> Answer:

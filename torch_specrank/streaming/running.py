@@ -36,11 +36,9 @@ class RunningCovariance(Stateful, Options):
 
     def __init__(self, layout: Layout, device: torch.device | str | None) -> None:
         super().__init__(device)
-        for name, (shape, dtype) in layout.items():
-            self.add_state(name, shape, dtype)
         self.add_state("skipped_share", (), torch.float64, persistent=False)
         self.notices = Notices()
-        self._start_notes(Status.empty(tuple(self.weight.shape)))
+        self._add_states(layout)
 
     def reset(self) -> None:
         """Forget every row."""
@@ -53,6 +51,13 @@ class RunningCovariance(Stateful, Options):
         if not mode:
             self._freeze()
         return super().train(mode)
+
+    def _add_states(self, layout: Layout) -> None:
+        """Further buffers of a stream that has seen nothing."""
+        for name, (shape, dtype) in layout.items():
+            self.add_state(name, shape, dtype)
+        if layout:
+            self._start_notes(Status.empty(tuple(self.weight.shape)))
 
     def _freeze(self) -> None:
         """An eval forward never estimates, so the rows that it would miss are taken in before."""

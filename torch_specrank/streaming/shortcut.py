@@ -22,12 +22,12 @@ class Shortcut:
         queue: Queue,
         status: Status,
         deadline: Deadline,
-        dtype: torch.dtype,
+        kind: tuple[torch.dtype, torch.layout, bool],
         residuals: Residuals | None,
     ) -> None:
         self._buffers, self._queue, self._status = buffers, queue, status
         self._seen, self._pace, self._residuals = buffers.samples_seen, deadline, residuals
-        self._kind = (dtype, torch.strided, residuals is not None)
+        self._kind = kind  # of the rows, and whether they are about to be scored
         added = status.rows - status.waiting
         self._last_row = min(status.estimated + deadline.rows, added + queue.slots)
         self._most_rows = min(WATCHED_ROWS, queue.slots // 2)

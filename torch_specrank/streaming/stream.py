@@ -1,7 +1,12 @@
 """A stream's covariance and its ranks: adding what waits, estimating, and reading."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
+from ..operators.autocorrelation import neighbour_slices
+from .batches import Batch
 from .buffers import Buffers, Status
 from .components import store
 from .covariance.base import Covariance
@@ -15,6 +20,7 @@ from .notices import Notices
 from .options import Options
 from .pace import Costs, Solve, is_up_to_date, when_to_solve
 from .skipping import warn_of_skips
+from .steps import add_in_steps, layout, merge_steps
 from .waiting import Queue
 from .workers import default_group
 
@@ -78,8 +84,13 @@ class Stream:
         weight = other.buffers.weight.to(buffers.weight)
         share = (weight / (weight + buffers.weight))[..., None]
         buffers.running_missing.lerp_(other.buffers.running_missing.to(share), share)
+        is_empty = not mine.status.rows
         self.count(mine.status, rows, theirs.status.input_eps)
         mine.merge(theirs)
+        if self.options.goes_in_steps:
+            names = layout(buffers.streams, self.options, buffers.basis.dtype)
+            merge_steps(buffers, other.buffers, is_empty, names)
+            mine.status.left_out = buffers.rows_left_out.tolist()
         self._estimate(mine, thorough=True)
         self._after_a_read()
 
@@ -93,14 +104,27 @@ class Stream:
 
     def with_queue(self, status: Status, more: Tensor | None = None) -> Covariance:
         """The covariance, once the rows that count as waiting have been added to it."""
-        covariance = self.covariance(status)
-        if status.waiting:
-            queue = Queue(self.buffers, self.notes)
-            batch = queue.batch(status.waiting - (0 if more is None else more.shape[-2]), more)
-            lacks = self.options.allow_nan and self.buffers.running_missing.any()
-            covariance.add(with_filling(batch, covariance, may_wait=True) if lacks else batch)
-            queue.clear(status.waiting)
+        if not status.waiting:
+            return self.covariance(status)
+        queue = Queue(self.buffers, self.notes)
+        batch = queue.batch(status.waiting - (0 if more is None else more.shape[-2]), more)
+        lacks = self.options.allow_nan and bool(self.buffers.running_missing.any())
+        covariance = self.with_batch(status, batch, lacks, may_wait=True)
+        queue.clear(status.waiting)
         return covariance
+
+    def with_batch(self, status: Status, batch: Batch, lacks: bool, may_wait: bool) -> Covariance:
+        """The same for rows that are at hand, of which some entries may be missing."""
+        covariance, rows = self.covariance(status), batch.rows
+        if rows.layout == torch.strided and (slices := neighbour_slices(*rows.shape[-2:])):
+            self.notes.neighbours = torch.stack([rows[..., at, slices[2]] for at in slices[:2]])
+        batch = with_filling(batch, covariance, may_wait) if lacks else batch
+        if not self.options.goes_in_steps:
+            covariance.add(batch)
+            return covariance
+        add_in_steps(batch, self.buffers, self.options, self.form, status.rows - status.waiting)
+        self.notes.summaries = None
+        return self.covariance(replace(Status.of(self.buffers)[0], waiting=0))
 
     def settle(self, covariance: Covariance, due: bool) -> None:
         """After rows have been added: estimate if that is due, or costs nothing more."""

@@ -14,9 +14,12 @@ _MOST_QUEUED = 2**23  # entries
 _LEAST_SLOTS, _MOST_SLOTS = 256, 1024
 
 
-def queue_slots(streams: int, features: int, every: int | None) -> int:
+def queue_slots(streams: int, features: int, every: int | None, robust: bool) -> int:
+    """Screening rows has a fixed cost of its own, so a ``robust`` stream has more slots."""
     most = 0 if every is not None else _MOST_QUEUED // (streams * features)
-    return min(most, max(_LEAST_SLOTS, min(_MOST_SLOTS, 2 * features, most // 2)))
+    return min(
+        most, max(_LEAST_SLOTS * (1 + 2 * robust), min(_MOST_SLOTS, 2 * features, most // 2))
+    )
 
 
 class Queue:

@@ -5,6 +5,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..operators.gram import summed
+from ..operators.precision import double_dtype
+from .batches import gathered
 from .buffers import Buffers
 
 _OF_AN_ESTIMATE = (
@@ -24,6 +26,18 @@ def tally(squares: Tensor, rows: int, has_read: bool, group: "dist.ProcessGroup"
     numbers[1].fill_(rows)
     numbers[2 + dist.get_rank(group)].fill_(has_read)
     return summed(numbers, group)
+
+
+def all_rows(rows: Tensor, group: "dist.ProcessGroup") -> Tensor:
+    """Every worker's rows ``(..., n, features)``, in the workers' order."""
+    (counts,) = gathered((rows.shape[-2],), rows.device, group).tolist()
+    shape, start = (
+        (*rows.shape[:-2], sum(counts), rows.shape[-1]),
+        sum(counts[: dist.get_rank(group)]),
+    )
+    joined = torch.zeros(shape, dtype=double_dtype(rows.dtype), device=rows.device)
+    joined.narrow(-2, start, rows.shape[-2]).copy_(rows.to_dense())
+    return summed(joined, group)
 
 
 def adopt_estimate(buffers: Buffers, reader: int, group: "dist.ProcessGroup") -> None:

@@ -1,17 +1,19 @@
 """What a stream asks of its covariance, whichever form that has."""
 
 from abc import ABC, abstractmethod
+from itertools import starmap
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from ...rules.autocorrelation import Autocorrelation
 from ..batches import Batch
 from ..buffers import Buffers, Layout, Status
 from ..components import Eigenpairs
 from ..options import Options
 from ..pace import Costs, Solve
-from .summary import Summary
+from .summary import Hindsight, Summary
 
 
 class Covariance(ABC):
@@ -74,10 +76,11 @@ class Covariance(ABC):
     def scatter(self) -> tuple[Tensor, Tensor]:
         """The buffers ``scatter`` and ``rough_trace`` of the full form."""
 
-    def cautions(self) -> list[bool]:
-        """For each stream, whether it has looked at the same noise before, and may again.
-
-        A stream that never forgets is no more cautious than ``estimate_rank``, once it has a rank.
-        """
+    def hindsights(self) -> list[Hindsight]:
+        """One that never forgets is as bold as ``estimate_rank``, once it has a rank."""
         forgets, has_looked = self.options.half_life is not None, self.status.estimated > 0
-        return [forgets or (has_looked and not rank) for rank in self.status.ranks]
+        cautions = [forgets or (has_looked and not rank) for rank in self.status.ranks]
+        if not self.options.autocorrelated:
+            return [Hindsight(is_cautious, None) for is_cautious in cautions]
+        found = self.buffers.autocorrelation.view(-1, 2).clamp_min(1).tolist()
+        return list(map(Hindsight, cautions, starmap(Autocorrelation, found)))

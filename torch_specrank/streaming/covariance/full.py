@@ -191,18 +191,19 @@ class FullCovariance(Covariance):
             values.clamp_min(0).view(-1, values.shape[-1]).tolist(),
             Variances.of_batch(diagonals.reshape(-1, n)),
             numbers.view(-1, 4).tolist(),
-            self.cautions(),
+            self.hindsights(),
+            self.status.held,
             strict=True,
         )
         summaries, self._floors = [], []
         is_rough = (self._solved is None or self._solved[1] is None) and values.shape[-1] < n
         relative, of_entries, of_products = self._precisions()
-        for own, columns, (total, squares, offset, rough_share), is_cautious in streams:
+        for own, columns, (total, squares, offset, rough_share), hindsight, rows in streams:
             rough = of_products * min(own[0], rough_share * columns.total)
             stored = of_entries * (offset + columns.total)
             self._floors.append(max(relative * own[0], rough, stored, OFFSET_ERROR**2 * offset))
-            weights = Weights(total, squares, self.status.rows)
-            summaries.append(Summary.of(own, columns, weights, self._floors[-1], is_cautious))
+            weights = Weights(total, squares, rows)
+            summaries.append(Summary.of(own, columns, weights, self._floors[-1], hindsight))
             last = len(own) - FRESH_DIRECTIONS - 1
             if (spectrum := summaries[-1].spectrum).assured and is_rough:
                 # Subspace steps leave false gaps: in the noise, and above their fresh directions.
@@ -249,13 +250,17 @@ class FullCovariance(Covariance):
             options.method, DEGREE if options.method in ("kpm", "lanczos") else None
         )
         matrices, runs = self._matrix.view(streams, self._features, -1), []
-        for matrix, first, (total, squares) in zip(matrices, firsts, sums.tolist(), strict=True):
+        members = zip(
+            matrices, firsts, sums.tolist(), self.status.held, self.hindsights(), strict=True
+        )
+        for matrix, first, (total, squares), rows, (_, autocorrelation) in members:
             dense, context = Dense(matrix * first.scale.units[0]), self._context(0)
             dense.hermitian = dense.psd = True
             dense.resolution = FLOOR_EPSILONS * torch.finfo(self.buffers.basis.dtype).eps
             dense.rounding = sums.new_full((1,), first.spectrum.floor)
-            facts = {"n_samples": self.status.rows, "stream_weights": (total, squares)}
-            criterion = replace(options.criterion, **facts)  # type: ignore[arg-type]
+            facts = {"n_samples": rows, "stream_weights": (total, squares)}
+            known = autocorrelation and (autocorrelation,)
+            criterion = replace(options.criterion, autocorrelation=known, **facts)  # type: ignore[arg-type]
             found = solve(dense, criterion, settings, context)
             runs.append((Solution(found.answers, found.spectra, found.scale), context.matvecs))
         # The PCA's own values will be counted, and searched for a gap.

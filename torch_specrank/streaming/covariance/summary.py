@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +12,7 @@ from torch import Tensor
 from ...density.quadrature import GaussMeasure
 from ...operators.hermitian import Scale
 from ...rank.solution import Solution
+from ...rules.autocorrelation import Autocorrelation
 from ...rules.noise import Sampling, Variances
 from ...rules.spectrum import Bulk, Spectrum
 from ..weights import Weights
@@ -20,6 +22,14 @@ UNSETTLED = 4
 #: Of the mean: what centring leaves of constant rows.
 OFFSET_ERROR = 1e-12
 _CPU = torch.device("cpu")
+
+
+class Hindsight(NamedTuple):
+    """What a stream's past tells the rules, beside its covariance."""
+
+    #: Whether it has looked at the same noise before, and may again.
+    is_cautious: bool
+    autocorrelation: Autocorrelation | None
 
 
 @dataclass
@@ -41,14 +51,16 @@ class Summary:
         columns: Variances,
         weights: Weights,
         floor: float,
-        is_cautious: bool,
+        hindsight: Hindsight,
         lost: float = 0.0,
     ) -> "Summary":
         """From leading ``values``, each of which may have ``lost`` that much."""
         features, floor = len(columns.columns), max(floor, 1e-300)
         sampling = Sampling(weights.rows - 1, features)
         sampling.take_columns(columns, 1.0, floor)
-        sampling.take_stream(weights.total, weights.squares, is_cautious)
+        sampling.take_stream(weights.total, weights.squares, hindsight.is_cautious)
+        if hindsight.autocorrelation:
+            sampling.take_autocorrelation(hindsight.autocorrelation)
         size = min(weights.rows - 1, sampling.features)
         is_whole = len(values) > size or len(values) >= features
         assured = None

@@ -45,7 +45,7 @@ def width_to_judge(spectrum: Spectrum, criterion: Criterion) -> int:
     values, signals = spectrum.values, spectrum.above_noise(OVER_NOISE)
     if isinstance(criterion.rule, Capped):
         return width_for(min(signals, spectrum.above(criterion.rule.least_value)))
-    last = len(values) - UNSETTLED
+    last = max(len(values) - UNSETTLED, 0)
     if criterion.rule == "signal":
         # Its threshold is made from the median, so there is no need to see much further.
         signals = min(signals, spectrum.size // 2) if signals <= last else spectrum.size // 2

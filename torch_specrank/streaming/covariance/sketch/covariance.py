@@ -49,7 +49,9 @@ class SketchedCovariance(Covariance):
             whole = Piece(rows, range(len(rows)), len(rows), batch.sample_weight)
             (empty,), wide = self._sketches, double_dtype(self.buffers.basis.dtype)
             increment = self._increment(0, empty, batch, whole, wide)
-            return self._take([Judged(*exact_start(empty, increment, self.buffers.capacity), 0)])
+            hindsight = self.hindsights()[0]._replace(is_cautious=False)
+            start = exact_start(empty, increment, self.buffers.capacity, hindsight)
+            return self._take([Judged(*start, 0)])
         ranks, dtype = self.status.ranks, self.buffers.basis.dtype
         least = max(PIECE_WIDTHS * self.buffers.capacity, 2 * self.buffers.queue.shape[-2])
         for piece in shared_pieces(batch, least):
@@ -85,8 +87,8 @@ class SketchedCovariance(Covariance):
 
     def spectra(self) -> list[Summary]:
         if self._summaries is None:
-            pairs = zip(self._sketches, self.cautions(), strict=True)
-            self._summaries = [sketch.summary(is_cautious)[0] for sketch, is_cautious in pairs]
+            pairs = zip(self._sketches, self.hindsights(), strict=True)
+            self._summaries = [sketch.summary(hindsight)[0] for sketch, hindsight in pairs]
         return self._summaries
 
     def scatter(self) -> tuple[Tensor, Tensor]:
@@ -120,8 +122,8 @@ class SketchedCovariance(Covariance):
         return batch_increment(piece._replace(rows=rows), *past, *centring, dtype, batch.group)
 
     def _absorb(self, increments: Iterable[Increment], expected_ranks: list[int]) -> list[int]:
-        ranks, cautions = self.status.ranks, self.cautions()
-        growths = map(partial(Growth, self.options, self.buffers.capacity), ranks, cautions)
+        ranks, hindsights = self.status.ranks, self.hindsights()
+        growths = map(partial(Growth, self.options, self.buffers.capacity), ranks, hindsights)
         results = list(map(Growth.absorbed, growths, self._sketches, increments, expected_ranks))
         self._take(results)
         return [result.rank for result in results]

@@ -14,7 +14,7 @@ from ....rules.noise import Variances
 from ...buffers import column_units, on_host
 from ...weights import Weights
 from ..orthogonal import by_reflections
-from ..summary import OFFSET_ERROR, Summary, completed
+from ..summary import OFFSET_ERROR, Hindsight, Summary, completed
 from .increment import CenteredRows, Increment
 
 
@@ -50,7 +50,7 @@ class Sketch:
         outside = self.basis.shape[1] - len(self.values)
         return (self.trace - self.values.sum()).clamp_min_(0).mul_(1 / outside if outside else 0)
 
-    def summary(self, is_cautious: bool, *others: Tensor) -> tuple[Summary, list[Tensor]]:
+    def summary(self, hindsight: Hindsight, *others: Tensor) -> tuple[Summary, list[Tensor]]:
         """What the rules read, and ``others`` on the host too: in one copy."""
         # Centring constant data leaves a trace of it; scaling has taken such columns out.
         offset = torch.vdot(self.mean, self.mean).real * (0.0 if self.scaled else OFFSET_ERROR**2)
@@ -60,7 +60,7 @@ class Sketch:
         own, eps = values.tolist(), max(torch.finfo(self.basis.dtype).eps, OFFSET_ERROR / 100)
         floor = max(FLOOR_EPSILONS * eps * own[0], float(offset))
         columns = Variances.of_batch(diagonal[None].clone())[0]
-        summary = Summary.of(own, columns, self.weights, floor, is_cautious, float(lost))
+        summary = Summary.of(own, columns, self.weights, floor, hindsight, float(lost))
         summary.is_sketch = True
         return summary, rest
 

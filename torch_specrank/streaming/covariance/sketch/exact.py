@@ -9,7 +9,7 @@ from ....operators.precision import double_dtype, rounding_level
 from ....rules.noise import Variances
 from ...buffers import inverse
 from ..orthogonal import by_reflections, descending_eigenpairs
-from ..summary import OFFSET_ERROR, Summary
+from ..summary import OFFSET_ERROR, Hindsight, Summary
 from .eigenpairs import Sketch
 from .increment import Increment
 
@@ -20,7 +20,9 @@ def is_affordable(rows: int, features: int) -> bool:
     return rows <= min(_MOST_ROWS, features) and rows * features <= _MOST_ENTRIES
 
 
-def exact_start(empty: Sketch, increment: Increment, width: int) -> tuple[Sketch, Summary]:
+def exact_start(
+    empty: Sketch, increment: Increment, width: int, hindsight: Hindsight
+) -> tuple[Sketch, Summary]:
     """``X Xᴴ = U Λ Uᴴ`` has every eigenvalue of ``Xᴴ X``, and ``Uᴴ X`` spans its eigenvectors."""
     dtype, features = empty.basis.dtype, empty.basis.shape[1]
     new = replace(
@@ -39,4 +41,4 @@ def exact_start(empty: Sketch, increment: Increment, width: int) -> tuple[Sketch
     floor = max(level * float(values[0]), OFFSET_ERROR**2 * offset)
     every_value = F.pad(values, (0, features - len(values))).tolist()
     columns = Variances.of_batch(new.diagonal.cpu()[None])[0]
-    return new, Summary.of(every_value, columns, new.weights, floor, False)
+    return new, Summary.of(every_value, columns, new.weights, floor, hindsight)

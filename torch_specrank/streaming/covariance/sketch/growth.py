@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...hysteresis import next_rank
 from ...options import Options
-from ..summary import UNSETTLED, Summary
+from ..summary import UNSETTLED, Hindsight, Summary
 from ..width import fitting, least_width, width_for, width_to_judge
 from .eigenpairs import Sketch
 from .increment import Increment
@@ -28,7 +28,7 @@ class Growth:
     capacity: int
     #: The rank that the module shows. It is held if it can be, and must still fit.
     rank: int
-    is_cautious: bool
+    hindsight: Hindsight
 
     def absorbed(self, old: Sketch, increment: Increment, expected_rank: int) -> Judged:
         options = self.options
@@ -36,13 +36,13 @@ class Growth:
         least = max(least_width(options.criterion, increment.weights.rows), self.rank)
         width = self._fitting(max(width_for(options.fixed_rank or guess), least, len(old.values)))
         seed = options.seed + old.weights.rows
-        ritz = absorb(old, increment, width, seed, self.is_cautious)
+        ritz = absorb(old, increment, width, seed, self.hindsight)
         rank, needed = self._judged(ritz.summary, least)
         # A sketch too narrow for the rank would lose part of this batch for good.
         if needed > width + 2 or not ritz.is_settled:
             spanned = width_for(len(old.values) + increment.all_rows)
             width = max(width, min(needed, spanned))
-            ritz = absorb(old, increment, width, seed, self.is_cautious, ritz.sketch.basis)
+            ritz = absorb(old, increment, width, seed, self.hindsight, ritz.sketch.basis)
             rank, needed = self._judged(ritz.summary, least)
         return Judged(ritz.finished(needed if width > needed + 8 else width), ritz.summary, rank)
 

@@ -11,7 +11,7 @@ from ....operators.gram import summed
 from ....operators.precision import squared, widened
 from ...buffers import inverse
 from ..orthogonal import WHOLE_SHARE, by_reflections, conditioned, descending_eigenpairs, unmixed
-from ..summary import Summary
+from ..summary import Hindsight, Summary
 from .eigenpairs import Sketch
 from .increment import CenteredRows, Increment
 
@@ -59,7 +59,7 @@ def absorb(
     increment: Increment,
     width: int,
     seed: int,
-    is_cautious: bool,
+    hindsight: Hindsight,
     start: Tensor | None = None,
 ) -> RitzPairs:
     """The sketch of ``width`` directions after ``increment``; ``start`` is a guess at its basis.
@@ -107,7 +107,7 @@ def absorb(
     new.lost = increment.kept * old.lost
     if 0 < len(basis) < width:
         new.lost = new.lost.maximum(scales[-1].square())
-    summary, others = new.summary(is_cautious, values, held, level)
+    summary, others = new.summary(hindsight, values, held, level)
     strengths, earlier = others[0].tolist(), others[1].tolist()
     is_settled = few_rows or not earlier or _is_settled(strengths, earlier, is_warm)
     if is_warm and earlier and not few_rows:

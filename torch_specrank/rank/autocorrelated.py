@@ -1,0 +1,67 @@
+"""``estimate_rank`` on rows that are a time series."""
+
+from dataclasses import replace
+from itertools import repeat
+
+import torch
+from torch import Tensor
+
+from ..operators.autocorrelation import (
+    chance_correlation,
+    column_pieces,
+    neighbour_slices,
+    octaves_of,
+)
+from ..operators.base import Matrix
+from ..operators.hermitian import SolverContext
+from ..rules.autocorrelation import Autocorrelation
+from ..rules.criterion import Criterion
+from .solution import Solution
+from .strategy import Settings, solve
+
+_MOST_DIRECTIONS, _POWER_STEPS = 64, 3
+_SLOWER = 1.1  # times the columns' own time, from which the noise's calls for another solve
+
+
+def solve_autocorrelated(
+    matrix: Matrix, criterion: Criterion, settings: Settings, context: SolverContext
+) -> Solution:
+    """First by the columns' autocorrelation; then by that of what the components leave."""
+    data = matrix.samples_in_order()
+    if data is None or settings.psd or criterion.n_samples:
+        raise ValueError(
+            "autocorrelated=True reads the rows in their order, so it needs them as a dense table; "
+            "for a covariance, pass their effective number as n_samples instead."
+        )
+    settings = settings if matrix.psd else replace(settings, psd=False)
+    chances = chance_correlation(column_pieces(data)).tolist()
+
+    def measured(ranks: list[int]) -> tuple[Autocorrelation, ...]:
+        octaves = octaves_of(data, _components(data, ranks, context))
+        return tuple(map(Autocorrelation.of, octaves, repeat(data.rows), chances))
+
+    first = measured([0] * data.batch)
+    solution = solve(matrix, replace(criterion, autocorrelation=first), settings, context)
+    second = measured(solution.ranks) if any(solution.ranks) else first
+    if all(b.time <= _SLOWER * a.time for a, b in zip(first, second, strict=True)):
+        return solution
+    return solve(matrix, replace(criterion, autocorrelation=second), settings, context)
+
+
+def _components(data: Matrix, ranks: list[int], context: SolverContext) -> Tensor:
+    """Rows ``(batch, k, cols)`` that roughly span each member's; zero beyond its rank."""
+    count = min(max(ranks), _MOST_DIRECTIONS, data.cols // 2)
+    block = context.normal((data.cols, count), data.dtype).expand(data.batch, -1, -1)
+    for _ in range(_POWER_STEPS if count else 0):
+        block = torch.linalg.qr(data.rmatmul(torch.linalg.qr(data.matmul(block)).Q)).Q
+    places, limits = torch.arange(count, device=block.device), block.real.new_tensor(ranks)
+    return block.mH * (places < limits[:, None])[..., None]
+
+
+def neighbours_of(matrix: Matrix) -> Tensor | None:
+    """A small copy of the first table's neighbouring rows, for the advice."""
+    data = matrix.samples_in_order()
+    if data is None or not (slices := neighbour_slices(data.rows, data.cols)):
+        return None
+    *rows, columns = slices
+    return torch.stack([data.tile(each, columns, data.dtype)[0] for each in rows])

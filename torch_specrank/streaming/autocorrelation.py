@@ -1,0 +1,67 @@
+"""``autocorrelated=True``: the running energies of the octaves, from which the rules learn it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..operators.autocorrelation import chance_correlation, haar_details, octave_energies
+from ..operators.precision import squared, widened
+from ..rules.autocorrelation import Autocorrelation
+from .buffers import Buffers
+from .subspace_model import SubspaceModel
+
+BLOCKS, _LEAST_BLOCKS = 256, 4
+_MOST_OCTAVES = 24
+_LONGER_MEMORY = 4  # than the covariance's, since the slowest octaves gain a detail so seldom
+
+
+def octave_count(half_life: float | None) -> int:
+    """What is slower than the memory looks like a mean to the covariance."""
+    wanted = math.ceil(math.log2(2 * half_life + 1)) if half_life else _MOST_OCTAVES
+    return min(wanted, _MOST_OCTAVES)
+
+
+def record(buffers: Buffers, rows: Tensor, count: int, model: SubspaceModel, rate: float) -> None:
+    """Take in one stream's ``rows``, with which its covariance will hold ``count``."""
+    octaves, earlier = buffers.octaves, round(float(buffers.rows_summed))
+    rows = rows.to(buffers.pending_sums.dtype)
+    buffers.rows_summed.add_(len(rows))
+    octaves.mul_(math.exp(-rate * len(rows) / _LONGER_MEMORY))
+    if details := haar_details(rows, buffers.pending_sums, earlier):
+        own, left = octave_energies(details, model.basis, model.factors)
+        # A component that isn't known yet must not outweigh all the noise that follows.
+        deviations = model.deviations(rows)
+        level = widened(squared(deviations - model.fitted(deviations))).mean()
+        octaves[0, : len(details)] += own
+        octaves[1, : len(details)] += (left / level).nan_to_num_(0.0, 0.0)
+    samples = 2 * math.tanh(rate * count / 2) / rate if rate else count  # Kish's, of the weights
+    factors = 1 if model.factors is None else model.factors.double()
+    energies = torch.stack([octaves[0] * factors**2, octaves[1]])
+    blocks, level = _recent_blocks(buffers.block_sums, rows, earlier, rate)
+    slow_share = (energies[0, level:].sum() / energies[0].sum()).nan_to_num(0.0)
+    chance = (
+        slow_share**2 * chance_correlation([blocks * factors])
+        if len(blocks) >= _LEAST_BLOCKS
+        else 0
+    )
+    found = Autocorrelation.of(energies, max(samples, 1), float(chance))
+    buffers.autocorrelation.copy_(octaves.new_tensor(found))
+
+
+def _recent_blocks(history: Tensor, rows: Tensor, earlier: int, rate: float) -> tuple[Tensor, int]:
+    """The memory as sums of ``2^level`` rows, and that level. ``history`` is their ring."""
+    count, memory = earlier + len(rows), 2 / rate if rate else math.inf
+    before, level = (
+        math.ceil(math.log2(max(min(n, memory) / BLOCKS, 1))) for n in (earlier, count)
+    )
+    if level > before:
+        joined = history.unflatten(0, (-1, min(2 ** (level - before), BLOCKS))).sum(1)
+        history.zero_()[: len(joined)] = joined
+    rows = rows[-((BLOCKS - 1) << level) :]
+    blocks = torch.arange(count - len(rows), count, device=rows.device) >> level
+    is_new = (blocks << level) >= earlier
+    history.index_fill_(0, blocks[is_new] % BLOCKS, 0).index_add_(0, blocks % BLOCKS, rows)
+    whole = count >> level
+    held = int(min(whole, memory / 2**level, BLOCKS - 1))
+    return history[torch.arange(whole - held, whole, device=rows.device) % BLOCKS], level

@@ -9,13 +9,14 @@ SCORED := \
 	$(addprefix video.,quality fixed_ranks peers cold_starts cameras) \
 	$(addprefix real_ranks.,agreement accuracy tables steadiness noise picture) \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
+	$(addprefix troubles.,wild eeg memory changes plant later_rows) \
 	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
 	$(addprefix example.,hadamard table_1 matern eight_sources yale_faces)
 TIMED := \
 	$(addprefix rank_speed.,real everyday dense csv sparse svd sizes batch internet scaling) \
 	$(addprefix streaming.,speed large_ranks methods one_row reading many_streams scaling) \
 	$(addprefix video.,memory speed full_hd command command_full_hd) \
-	faces.recognition layers.monitoring compression.minilm_speed
+	troubles.speed faces.recognition layers.monitoring compression.minilm_speed
 
 SOURCES := $(shell find torch_specrank benchmarks examples -name '*.py' ! -name gpu.py)
 table_1_ARGUMENTS = $(abspath $(SPECRANK_DATA))/matrices

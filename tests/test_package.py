@@ -18,7 +18,7 @@ FLOORS = [
     "cli",
     "sklearn hf plot",
     "io",
-    "video faces monitor compression scheduling",
+    "video faces anomalies monitor compression scheduling",
     "frames layers",
     "streaming",
     "rank",

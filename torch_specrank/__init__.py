@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from .legacy import paths as _old_paths
 
 if TYPE_CHECKING:
+    from .anomalies.detector import AnomalyDetector
     from .compression import compress
     from .density.spectral_density import SpectralDensity, spectral_density
     from .faces.eigenfaces import Eigenfaces
@@ -28,6 +29,7 @@ _old_paths.install()
 
 __all__ = [
     "AdaptiveRank",
+    "AnomalyDetector",
     "BackgroundSubtractor",
     "Eigenfaces",
     "LowRankConv2d",
@@ -50,6 +52,7 @@ __all__ = [
 # Names load on first use, so that `specrank --help` doesn't wait for torch.
 _HOMES = {
     "AdaptiveRank": "streaming.adaptive_rank",
+    "AnomalyDetector": "anomalies.detector",
     "BackgroundSubtractor": "video.background",
     "Eigenfaces": "faces.eigenfaces",
     "LowRankConv2d": "layers.low_rank",

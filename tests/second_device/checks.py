@@ -15,6 +15,7 @@ from torch import nn
 
 import torch_specrank as sr
 from benchmarks import planted
+from benchmarks import planted_troubles as troubled
 from tests.second_device.simulator import simulated, waits
 from tests.tiny_models import batches_for, tiny
 from torch_specrank import hf
@@ -178,6 +179,31 @@ def test_a_stream_in_a_network(sim, extras):
     torch.testing.assert_close(empty[0].transform(ROWS.to(sim)).cpu(), expected)
     torch.testing.assert_close(there.cpu()[0].transform(ROWS), expected, atol=1e-4, rtol=1e-4)
     assert all(buffer.is_cpu for buffer in there.buffers())
+
+
+@pytest.mark.parametrize("covariance", ["sketch", "full"])
+def test_wild_drifting_and_changing_rows(sim, covariance):
+    generator = torch.Generator().manual_seed(0)
+    rows, rank = troubled.changing("added", 40, 3, 10, generator, rows=300)
+    options = dict.fromkeys(("robust", "autocorrelated", "detect_changes"), True)
+    pca = sr.StreamingPCA(40, covariance=covariance, device=sim, **options)
+    for batch in troubled.spoiled(rows, "cells", generator)[:420].to(sim).split(140):
+        pca(batch)
+    assert pca.rank == rank and abs(pca.last_change - 300) <= 5
+    drifting = troubled.low_rank(500, torch.eye(40)[:3] - 0.2, 10, generator, 0.9).to(sim)
+    assert int(sr.estimate_rank(drifting, center=True, autocorrelated=True)) == 3
+
+
+def test_an_anomaly_detector(sim):
+    rows = ROWS[:, :20].masked_fill(torch.rand(1280, 20) < 0.05, torch.nan)
+    there, here = (
+        sr.AnomalyDetector(20, lags=1)
+        .to(device)
+        .fit(rows[:1000].to(device))(rows[1000:].to(device))
+        for device in (sim, "cpu")
+    )
+    assert there.alarm.device == there.contributions.device == sim
+    torch.testing.assert_close(there.score.cpu(), here.score)
 
 
 QUESTIONS = {

@@ -1,0 +1,1 @@
+"""Alarms on rows that are unlike the normal ones."""

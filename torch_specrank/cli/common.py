@@ -30,9 +30,12 @@ def print_missing(path: Path, missing: int, entries: int) -> None:
         )
 
 
-def open_matrix(arguments: Namespace) -> MatrixFile:
+def table_options(arguments: Namespace) -> TableOptions:
     stated = (arguments.delimiter, arguments.decimal, arguments.encoding, arguments.header)
-    options = TableOptions(*stated, tuple(arguments.drop), tuple(arguments.keep))
-    file = MatrixFile(arguments.file, arguments.key, options)
+    return TableOptions(*stated, tuple(arguments.drop), tuple(arguments.keep))
+
+
+def open_matrix(arguments: Namespace) -> MatrixFile:
+    file = MatrixFile(arguments.file, arguments.key, table_options(arguments))
     print_notices(file.path, file.notices)
     return file

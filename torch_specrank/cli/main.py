@@ -50,9 +50,9 @@ def _outputs(text: str) -> list[str]:
     return names
 
 
-def _add_file(parser: argparse.ArgumentParser) -> None:
+def _add_file(parser: argparse.ArgumentParser, more: str = "") -> None:
     formats = ".npy, .npz, .pt, .mtx, .mtx.gz, .mat or delimited text; rows are samples"
-    parser.add_argument("file", type=Path, metavar="FILE", help=formats)
+    parser.add_argument("file", type=Path, metavar="FILE", help=formats + more)
     parser.add_argument("--key", help="which array, where the file holds several")
     table = parser.add_argument_group("tables (all detected unless given)")
     table.add_argument("--delimiter", type=_delimiter, help="one character, 'tab' or 'space'")
@@ -85,6 +85,36 @@ def _add_rule(parser: argparse.ArgumentParser) -> None:
         "zero (numerical), or those above one of the paper's thresholds",
     )
     parser.add_argument("--scale", action="store_true", help="bring each column to unit variance")
+    parser.add_argument(
+        "--autocorrelated",
+        action="store_true",
+        help="the rows are a time series, and neighbours are alike",
+    )
+
+
+def _add_watch(watch: argparse.ArgumentParser) -> None:
+    _add_file(watch, ", and - is standard input")
+    watch.add_argument(
+        "--train", type=int, required=True, metavar="ROWS", help="the first so many are normal"
+    )
+    _add_out(watch)
+    watch.add_argument("--time", metavar="COLUMN", help="labels the alarms (detected unless given)")
+    watch.add_argument(
+        "--false-alarms", type=float, default=0.01, metavar="SHARE", help="of normal rows (0.01)"
+    )
+    watch.add_argument(
+        "--lags", type=int, default=0, help="earlier rows to judge each one with (0)"
+    )
+    watch.add_argument(
+        "--half-life", type=float, metavar="ROWS", help="go on learning, with this memory"
+    )
+    watch.add_argument(
+        "--min-rows",
+        type=int,
+        default=3,
+        metavar="ROWS",
+        help="over the limit that make an alarm, unless one scores twice the limit (3)",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -170,6 +200,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_rule(pca)
     pca.add_argument("--max-rank", type=int, default=256, help="the most components (256)")
     pca.add_argument("--whiten", action="store_true", help="scale the scores to unit variance")
+    pca.add_argument("--robust", action="store_true", help="don't learn from wild rows and cells")
+
+    _add_watch(command("watch", "learn what the first rows are like, and raise alarms on the rest"))
 
     faces = command("faces", "build eigenfaces, and test recognition on every other picture")
     faces.add_argument(

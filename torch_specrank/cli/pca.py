@@ -23,7 +23,7 @@ from .common import count_missing, open_matrix, print_missing
 from .outputs import check_outputs
 
 _OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")
-_OPTIONS = ("rank", "variance", "rule", "scale", "max_rank", "whiten")
+_OPTIONS = ("rank", "variance", "rule", "scale", "max_rank", "whiten", "robust", "autocorrelated")
 _NOTICES: dict[str, str | None] = {
     "rounding": (
         "Some variances are lost in the rounding error of the largest, so the rank may be too low. "

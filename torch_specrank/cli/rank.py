@@ -17,7 +17,7 @@ from .outputs import check_outputs
 _SMALL_WORK = 10**10
 _OPTIONS = (
     *("atol", "rtol", "energy", "variance", "rule"),
-    *("center", "scale", "method", "n_samples", "seed"),
+    *("center", "scale", "autocorrelated", "method", "n_samples", "seed"),
 )
 
 

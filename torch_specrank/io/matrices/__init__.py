@@ -1,5 +1,5 @@
 """Matrix files of every kind, tables among them."""
 
-from .reader import MatrixFile
+from .reader import MatrixFile, is_table
 
-__all__ = ["MatrixFile"]
+__all__ = ["MatrixFile", "is_table"]

@@ -22,6 +22,7 @@ from ..errors import FileError, require_file
 from ..tables import Table, TableOptions
 from .matrix_market import copy_plain
 
+_UNREAD = (".xls", ".xlsx", ".ods", ".pkl", ".pickle", ".parquet", ".h5")
 _VALUES_A_CHUNK = 2**22
 _ROWS_A_CHUNK = 4096
 _BYTES_A_SPARSE_ROW = 256  # the index, and the blocks of vectors that multiply the matrix
@@ -51,6 +52,11 @@ def _require_memory(path: Path, needed: float) -> None:
         raise FileError(path, f"its header asks for {sizes}.")
 
 
+def is_table(path: Path) -> bool:
+    """Whether it would be read as delimited text."""
+    return not (path.is_dir() or path.name.lower().endswith((*_UNREAD, *_READERS)))
+
+
 class MatrixFile:
     """A matrix in any supported format, whole or a few rows at a time.
 
@@ -72,7 +78,7 @@ class MatrixFile:
         self.rows: int | None = None
         self._table: Table | None = None
         name = path.name.lower()
-        if name.endswith((".xls", ".xlsx", ".ods", ".pkl", ".pickle", ".parquet", ".h5")):
+        if name.endswith(_UNREAD):
             raise FileError(path, "this format is not read; save it as CSV or .npy.")
         reader = next((read for suffix, read in _READERS.items() if name.endswith(suffix)), None)
         with _naming(path):

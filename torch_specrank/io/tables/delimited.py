@@ -3,6 +3,7 @@
 import codecs
 import csv
 import gzip
+import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -37,18 +38,31 @@ Item = TypeVar("Item")
 
 
 class DelimitedText:
-    """A file's encoding and delimiter, detected unless they are given."""
+    """A file's encoding and delimiter, detected unless they are given.
+
+    With ``start``, those bytes stand for the file, less any unfinished last line.
+    """
 
     def __init__(
-        self, path: Path, encoding: str | None, delimiter: str | None, decimal: str | None
+        self,
+        path: Path,
+        encoding: str | None,
+        delimiter: str | None,
+        decimal: str | None,
+        start: bytes | None = None,
     ) -> None:
-        self.path, self.notices = path, list[str]()
-        self._encoding = encoding or self._detect_encoding()
+        self.path, self.notices, self._start = path, list[str](), start
+        self.encoding = encoding or self._detect_encoding()
         lines = _leading((line for _, text in self.blocks() for line in _lines_of(text)), len)
         self._check_width(lines, [delimiter] if delimiter else _DELIMITERS)
         self.delimiter = delimiter or self._detect_delimiter(lines, decimal)
 
     def _open(self, mode: str, **options: Any) -> IO[Any]:
+        if self._start is not None and mode == "rb":
+            return io.BytesIO(self._start)
+        if self._start is not None:
+            text = io.TextIOWrapper(io.BytesIO(self._start), **options).read()
+            return io.StringIO(text[: text.rfind("\n") + 1] or text)
         opener: Any = gzip.open if self.path.suffix.lower() == ".gz" else open
         file: IO[Any] = opener(self.path, mode, **options)
         return file
@@ -85,7 +99,7 @@ class DelimitedText:
 
     def blocks(self) -> Iterator[Block]:
         """The text in stretches of whole rows."""
-        with self._open("rt", encoding=self._encoding, errors="replace") as file:
+        with self._open("rt", encoding=self.encoding, errors="replace") as file:
             number = 1
             while text := file.read(_BLOCK_CHARACTERS):
                 text += self._rest_of_line(file, len(text) - text.rfind("\n") - 1)

@@ -13,6 +13,7 @@ from .bulk import BulkParser, are_empty
 from .cells import UNTELLING, CellError, Notation, could_be_number, detect_notation
 from .delimited import COMMENT, Block, DelimitedText, Record, is_comment, usual_width
 from .header import split_header
+from .times import time_columns
 
 _CELLS_A_CHUNK = 2**19
 _INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|row|no\.?|nr\.?|.*[ _]id", re.IGNORECASE)
@@ -37,20 +38,20 @@ class Table:
     """The layout is read off the first lines; every later line must agree with it.
 
     Attributes:
-        names: of the numeric columns.
         notices: what was left out or assumed, for the user.
     """
 
-    def __init__(self, path: Path, options: TableOptions) -> None:
-        self._text = DelimitedText(path, options.encoding, options.delimiter, options.decimal)
-        self.path, self.notices = path, self._text.notices
+    def __init__(self, path: Path, options: TableOptions, start: bytes | None = None) -> None:
+        stated = (options.encoding, options.delimiter, options.decimal)
+        self._text = DelimitedText(path, *stated, start)
+        self.path, self.notices, self.encoding = path, self._text.notices, self._text.encoding
         sample = self._text.sample()
         header, body = split_header(self._text, sample, options.header)
         self._first_line, self._width = (
             body[0][0],
             len(header) if header else usual_width([row for _, row in body]),
         )
-        self._header = header
+        self._header, self._sample = header, body
         self._columns = self._numeric_columns(header, body, options)
         marked = (block for block in self._text.blocks() if "." in block[1] or "," in block[1])
         cells = (
@@ -67,7 +68,37 @@ class Table:
             )
         except CellError as error:
             raise self._cell_error(error) from None
-        self.names = [header[c] if header else f"column {c + 1}" for c in self._columns]
+
+    @property
+    def names(self) -> list[str]:
+        """Of the numeric columns."""
+        return [self._header[c] if self._header else f"column {c + 1}" for c in self._columns]
+
+    def set_aside_times(self, wanted: str | None, keep: Iterable[str]) -> list[int]:
+        """Take the ``wanted`` column out of the numeric ones, or else any that tell the time."""
+        names = self._header or [""] * self._width
+        times = time_columns(names, self._sample, self._notation)
+        times = [c for c in times if c not in {self._find(name, names) for name in keep}]
+        times = times if wanted is None else [self._find(wanted, names)]
+        self._columns = [column for column in self._columns if column not in times]
+        if not self._columns:
+            raise FileError(self.path, "found no column of numbers beside the times.")
+        for column in times:
+            named = _column_name(column, names[column])
+            self.notices[:] = [each for each in self.notices if f"left out {named}:" not in each]
+            self.notices.append(f"{named} tells the time; --time names another, --keep watches it.")
+        return times
+
+    def parse_line(self, number: int, line: str) -> tuple[list[str], list[float]] | None:
+        """Its cells and its numbers, unless it is no row."""
+        try:
+            for _, row in self._body([(number, line.strip("\ufeff\x1a"))]):
+                return row, self._numbers(number, row)
+        except CellError as error:
+            raise self._cell_error(error) from None
+        except FileError as error:
+            raise FileError(self.path, f"row {number}: it is not a readable line.") from error
+        return None
 
     def chunks(self) -> Iterator[NDArray[np.float64]]:
         """The numeric columns, some rows at a time."""
@@ -120,8 +151,8 @@ class Table:
         return self._notation.parse_row(line, row, self._columns)
 
     def _cell_error(self, error: CellError) -> FileError:
-        named = self._header and error.column < self._width and self._header[error.column]
-        column = f"column {error.column + 1}" + (f" ({named!r})" if named else "")
+        name = self._header[error.column] if self._header and error.column < self._width else ""
+        column = _column_name(error.column, name)
         return FileError(self.path, f"row {error.line}, {column}: {error.reason}")
 
     def _body(self, blocks: Iterable[Block]) -> Iterator[Record]:
@@ -158,9 +189,7 @@ class Table:
             elif _is_index(name if header else None, cells, is_first=not columns):
                 reason = "it is an index; --keep takes it in"
             if reason and column not in keep:
-                self.notices.append(
-                    f"left out column {column + 1}{f' ({name!r})' if name else ''}: {reason}."
-                )
+                self.notices.append(f"left out {_column_name(column, name)}: {reason}.")
             else:
                 columns.append(column)
         if not columns:
@@ -187,6 +216,10 @@ class Table:
         raise FileError(
             self.path, f"there is no column {wanted!r}; give its name, or its number from 1."
         )
+
+
+def _column_name(column: int, name: str) -> str:
+    return f"column {column + 1}" + (f" ({name!r})" if name else "")
 
 
 def _filled_length(row: list[str]) -> int:

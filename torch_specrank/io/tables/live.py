@@ -1,0 +1,86 @@
+"""A table that is read as it grows, and whose bad lines end nothing."""
+
+import codecs
+import io
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import FileError
+from ..limits import LONGEST_LINE, TOO_LONG_A_LINE
+from .reader import Table, TableOptions
+
+_CHUNK_BYTES = 2**17
+_LAYOUT_LINES = 200
+
+
+class Rows(NamedTuple):
+    numbers: NDArray[np.float64]
+    #: Each row's time; empty if the table tells none.
+    labels: list[str]
+
+
+class LiveTable:
+    """It waits for ``first_lines`` at most before it reads the layout. Each row is one line.
+
+    Attributes:
+        names: of the numeric columns, without those of times.
+        notices: what was left out or assumed, for the user.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        source: io.BufferedIOBase,
+        options: TableOptions,
+        time: str | None,
+        first_lines: int,
+    ) -> None:
+        self._chunks = iter(lambda: source.read1(_CHUNK_BYTES), b"")
+        start, wanted = bytearray(), min(first_lines, _LAYOUT_LINES)
+        for chunk in self._chunks:
+            start += chunk
+            if max(start.count(b"\n"), start.count(b"\r")) >= wanted or len(start) > LONGEST_LINE:
+                break
+        if not start:
+            raise FileError(path, "it is empty.")
+        self._start = bytes(start)
+        # A logger that lost power leaves zero bytes. UTF-16 has many more.
+        is_wide = 4 * start.count(0) > len(start)
+        self._table = Table(
+            path, options, self._start if is_wide else self._start.replace(b"\0", b"#")
+        )
+        self._times = self._table.set_aside_times(time, options.keep)
+        self.names, self.notices = self._table.names, self._table.notices
+
+    def rows(self, report: Callable[[FileError], None]) -> Iterator[Rows]:
+        """All that have come, whenever any have. ``report`` is given each bad line's error."""
+        for lines in self._lines():
+            numbers, labels = [], []
+            for number, line in lines:
+                try:
+                    if len(line) > LONGEST_LINE:
+                        raise FileError(self._table.path, f"row {number}: {TOO_LONG_A_LINE}.")
+                    found = self._table.parse_line(number, line)
+                except FileError as error:
+                    report(error)
+                    continue
+                if found is not None:
+                    numbers.append(found[1])
+                    labels.append(" ".join(found[0][column] for column in self._times))
+            if numbers:
+                yield Rows(np.array(numbers), labels if self._times else [])
+
+    def _lines(self) -> Iterator[list[tuple[int, str]]]:
+        decoder = codecs.getincrementaldecoder(self._table.encoding)("replace")
+        text, rest, number = io.IncrementalNewlineDecoder(decoder, translate=True), "", 1
+        for chunk in chain([self._start], self._chunks):
+            *lines, rest = (rest + text.decode(chunk)).split("\n")
+            rest = rest[: LONGEST_LINE + 1]
+            yield list(enumerate(lines, number))
+            number += len(lines)
+        yield [(number, rest + text.decode(b"", final=True))]

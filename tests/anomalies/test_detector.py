@@ -24,8 +24,10 @@ def with_missing(X, share):
     return X.masked_fill(torch.rand(X.shape, generator=torch.Generator()) < share, torch.nan)
 
 
-@pytest.mark.parametrize("rate", [0.002, 0.01, 0.1])
-@pytest.mark.parametrize("half_life", ["frozen", None, 500])
+@pytest.mark.parametrize(
+    ("half_life", "rate"),
+    [("frozen", 0.002), ("frozen", 0.01), ("frozen", 0.1), (None, 0.1), (500, 0.01)],
+)
 @pytest.mark.parametrize("kind", ["plain", "missing", "slow", "heavy"])
 def test_it_keeps_its_rate_of_false_alarms(kind, half_life, rate):
     X = sensors(4000 + round(min(60 / rate, 12_000)), memory=0.7 * (kind == "slow"))

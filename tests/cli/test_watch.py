@@ -67,6 +67,14 @@ def test_other_files(tmp_path):
     assert alarms(tmp_path / "b") == [(CLOCKS["when"](600), CLOCKS["when"](649), "flow")]
 
 
+@pytest.mark.parametrize("units", [",K,K,bar,m,l/s,-\n", "(UTC),(K),(V),(bar),(m),(l/s),(A)\n"])
+def test_a_row_of_units_does_not_name_the_columns(tmp_path, units):
+    names, *rows = lines()
+    (tmp_path / "x.csv").write_text("".join([names, units, *rows]))
+    assert watch(tmp_path / "x.csv", tmp_path / "out") == 0
+    assert [columns for *_, columns in alarms(tmp_path / "out")] == ["flow"]
+
+
 def test_bad_lines_are_reported_by_number(tmp_path, capsys):
     text = lines()
     text[9], text[450], text[460] = 'half,"a line\n', text[450].replace(",", ",x", 1), "\0\0\n"

@@ -43,6 +43,8 @@ def split_header(
     elif names_above and has_header is not False:
         # R leaves the column of row names without a name.
         header, titles = ([""] * (width - len(above)) + above), start - 1
+        if titles and _are_units(header, sample[titles - 1][1], numeric):
+            header = sample[titles - 1][1]
         header[0] = header[0].removeprefix("# ")
     else:
         header, titles = None, start
@@ -51,6 +53,14 @@ def split_header(
     if start == len(sample):
         raise FileError(text.path, "the table has a header and no rows.")
     return header, sample[start:]
+
+
+def _are_units(row: list[str], above: list[str], numeric: list[int]) -> bool:
+    """Whether ``row`` has units under the names ``above``: they recur, or stand in brackets."""
+    if len(above) != len(row) or len({above[c] for c in numeric} - {""}) < max(len(numeric), 2):
+        return False
+    cells = [row[c] for c in numeric]
+    return len(set(cells)) < len(cells) or all(cell.startswith(("(", "[")) for cell in cells)
 
 
 def _has_numbered_header(

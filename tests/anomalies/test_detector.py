@@ -120,6 +120,20 @@ def test_a_constant_column_that_moves_is_to_blame():
     assert found.contributions[[50, 60]].argmax(-1).tolist() == [2, 9]
 
 
+def test_units_that_seldom_fire_do_not_blunt_it():
+    generator = torch.Generator()
+    X = troubled.low_rank(1500, troubled.directions(200, 10, generator), 5, generator)
+    X = (X - torch.linspace(0, 8, 200)).relu()
+    detector = sr.AnomalyDetector(200).fit(X[:500]).eval()
+    shifted = X[500:] + 2 * (torch.arange(200) < 40)
+    assert (
+        detector(X[500:]).alarm.float().mean()
+        < 0.025
+        < 0.5
+        < detector(shifted).alarm.float().mean()
+    )
+
+
 @pytest.mark.parametrize("lags", [0, 2])
 def test_it_resumes_and_goes_alike_in_any_batches(lags):
     X = with_missing(sensors(1200), 0.02)

@@ -42,7 +42,9 @@ def test_codes_for_no_value_from_the_first_row_on(batch, code):
     X, basis, generator = planted(rows=600)
     coded = X.masked_fill(torch.rand(X.shape, generator=generator) < 0.02, code)
     coded[0, 0] = code
-    pca = streamed(coded, batch, robust=True)
+    pca = sr.StreamingPCA(64, robust=True)
+    for rows in coded.split(batch):
+        pca.update(rows)
     assert pca.rank == 5 and troubled.subspace_error(pca.components, basis) < 0.005
     assert (pca.mean - X.mean(0)).abs().max() < 0.1
 

@@ -60,6 +60,7 @@ class AnomalyDetector(Stateful):
 
     # What has been learnt, less the `origin`: see `Moments` and `fitting.Fit`.
     origin: Tensor
+    least_units: Tensor
     weight: Tensor
     drift: Tensor
     ridge: Tensor
@@ -101,7 +102,7 @@ class AnomalyDetector(Stateful):
         numbers = "weight squared_weight usual ridge news scores_kept limit rows_watched"
         shapes = {
             **dict.fromkeys(numbers.split(), ()),
-            "origin": (features,),
+            **dict.fromkeys(("origin", "least_units"), (features,)),
             "drift": (features, features),
             **dict.fromkeys(("sums", "mean"), (width,)),
             **dict.fromkeys(("products", "precision"), (width, width)),
@@ -123,7 +124,7 @@ class AnomalyDetector(Stateful):
         with without_autocast(given.device):
             found = fitting.fit(given, self.lags, len(self.normal_scores))
             self.reset()
-            for name in ("origin", "drift", "ridge"):
+            for name in ("origin", "least_units", "drift", "ridge"):
                 getattr(self, name)[...] = getattr(found, name)
             self._store(found.moments)
             self._keep(found.scores)
@@ -241,7 +242,7 @@ class AnomalyDetector(Stateful):
 
     def _renew(self) -> None:
         self._store(
-            fitting.gaussian_of(self._moments(), self.origin, self.drift, float(self.ridge))
+            fitting.gaussian_of(self._moments(), self.least_units, self.drift, float(self.ridge))
         )
         scores = self.normal_scores[: round(float(self.scores_kept))]
         self.limit.fill_(limit_of(scores, self.false_alarms))

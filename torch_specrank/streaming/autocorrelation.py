@@ -32,20 +32,18 @@ def record(buffers: Buffers, rows: Tensor, count: int, model: SubspaceModel, rat
         own, left = octave_energies(details, model.basis, model.factors)
         # A component that isn't known yet must not outweigh all the noise that follows.
         deviations = model.deviations(rows)
-        level = widened(squared(deviations - model.fitted(deviations))).mean()
+        noise = widened(squared(deviations - model.fitted(deviations))).mean()
         octaves[0, : len(details)] += own
-        octaves[1, : len(details)] += (left / level).nan_to_num_(0.0, 0.0)
+        octaves[1, : len(details)] += (left / noise).nan_to_num_(0.0, 0.0)
     samples = 2 * math.tanh(rate * count / 2) / rate if rate else count  # Kish's, of the weights
     factors = 1 if model.factors is None else model.factors.double()
     energies = torch.stack([octaves[0] * factors**2, octaves[1]])
     blocks, level = _recent_blocks(buffers.block_sums, rows, earlier, rate)
     slow_share = (energies[0, level:].sum() / energies[0].sum()).nan_to_num(0.0)
-    chance = (
-        slow_share**2 * chance_correlation([blocks * factors])
-        if len(blocks) >= _LEAST_BLOCKS
-        else 0
-    )
-    found = Autocorrelation.of(energies, max(samples, 1), float(chance))
+    chance = 0.0
+    if len(blocks) >= _LEAST_BLOCKS:
+        chance = float(slow_share**2 * chance_correlation([blocks * factors]))
+    found = Autocorrelation.of(energies, max(samples, 1), chance)
     buffers.autocorrelation.copy_(octaves.new_tensor(found))
 
 

@@ -18,6 +18,7 @@ from .batches import (
 from .buffers import Status
 from .filling import with_filling
 from .missing import Imputer, MissingValues
+from .outliers import LEAST_ROWS
 from .pace import WATCHED_ROWS, Deadline, Residuals, deadline, is_due, watched_rows
 from .shortcut import Shortcut
 from .skipping import count_skip, count_taken, count_unseen
@@ -99,7 +100,9 @@ class Intake:
 
     def _take(self, status: Status, found: Inspection, missing: MissingValues | None) -> None:
         stream, rows, count, weights = self.stream, self.rows, found.rows, self.sample_weight
-        is_small = weights is None and status.rows > 0 and count <= self.queue.slots
+        # Rows wait as deviations from the mean, which a wild first row would take far away.
+        has_mean = status.rows >= (LEAST_ROWS if self.options.robust else 1)
+        is_small = weights is None and has_mean and count <= self.queue.slots
         may_queue = self.is_paced and is_small and (missing is None or rows.is_cpu)
         if status.waiting and not may_queue:
             status = stream.flushed().status

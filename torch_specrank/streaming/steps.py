@@ -126,10 +126,8 @@ class Steps:
     def _take_robustly(self, rows: Tensor, weights: Tensor | None) -> None:
         member, age = self.member, self.member.age
         has_doubled = (age + len(rows)).bit_length() > age.bit_length()
-        # Merged rows are not among the recent ones.
-        may_refit = (
-            age < outliers.LEAST_ROWS or (age < YOUNG and has_doubled)
-        ) and age <= self._recent.end
+        is_young = age < outliers.LEAST_ROWS or (age < YOUNG and has_doubled)
+        may_refit = is_young and age <= self._recent.end  # merged rows are not among the recent
         if may_refit and age < YOUNG // 4:
             return self._refit_with(rows, weights)
         model = member.model(rows.shape[1] // 2)
@@ -173,14 +171,12 @@ class Steps:
         end = len(earlier) + taken
         return taken, end - int(starts[end])
 
-    def _accept(self, count: int, are_missing: Tensor | None) -> None:
-        """Judge the last rows by each other, and add those that pass and ``are_missing``."""
+    def _accept(self, count: int, are_new: Tensor | bool) -> None:
+        """Judge the last rows by each other, and add those that pass, if they ``are_new``."""
         rows, weights = self._recent.rows(count)
         cleaned, are_wild = outliers.robust_fit(rows, self.buffers.basis.dtype, self.options.scale)
-        self.member.add(
-            cleaned, weights, ~are_wild if are_missing is None else ~are_wild & are_missing
-        )
-        self._recent.mark(are_wild if are_missing is None else are_wild & are_missing)
+        self.member.add(cleaned, weights, ~are_wild & are_new)
+        self._recent.mark(are_wild & are_new)
         self._renew()
         model = self.member.model(rows.shape[1] // 2)
         self.buffers.residual_scales.copy_(outliers.first_scales(cleaned[~are_wild], model))
@@ -189,7 +185,7 @@ class Steps:
         """From the last ``count`` rows."""
         self.member.restart(self.member.seen - count)
         if self.options.robust:
-            return self._accept(count, None)
+            return self._accept(count, True)
         self.member.add(*self._recent.rows(count))
         self._renew()
 

@@ -1,6 +1,7 @@
 """Checks of the arguments that many entry points share."""
 
 import inspect
+import math
 import operator
 from contextlib import suppress
 from typing import Any, SupportsIndex, TypeAlias, overload
@@ -47,3 +48,8 @@ def caller_level() -> int:
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     return level
+
+
+def check_half_life(half_life: float | None) -> None:
+    if half_life is not None and not 0 < half_life < math.inf:
+        raise ValueError(f"half_life must be a positive number or None, but is {half_life}.")

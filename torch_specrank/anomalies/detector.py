@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments import checked_count
-from ..operators.precision import compute_dtype, delivered, float64_device, hosted, without_autocast
+from ..arguments import check_half_life, checked_count
+from ..operators.precision import compute_dtype, delivered, float64_device, hosted
 from ..streaming.column_names import REORDERED, checksums, is_reordered
 from ..streaming.missing import with_nan
 from ..streaming.state import Stateful, is_recomputation, outside_graphs
@@ -95,8 +95,7 @@ class AnomalyDetector(Stateful):
             raise ValueError(
                 f"false_alarms is a share under 0.5, such as 0.01, not {false_alarms}."
             )
-        if half_life is not None and not 0 < half_life < math.inf:
-            raise ValueError(f"half_life must be a positive number or None, but is {half_life}.")
+        check_half_life(half_life)
         self.false_alarms, self.half_life = false_alarms, half_life
         width = features * (self.lags + 1)
         numbers = "weight squared_weight usual ridge news scores_kept limit rows_watched"
@@ -118,17 +117,16 @@ class AnomalyDetector(Stateful):
     @torch.no_grad()
     def fit(self, rows: Any) -> "AnomalyDetector":
         """Start again from normal ``rows``, in their order, and return the module."""
-        given = self._enough(self._checked(rows, is_first=True))
+        given = self._enough(self._checked(with_nan(rows), None, is_first=True))
         if empty := given.isnan().all(0).nonzero()[:, 0].tolist():
             raise ValueError(f"Column {empty[0]} has no value in the normal rows; leave it out.")
-        with without_autocast(given.device):
-            found = fitting.fit(given, self.lags, len(self.normal_scores))
-            self.reset()
-            for name in ("origin", "least_units", "drift", "ridge"):
-                getattr(self, name)[...] = getattr(found, name)
-            self._store(found.moments)
-            self._keep(found.scores)
-            self._renew()
+        found = fitting.fit(given, self.lags, len(self.normal_scores))
+        self.reset()
+        for name in ("origin", "least_units", "drift", "ridge"):
+            getattr(self, name)[...] = getattr(found, name)
+        self._store(found.moments)
+        self._keep(found.scores)
+        self._renew()
         self.earlier.fill_(math.nan)  # what comes next need not follow the normal rows
         self.column_names.copy_(self.column_names.new_tensor(checksums(rows) or (0, 0)))
         return self
@@ -137,15 +135,14 @@ class AnomalyDetector(Stateful):
     @torch.no_grad()
     def forward(self, rows: Any) -> Alarms:
         given = with_nan(rows)
-        flat = self._checked(rows)
+        flat = self._checked(given, checksums(rows))
         learns, parts, start = self.training and not is_recomputation(), list[Judged](), 0
         while start < len(flat) or not parts:
             room = _STRETCH - round(float(self.rows_watched)) % _STRETCH
             piece = flat[
                 start : start + (room if learns else _PIECE_ENTRIES // len(self.precision))
             ]
-            with without_autocast(piece.device):
-                parts.append(self._watch(piece - self.origin, learns))
+            parts.append(self._watch(piece - self.origin, learns))
             start += len(piece)
         dtype = compute_dtype(given.dtype)
         score, contributions = (
@@ -160,13 +157,12 @@ class AnomalyDetector(Stateful):
 
         They weigh at least a quarter of all that has been learnt. To forget the rest, use ``fit``.
         """
-        given = self._enough(self._checked(rows)) - self.origin
-        with without_autocast(given.device):
-            rows = fitting.lagged(given[self.lags :], given[: self.lags])
-            new = fitting.moments_with_missing(rows, self._gaussian())
-            share = min(len(rows) * (1 / _ACCEPTED_SHARE - 1) / float(self.weight), 1.0)
-            self._store(self._moments().faded(share).plus(new))
-            self._renew()
+        given = self._enough(self._checked(with_nan(rows), checksums(rows))) - self.origin
+        rows = fitting.lagged(given[self.lags :], given[: self.lags])
+        new = fitting.moments_with_missing(rows, self._gaussian())
+        share = min(len(rows) * (1 / _ACCEPTED_SHARE - 1) / float(self.weight), 1.0)
+        self._store(self._moments().faded(share).plus(new))
+        self._renew()
 
     def extra_repr(self) -> str:
         rest = f"lags={self.lags}, half_life={self.half_life}"
@@ -175,14 +171,14 @@ class AnomalyDetector(Stateful):
     def _home(self, device: torch.device, dtype: torch.dtype) -> torch.device:
         return float64_device(device)
 
-    def _checked(self, rows: Any, is_first: bool = False) -> Tensor:
-        given, names = hosted(with_nan(rows).detach()).to_dense(), checksums(rows)
+    def _checked(self, rows: Tensor, names: Any, is_first: bool = False) -> Tensor:
+        given = hosted(rows.detach()).to_dense()
         if not (is_first or self.weight):
             raise ValueError("The detector knows no normal rows yet; call fit(rows) first.")
         if given.shape[-1:] != (self.num_features,) or given.is_complex():
             expected = f"real rows of shape (..., {self.num_features})"
             raise ValueError(f"Expected {expected}, but got {given.dtype} {tuple(given.shape)}.")
-        if names is not None and not is_first and is_reordered(names, self.column_names.tolist()):
+        if names is not None and is_reordered(names, self.column_names.tolist()):
             raise ValueError(REORDERED)
         if given.device != self.origin.device:
             places = f"on {given.device} and the module on {self.origin.device}"

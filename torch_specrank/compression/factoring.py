@@ -12,7 +12,7 @@ from ..layers.dense import Dense, weight_matrix
 from ..layers.low_rank import LowRank, factored
 from ..operators.deterministic import running_sum
 from ..operators.factorisations import orthonormal_columns
-from ..operators.precision import cast_as, compute_dtype, float64_device, gram_error, widened
+from ..operators.precision import cast_as, compute_dtype, gram_error, hosted, widened
 from .probing import GRADIENT_SCALE, LayerRows
 
 _DAMPING = 0.01  # of the gradients' mean variance; few rows add to it
@@ -78,10 +78,9 @@ def _directions(covariance: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
 
     They are taken again in float64 if rounding has drowned half of the values.
     """
-    device = float64_device(covariance.device)
     for dtype in dict.fromkeys([covariance.dtype, torch.float64]):
-        root = torch.linalg.cholesky(metric.to(device).to(dtype))
-        values, turn = torch.linalg.eigh(root.T @ covariance.to(device).to(dtype) @ root)
+        root = torch.linalg.cholesky(hosted(metric).to(dtype))
+        values, turn = torch.linalg.eigh(root.T @ hosted(covariance).to(dtype) @ root)
         if values[len(values) // 2] >= gram_error(dtype) * values[-1]:
             break
     synthesis = torch.linalg.solve_triangular(root.T, turn.flip(1), upper=True)

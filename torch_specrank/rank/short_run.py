@@ -3,17 +3,14 @@
 It pays on low rank plus white noise, and must cost little on anything else.
 """
 
-from functools import partial
-
 import torch
 
-from ..density.quadrature import GaussMeasure
 from ..operators.base import ALL, Matrix
 from ..operators.hermitian import HermitianOperator
-from ..operators.precision import gram_error, widened
+from ..operators.precision import widened
 from ..rules.criterion import Criterion
 from ..rules.noise import Sampling
-from ..rules.spectrum import Bulk, Spectrum
+from ..rules.spectrum import Spectrum
 from .block_lanczos import WIDTH, Run, is_even_below, solve_by_blocks
 from .convergence import white_depth
 from .solution import Solution, Summarizer
@@ -52,10 +49,7 @@ def _shown_by_a_few_rows(matrix: Matrix) -> int:
     rows = rows[0, :_SAMPLED_ROWS] / rows[0].abs().max()
     gram = (rows @ rows.mH).nan_to_num_().to(matrix.device)
     values = widened(torch.linalg.eigvalsh(gram)).flip(0)
-    density = partial(GaussMeasure, len(values), None, values[None])
-    floor = gram_error(rows.dtype) * float(values[0])
-    spectrum = Spectrum(values.tolist(), len(values), floor, Sampling(*rows.shape), Bulk(density))
-    return spectrum.above_noise(_OVER_NOISE)
+    return Spectrum.of_gram(values, rows.dtype, Sampling(*rows.shape)).above_noise(_OVER_NOISE)
 
 
 def _glimpsed_columns(gain: float) -> int:

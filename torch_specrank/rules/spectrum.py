@@ -6,7 +6,7 @@ would cost ten times the eigensolver as tensor operations.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Literal, NamedTuple
 
@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from ..density.measure import Measure
+from ..density.quadrature import GaussMeasure
+from ..operators.precision import gram_error
 from .gaps import LARGEST_RANK_SHARE, SPACINGS, Step, count_above, middle, steps_between
 from .noise import Sampling
 from .paper import paper_threshold
@@ -86,6 +88,13 @@ class Spectrum:
     assured: list[float] | None = None
     #: The gaps that a sampled density shows beyond the values.
     sampled_gaps: tuple[Step, ...] = ()
+
+    @staticmethod
+    def of_gram(values: Tensor, dtype: torch.dtype, sampling: Sampling) -> "Spectrum":
+        """From all eigenvalues, descending and in float64, of a Gram matrix solved in ``dtype``."""
+        bulk = Bulk(partial(GaussMeasure, len(values), None, values[None]))
+        floor = gram_error(dtype) * float(values[0])
+        return Spectrum(values.tolist(), len(values), floor, sampling, bulk)
 
     @property
     def is_whole(self) -> bool:

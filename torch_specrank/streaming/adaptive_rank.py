@@ -7,7 +7,7 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from ..arguments import Seed, as_seed, check_choice, checked_count
+from ..arguments import Seed, as_seed, check_choice, check_half_life, checked_count
 from ..operators.convert import as_tensor
 from ..operators.precision import compute_dtype, full_precision, hosted
 from ..rank.result import RankEstimate
@@ -123,8 +123,7 @@ class AdaptiveRank(RunningCovariance):
         every = checked_count("every", every)
         check_choice("covariance", covariance, get_args(Form))
         Settings(method)
-        if half_life is not None and not 0 < half_life < math.inf:
-            raise ValueError(f"half_life must be a positive number or None, but is {half_life}.")
+        check_half_life(half_life)
         criterion = Criterion(atol, rtol, energy, variance, rule)
         features, streams = num_features, () if num_streams is None else (num_streams,)
         most, form = min(max_rank, features), covariance
@@ -145,7 +144,6 @@ class AdaptiveRank(RunningCovariance):
         self.allow_nan, self.skip_invalid = allow_nan, skip_invalid
         self.robust, self.autocorrelated = robust, autocorrelated
         self.detect_changes = detect_changes
-        self.goes_in_steps = robust or autocorrelated or detect_changes
         self.needs_components = allow_nan or self.goes_in_steps
         self._add_states(steps.layout(streams, self, precision))
         # The form that "auto" happens to choose must not change what estimate() says.
@@ -295,11 +293,7 @@ class AdaptiveRank(RunningCovariance):
             raise ValueError("The module has seen no data yet; call update(x) first.")
         summaries, status = stream.summaries(), stream.read()
         ranks = status.ranks if status.estimated else None
-        may_advise = (
-            self.criterion.seeks_gap and self.fixed_rank is None and not self.autocorrelated
-        )
-        neighbours = self._notes.neighbours if may_advise else None
-        is_capped = not self._sees_past_cap
+        is_capped, neighbours = not self._sees_past_cap, self._notes.neighbours
         return as_estimate(summaries, ranks, self, stream.buffers, is_capped, neighbours)
 
     def _effective_ranks(self, stream: Stream) -> Tensor:

@@ -18,3 +18,9 @@ def choose_ranks(covariance: Covariance, solve: Solve) -> tuple[list[Summary] | 
     if (pairs := covariance.components(ranks)) is not None:
         store(covariance.buffers, pairs, ranks, shown)
     return summaries, found
+
+
+def keep_ranks(covariance: Covariance) -> None:
+    """Between estimates: store the components, if adding rows has renewed them."""
+    if (pairs := covariance.components(None)) is not None:
+        store(covariance.buffers, pairs, covariance.status.ranks, covariance.status.ranks)

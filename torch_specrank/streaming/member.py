@@ -7,15 +7,16 @@ from torch import Tensor
 from .autocorrelation import record
 from .batches import Batch
 from .buffers import Buffers, Status
-from .components import store
 from .covariance.base import Covariance
-from .estimation import choose_ranks
+from .estimation import choose_ranks, keep_ranks
 from .options import Options, decay_rate
 from .pace import Solve
 from .subspace_model import SubspaceModel
 
-_LEARNT = ("scatter", "rough_trace", "weight", "squared_weight", "width", "eigenvalues", "trace")
-_ALSO_LEARNT = ("running_var", "lost_variance", "octaves", "block_sums", "rows_summed")
+_LEARNT = (
+    *("scatter", "rough_trace", "weight", "squared_weight", "width", "eigenvalues", "trace"),
+    *("running_var", "lost_variance", "octaves", "block_sums", "rows_summed"),
+)
 
 
 class Member:
@@ -47,8 +48,7 @@ class Member:
                 record(self.buffers, rows, self.held, model, decay_rate(self.options))
             covariance = self._covariance(len(rows))
             covariance.add(Batch(rows, None, weights))
-            if (pairs := covariance.components(None)) is not None:
-                store(self.buffers, pairs, covariance.status.ranks, covariance.status.ranks)
+            keep_ranks(covariance)
         self.buffers.rows_left_out.fill_(self.seen - self.held)
 
     def estimate(self, solve: Solve = Solve.ALWAYS) -> None:
@@ -56,7 +56,7 @@ class Member:
 
     def restart(self, first_row: int) -> None:
         """Forget every row. The basis stays, so that components which return keep their signs."""
-        for name in (*_LEARNT, *_ALSO_LEARNT):
+        for name in _LEARNT:
             if (buffer := getattr(self.buffers, name, None)) is not None:
                 buffer.zero_()
         self.held = 0

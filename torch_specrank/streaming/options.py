@@ -26,8 +26,10 @@ class Options:
     needs_components: bool
     # With defaults, which older pickles lack.
     robust = autocorrelated = detect_changes = False
-    #: Whether any of those three is on.
-    goes_in_steps = False
+
+    @property
+    def goes_in_steps(self) -> bool:
+        return self.robust or self.autocorrelated or self.detect_changes
 
 
 def decay_rate(options: Options) -> float:

@@ -6,18 +6,17 @@ Those are the three kinds of outlier of Hubert, Rousseeuw and Van den Bossche's 
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..density.quadrature import GaussMeasure
 from ..operators.deterministic import median_along
 from ..operators.precision import gram_error, squared, widened
 from ..rules.noise import Sampling
-from ..rules.spectrum import Bulk, Spectrum
+from ..rules.spectrum import Spectrum
 from .buffers import inverse
+from .covariance.orthogonal import descending_eigenpairs
 from .subspace_model import SubspaceModel
 
 #: Fewer rows have no majority to tell wild ones from.
@@ -200,12 +199,10 @@ def _fitted_to(deviations: Tensor, start: SubspaceModel) -> tuple[SubspaceModel,
     centred = deviations - offset
     peak = centred.abs().max().clamp_min(1e-30)
     unit = centred / peak
-    values, vectors = torch.linalg.eigh(unit @ unit.mH if count < features else unit.mH @ unit)
-    values = values.flip(0)
-    rank = min(
-        _above_noise(widened(values), count, features, unit.dtype), count // 3, features // 2
-    )
-    leading = vectors.flip(1)[:, :rank].mH
+    values, vectors = descending_eigenpairs(unit @ unit.mH if count < features else unit.mH @ unit)
+    spectrum = Spectrum.of_gram(widened(values), unit.dtype, Sampling(count - 1, features))
+    rank = min(spectrum.above_noise(_OVER_NOISE), count // 3, features // 2)
+    leading = vectors[:rank]
     basis = torch.nn.functional.normalize(leading @ unit) if count < features else leading
     scores = centred @ basis.mH
     variances = (_MAD * median_along((scores - _median(scores)).abs(), 0)[0]).square()
@@ -214,12 +211,6 @@ def _fitted_to(deviations: Tensor, start: SubspaceModel) -> tuple[SubspaceModel,
     model = SubspaceModel(mean, start.factors, basis[is_common], variances[is_common])
     cells = _MAD * median_along((centred - model.fitted(centred)).abs(), 0)[0]
     return model, floored(torch.cat([cells, cells.new_zeros(2)]), model)
-
-
-def _above_noise(values: Tensor, count: int, features: int, dtype: torch.dtype) -> int:
-    bulk = Bulk(partial(GaussMeasure, len(values), None, values[None]))
-    floor, sampling = gram_error(dtype) * float(values[0]), Sampling(count - 1, features)
-    return Spectrum(values.tolist(), len(values), floor, sampling, bulk).above_noise(_OVER_NOISE)
 
 
 def _median(rows: Tensor) -> Tensor:

@@ -74,8 +74,7 @@ def add_in_steps(
 
 def merge_steps(mine: Buffers, theirs: Buffers, is_empty: bool, names: Iterable[str]) -> None:
     """Join the buffers of these ``names``. The recent rows go on only if there were none."""
-    shared = {name for name in names if hasattr(theirs, name)}
-    for name in shared & {"rows_left_out", "octaves"} if not is_empty else shared:
+    for name in names if is_empty else {"rows_left_out", "octaves"}.intersection(names):
         getattr(mine, name).add_(getattr(theirs, name).to(mine.basis.device))
     if not is_empty and hasattr(mine, "rows_recorded"):
         mine.rows_recorded.zero_()

@@ -13,7 +13,7 @@ from .covariance.base import Covariance
 from .covariance.forms import FORMS
 from .covariance.summary import Summary
 from .doubts import doubts
-from .estimation import choose_ranks
+from .estimation import choose_ranks, keep_ranks
 from .filling import with_filling
 from .notes import Notes
 from .notices import Notices
@@ -115,9 +115,8 @@ class Stream:
 
     def with_batch(self, status: Status, batch: Batch, lacks: bool, may_wait: bool) -> Covariance:
         """The same for rows that are at hand, of which some entries may be missing."""
-        covariance, rows = self.covariance(status), batch.rows
-        if rows.layout == torch.strided and (slices := neighbour_slices(*rows.shape[-2:])):
-            self.notes.neighbours = torch.stack([rows[..., at, slices[2]] for at in slices[:2]])
+        covariance = self.covariance(status)
+        self._note_neighbours(batch.rows)
         batch = with_filling(batch, covariance, may_wait) if lacks else batch
         if not self.options.goes_in_steps:
             covariance.add(batch)
@@ -131,8 +130,8 @@ class Stream:
         options, status = self.options, covariance.status
         if due or (options.every is None and not self.costs(status).solve):
             self._estimate(covariance)
-        elif (pairs := covariance.components(None)) is not None:
-            store(self.buffers, pairs, status.ranks, status.ranks)
+        else:
+            keep_ranks(covariance)
 
     def _estimate(
         self, covariance: Covariance, thorough: bool = False, is_read: bool = False
@@ -152,6 +151,15 @@ class Stream:
         # Last, since a warning may have been turned into an error.
         for topic in doubts(options, status, summaries, found):
             self.notices.give(topic, max_rank=options.max_rank)
+
+    def _note_neighbours(self, rows: Tensor) -> None:
+        """Only for a stream that ``autocorrelated`` could help."""
+        options = self.options
+        if options.autocorrelated or options.fixed_rank is not None:
+            return
+        may_advise = options.criterion.seeks_gap and rows.layout == torch.strided
+        if may_advise and (slices := neighbour_slices(*rows.shape[-2:])):
+            self.notes.neighbours = torch.stack([rows[..., at, slices[2]] for at in slices[:2]])
 
     def _after_a_read(self) -> Status:
         """Workers must go on expecting the same, or they would not take the same way."""

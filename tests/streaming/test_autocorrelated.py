@@ -97,6 +97,10 @@ def test_the_repr_advises_it_where_neighbours_are_alike(memory):
     assert not sr.estimate_rank(X, autocorrelated=True).advice
 
 
+def test_a_complex_mean_makes_no_neighbours_alike():
+    assert sr.estimate_rank(torch.randn(500, 20, dtype=torch.complex64) + 5).advice == ["center"]
+
+
 def test_a_covariance_has_no_order():
     X = torch.randn(100, 8)
     for A, options in [(sr.gram(X), {}), (X.T @ X, {"n_samples": 100}), (X.T @ X, {"psd": True})]:

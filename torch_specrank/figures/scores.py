@@ -6,7 +6,7 @@ from ..extras import needs_extra
 
 with needs_extra("plot"):
     from matplotlib.axes import Axes
-    from matplotlib.ticker import FuncFormatter, MaxNLocator
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 _MOST_POINTS = 4096
 
@@ -39,6 +39,8 @@ class ScoreHistory:
         ax.axhline(1, color="black", linestyle="--", linewidth=1, label="limit")
         ax.set(xlabel=unit, ylabel="score over its limit", yscale="log")
         ax.set_ylim(bottom=min(max(min(lows, default=1), 0.02), 0.5))
+        bottom, top = ax.get_ylim()
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 1e3 * bottom else (1,)))
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter("")
         ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))

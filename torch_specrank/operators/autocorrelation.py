@@ -95,7 +95,8 @@ def neighbour_slices(rows: int, columns: int) -> tuple[slice, slice, slice] | No
 def are_alike(neighbours: Tensor) -> bool:
     """Whether pairs ``(2, ..., pairs, columns)`` show a marked correlation, in a mean column."""
     pairs = widened(neighbours)
-    pairs = pairs - pairs.nanmean((0, -2), keepdim=True) if not pairs.is_complex() else pairs
+    pairs = torch.cat([pairs.real, pairs.imag], -1) if pairs.is_complex() else pairs
+    pairs = pairs - pairs.nanmean((0, -2), keepdim=True)
     differences = squared(pairs[1] - pairs[0]).nanmean(-2)
     correlation = 1 - (differences / squared(pairs).nanmean(-2).sum(0)).nanmean()
     return bool(correlation > max(_ALIKE, _SIGNIFICANCE / math.sqrt(pairs.shape[-2])))

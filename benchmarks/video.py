@@ -20,7 +20,13 @@ from torch_specrank.io.pictures.images import read_image
 from torch_specrank.io.video.frames import FrameSource
 from torch_specrank.video.scoring import Score
 
-VIDEOS = ["highway", "office", "traffic", "canoe", "illumination", "lobby", "cavignal", "caviar2"]
+DEVELOPMENT = [
+    *("highway", "office", "traffic", "illumination", "lobby", "cavignal", "fall", "humanbody"),
+    *("highway_low", "foliage", "thermal_4", "thermal_5", "rain"),
+]
+#: One of each kind. Nothing is trained or tuned on them.
+HELD_OUT = ["canoe", "caviar2", "bus_station", "board", "thermal_1", "freeway"]
+VIDEOS = DEVELOPMENT + HELD_OUT
 COLD_STARTS = {
     "highway": (800, 1199),
     "office": (600, 999),

@@ -3,6 +3,7 @@ from itertools import product
 import cv2
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image, ImageOps
 
 from tests.io.test_video_files import read
@@ -90,3 +91,58 @@ def test_grey_tiffs_are_turned_upright(tmp_path, tag, dtype):
     assert np.array_equal(read(tmp_path / "a.tif")[0][0, ..., 0], expected)
     bytes_only = expected if dtype is np.uint8 else expected >> 8
     assert np.array_equal(read_image(tmp_path / "a.tif", grey=True)[0], bytes_only)
+
+
+GREY = COUNTS[..., 0]
+LAYOUTS = {
+    "chunky": (COUNTS, {"photometric": "rgb"}),
+    "planar": (np.moveaxis(COUNTS, 3, 1), {"photometric": "rgb", "planarconfig": "separate"}),
+    "tiled": (COUNTS, {"photometric": "rgb", "tile": (16, 16), "compression": "zstd"}),
+    "big-endian": (COUNTS, {"photometric": "rgb", "byteorder": ">", "bigtiff": True}),
+    "with alpha": (COUNTS[..., [0, 1, 2, 0]], {"photometric": "rgb"}),
+    "ImageJ channels": (np.moveaxis(COUNTS, 3, 1), {"imagej": True, "metadata": {"axes": "TCYX"}}),
+    "OME channels": (
+        np.moveaxis(COUNTS, 3, 1),
+        {"ome": True, "photometric": "minisblack", "metadata": {"axes": "TCYX"}},
+    ),
+    "grey, one header": (GREY, {"truncate": True}),
+    "grey, one ImageJ header": (GREY, {"imagej": True, "truncate": True, "byteorder": ">"}),
+    "grey, white is zero": (65535 - GREY, {"photometric": "miniswhite"}),
+    "grey volume": (GREY, {"volumetric": True, "tile": (16, 16)}),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_of_a_stack_gives_the_same_frames(tmp_path, layout):
+    stored, options = LAYOUTS[layout]
+    tifffile.imwrite(path := tmp_path / "a.tif", stored, **options)
+    expected = GREY[..., None].repeat(3, 3) if layout.startswith("grey") else COUNTS
+    assert np.array_equal(read(path)[0], expected)
+    assert np.array_equal(read_image(path).permute(1, 2, 0), expected[0] >> 8)
+    path.write_bytes(path.read_bytes()[:1500])
+    with pytest.raises(FileError, match="truncated"):
+        read(path)
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f8", "i2", "u4"])
+def test_every_type_of_number(tmp_path, dtype):
+    tifffile.imwrite(tmp_path / "a.tif", GREY.astype(dtype))
+    assert np.corrcoef(read(tmp_path / "a.tif")[0][..., 0].ravel(), GREY.ravel())[0, 1] > 0.9999
+
+
+@pytest.mark.parametrize(
+    ("mode", "compression"),
+    [("1", None), ("P", None), ("LA", None), ("CMYK", None), ("YCbCr", "jpeg"), ("RGB", "jpeg")],
+)
+def test_tiffs_in_other_colours_look_as_pillow_shows_them(tmp_path, mode, compression):
+    picture = Image.fromarray(COUNTS[0, :2, :2].astype(np.uint8)).resize((64, 48)).convert(mode)
+    picture.save(path := tmp_path / "a.tif", compression=compression)
+    with Image.open(path) as shown:
+        np.testing.assert_allclose(read(path)[0][0], np.array(shown.convert("RGB"), int), atol=3)
+
+
+def test_a_stack_of_volumes_is_refused(tmp_path):
+    volumes = GREY[:4].reshape(2, 2, 12, 16)
+    tifffile.imwrite(tmp_path / "a.tif", volumes, imagej=True, metadata={"axes": "TZYX"})
+    with pytest.raises(FileError, match=r"axes are TZYX.*save one slice"):
+        read(tmp_path / "a.tif")

@@ -6,20 +6,14 @@ since edit lists, dropped frames and longer audio change them in intact files.
 
 import struct
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO
 
 TRUNCATED = "the file is truncated: it ends before its header says."
 _MP4_BOXES = {b"ftyp", b"moov", b"mdat", b"moof", b"mfra", b"sidx", b"free", b"wide", b"skip"}
 _EBML, _SEGMENT, _CLUSTER = 0x1A45DFA3, 0x18538067, 0x1F43B675
 _RIFF_SLACK = 8  # some writers count the chunk's own header
 _TS_SYNC, _TS_PACKETS = b"G" * 4, {188: 0, 192: 4}  # sizes, and where the sync byte lies
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _ASF_HEADER, _ASF_DATA = bytes.fromhex("3026b2758e66cf11"), bytes.fromhex("3626b2758e66cf11")
-
-
-def is_tiff(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) in _TIFF_MARKS
 
 
 def is_cut(path: Path) -> bool | None:
@@ -33,8 +27,6 @@ def is_cut(path: Path) -> bool | None:
             return _matroska_is_cut(file, size)
         if head[:4] == b"RIFF" and head[8:12] == b"AVI ":
             return _avi_is_cut(file, size)
-        if head[:4] in _TIFF_MARKS:
-            return _tiff_is_cut(file, size, head)
         if head[:8] == _ASF_HEADER:
             at = int.from_bytes(head[16:24], "little")
             data = _read(file, at, 24)
@@ -82,19 +74,6 @@ def _matroska_is_cut(file: BinaryIO, size: int) -> bool | None:
         if name == _SEGMENT:
             break
     return at > size
-
-
-def _tiff_is_cut(file: BinaryIO, size: int, head: bytes) -> bool:
-    """Only the chain of page headers is followed; missing pixels fail when they are read."""
-    order: Literal["little", "big"] = "little" if head[:2] == b"II" else "big"
-    count_width, entry_width, link_width = (8, 20, 8) if b"+" in head[:4] else (2, 12, 4)
-    link, seen = link_width, set[int]()
-    while link + link_width <= size and link not in seen:
-        seen.add(link)
-        if not (at := int.from_bytes(_read(file, link, link_width), order)):
-            break
-        link = at + count_width + entry_width * int.from_bytes(_read(file, at, count_width), order)
-    return link + link_width > size
 
 
 def _avi_is_cut(file: BinaryIO, size: int) -> bool | None:

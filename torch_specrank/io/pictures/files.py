@@ -8,7 +8,6 @@ from pathlib import Path
 from ...extras import needs_extra
 from ..errors import FileError
 from ..limits import TOO_MANY_PIXELS, check_frame_size
-from ..truncation import TRUNCATED, is_cut
 
 with needs_extra("vision"):
     from PIL import Image, UnidentifiedImageError
@@ -36,7 +35,7 @@ def reading(path: Path) -> Iterator[None]:
     except FileError:
         raise
     except UnidentifiedImageError as error:
-        raise FileError(path, TRUNCATED if is_cut(path) else "not a readable picture.") from error
+        raise FileError(path, "not a readable picture.") from error
     except Image.DecompressionBombError as error:
         raise FileError(path, f"it is too large: {TOO_MANY_PIXELS}") from error
     except (OSError, ValueError, SyntaxError, TypeError) as error:
@@ -45,7 +44,6 @@ def reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def opened(path: Path) -> Iterator[Image.Image]:
-    # Given a name, Pillow maps an uncompressed TIFF into memory, and scrambles one that is turned.
     with path.open("rb") as file, reading(path), Image.open(file) as image:
         check_frame_size(path, *image.size)
         yield image

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from ...extras import needs_extra
 from ..errors import FileError, require_file
 from ..pictures.files import list_images
-from ..truncation import TRUNCATED, is_cut, is_tiff
+from ..pictures.tiffs import is_tiff
+from ..truncation import TRUNCATED, is_cut
 from .decoding import DEFAULT_RATE, Decoder, Still, open_container
 from .pages import Pages
 from .pixel_formats import Pixels

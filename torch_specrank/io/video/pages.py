@@ -3,27 +3,20 @@
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 import numpy as np
 
 from ...extras import needs_extra
 from ..errors import FileError
-from ..limits import check_frame_size
 from ..pictures.files import opened, reading
-from ..truncation import TRUNCATED, is_cut
-from .decoding import Orientation, Still, open_container
+from ..pictures.tiffs import LazyPicture, is_tiff, tiff_pictures
+from .decoding import Still, open_container
 from .pixel_formats import Converter, Pixels
 
 with needs_extra("vision"):
     from PIL import Image, ImageOps
 
-_SUBFILE_TYPE, _ORIENTATION = 254, 274
-_THUMBNAIL = 1
-# By the EXIF tag, from 1: the steps down and across, first as stored and then transposed.
-_STEPS = [(1, 1), (1, -1), (-1, -1), (-1, 1)]
-_UPRIGHT = dict(enumerate((Orientation(t, *steps) for t in (False, True) for steps in _STEPS), 1))
 _HEADROOM = 8  # times the first frame's span, above and below it
 
 
@@ -43,41 +36,35 @@ class Pages:
     def stills(self, rate: Fraction) -> Iterator[Still]:
         pages = ((path, page) for path in self._files for page in _pages(path))
         for index, (path, page) in enumerate(pages):
-            yield Still(partial(self._pixels, path, page), float(index / rate), path)
+            yield Still(partial(self._pixels, page), float(index / rate), path)
 
-    def _pixels(self, path: Path, page: Image.Image) -> Pixels:
-        check_frame_size(path, *page.size)
-        with reading(path):
-            pixels = _deep_colour(path, page) if _is_deep_colour(page) else _by_pillow(page)
+    def _pixels(self, page: LazyPicture) -> Pixels:
+        pixels = page()
+        if pixels.dtype not in (np.uint8, np.uint16):
+            pixels = pixels.astype(np.float64)
         if self._first is None:
             self._first = pixels
         pixels = _like(pixels, self._first)
         return pixels if pixels.ndim == 3 else pixels[..., None].repeat(3, 2)
 
 
-def _pages(path: Path) -> Iterator[Image.Image]:
-    """One image object, moved from page to page."""
+def _pages(path: Path) -> Iterator[LazyPicture]:
+    if is_tiff(path):
+        yield from tiff_pictures(path)
+        return
     with opened(path) as image:
-        yield image
-        for index in count(1) if image.format == "TIFF" else ():
-            try:
-                with reading(path):
-                    image.seek(index)
-            except EOFError:
-                if is_cut(path):  # Pillow takes a cut header for the last
-                    raise FileError(path, TRUNCATED) from None
-                return
-            if not image.getexif().get(_SUBFILE_TYPE, 0) & _THUMBNAIL:
-                yield image
+        yield partial(_only_page, path, image)
 
 
-def _by_pillow(page: Image.Image) -> Pixels:
-    image = ImageOps.exif_transpose(page)
-    if image.mode[0] not in "IF":
-        return np.array(image.convert("RGB"))
-    pixels = np.array(image)
-    is_unsigned = image.mode.startswith("I;16") or (image.mode == "I" and page.format != "TIFF")
-    return pixels.astype(np.uint16 if is_unsigned else np.float64)
+def _only_page(path: Path, page: Image.Image) -> Pixels:
+    with reading(path):
+        if _is_deep_colour(page):
+            with open_container(str(path.absolute()), "file") as container:
+                return Converter().rgb(next(container.decode(video=0)))
+        image = ImageOps.exif_transpose(page)
+        if image.mode[0] not in "IF":
+            return np.array(image.convert("RGB"))
+        return np.array(image).astype(np.float64 if image.mode == "F" else np.uint16)
 
 
 def _is_deep_colour(page: Image.Image) -> bool:
@@ -86,16 +73,7 @@ def _is_deep_colour(page: Image.Image) -> bool:
         return False
     layout = tiles[0][3]
     is_deep_ppm = page.format == "PPM" and isinstance(layout[-1], int) and layout[-1] > 255
-    return is_deep_ppm or (";16" in str(layout) and page.format in ("PNG", "TIFF"))
-
-
-def _deep_colour(path: Path, page: Image.Image) -> Pixels:
-    with open_container(str(path.absolute()), "file") as container:
-        stream = container.streams.video[0]
-        stream.codec_context.options = {"page": str(page.tell() + 1)} if page.tell() else {}
-        pixels = Converter().rgb(next(container.decode(stream)))
-    tag = page.getexif().get(_ORIENTATION, 1) if page.format == "TIFF" else 1
-    return _UPRIGHT.get(tag, Orientation()).upright(pixels)
+    return is_deep_ppm or (";16" in str(layout) and page.format == "PNG")
 
 
 def _like(pixels: Pixels, first: Pixels) -> Pixels:

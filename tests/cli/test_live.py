@@ -1,5 +1,6 @@
 """Streams from a pipe, and from servers that each test runs on loopback."""
 
+import errno
 import io
 import os
 import re
@@ -10,6 +11,7 @@ import sys
 import threading
 import time
 from contextlib import contextmanager, suppress
+from itertools import islice
 
 import av
 import numpy as np
@@ -20,7 +22,8 @@ from tests.cli.test_matrix_commands import specrank
 from tests.cli.test_video import assert_complete, lines_in
 from tests.footage import SQUARE, clip, noise, write_video
 from tests.io.test_video_files import read
-from torch_specrank.io.video import live
+from torch_specrank.io.errors import FileError
+from torch_specrank.io.video import decoding, live
 from torch_specrank.io.video.addresses import without_secrets
 
 LOGIN = "admin:hunter2@"
@@ -155,6 +158,124 @@ def test_a_silent_server_is_a_drop(tmp_path, capsys, monkeypatch):
     assert status == 1 and "reconnecting" in printed and time.monotonic() - started < 25
 
 
+@pytest.mark.parametrize(
+    ("format", "options"),
+    [("mp4", {"movflags": f"frag_keyframe+skip_trailer{more}"}) for more in ("+empty_moov", "")],
+)
+def test_a_stream_in_fragments_is_no_file(format, options):
+    stream = encoded(noise(50), format, **options)
+    with server(http(stream), http(stream)) as (host, _):
+        frames = list(islice(live.open_source(f"http://{host}/a.mp4", print).timed(), 80))
+    assert len(frames) == 80 and min(np.diff([frame.time for frame in frames])) > 0
+
+
+def segments(frames, count):
+    """MPEG-TS in parts of ten frames that each start with a key frame, under one clock."""
+    return [
+        encoded(frames[10 * at :][:10], "mpegts", milliseconds=400 * (at + 1) + 40 * np.arange(10))
+        for at in range(count)
+    ]
+
+
+def site(page):
+    """A talk that answers with ``page(path)``, or with an error for ``None``."""
+
+    def talk(peer):
+        body = page(peer.request_text().split()[1])
+        head = "503 Busy" if body is None else f"200 OK\r\nContent-Length: {len(body)}"
+        peer.wfile.write(f"HTTP/1.0 {head}\r\nConnection: close\r\n\r\n".encode() + (body or b""))
+
+    return [talk] * 100
+
+
+def playlist(numbers, prefix="", end=""):
+    listed = "".join(f"#EXTINF:0.4,\n{prefix}{number}.ts\n" for number in numbers)
+    head = f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXT-X-MEDIA-SEQUENCE:{numbers[0]}\n"
+    return f"{head}{listed}{end}".encode()
+
+
+@pytest.mark.parametrize("drops", [False, True])
+def test_a_live_playlist_is_waited_for_and_no_frame_comes_twice(monkeypatch, drops):
+    monkeypatch.setattr(live, "_TIMEOUT", 0.3)
+    parts, reloads, notices = segments(noise(60), 6), [], []
+
+    def page(path):
+        if path.endswith(".ts"):
+            return parts[int(path[1:-3])]
+        reloads.append(path)
+        if drops and len(reloads) == 2:
+            return None
+        return playlist(range(3) if len(reloads) < 3 else range(1, 4 + 2 * (len(reloads) > 3)))
+
+    with server(*site(page)) as (host, _):
+        frames = list(islice(live.open_source(f"http://{host}/a.m3u8", notices.append).timed(), 45))
+    assert len({frame.pixels.tobytes() for frame in frames}) == 45 and len(notices) == drops
+
+
+@pytest.mark.skipif(not hasattr(av.stream, "Discard"), reason="this PyAV can't discard a stream")
+def test_only_one_rendition_is_fetched():
+    parts = segments(noise(200), 20)
+
+    def page(path):
+        if path == "/all.m3u8":
+            listed = "".join(f"#EXT-X-STREAM-INF:BANDWIDTH={n}000\n{n}.m3u8\n" for n in (1, 2))
+            return f"#EXTM3U\n{listed}".encode()
+        is_part = path.endswith(".ts")
+        return parts[int(path[2:-3])] if is_part else playlist(range(20), path[1], "#EXT-X-ENDLIST")
+
+    with server(*site(page)) as (host, requests):
+        assert len(list(live.open_source(f"http://{host}/all.m3u8", print).timed())) == 200
+    assert not any("/219.ts" in request for request in requests)
+
+
+def test_a_protocol_that_ffmpeg_lacks_is_named(monkeypatch):
+    def lacking(*_, **__):
+        raise av.error.ProtocolNotFoundError(0, "Protocol not found")
+
+    monkeypatch.setattr(av, "open", lacking)
+    with pytest.raises(FileError, match="built without srt; pipe in"):
+        next(live.open_source("srt://127.0.0.1:9", print).timed())
+
+
+@pytest.mark.parametrize("stalls", [False, True])
+def test_a_mac_camera_gets_its_own_rate_and_time_for_each_frame(monkeypatch, stalls):
+    content, real_open, notices = encoded(clip(), "mpegts"), av.open, []
+
+    class Camera:
+        """As AVFoundation, it says "try again" before each frame."""
+
+        def __init__(self, *_, container_options, **__):
+            if container_options.get("framerate") != "60":
+                raise av.error.OSError(errno.EIO, "Input/output error")
+            self.file, self.is_ready = real_open(io.BytesIO(content)), False
+            self.packets = enumerate(self.file.demux())
+
+        def __getattr__(self, name):
+            return 0 if name in ("size", "duration") else getattr(self.file, name)
+
+        def __enter__(self):
+            return self
+
+        def __exit__(self, *_):
+            self.file.close()
+
+        def demux(self):
+            if self.is_ready:
+                number, packet = next(self.packets)
+                yield packet
+                self.is_ready = not (stalls and number == 15)
+            else:
+                self.is_ready = not (stalls and hasattr(self, "began"))
+                self.began = True
+            raise av.error.BlockingIOError(errno.EAGAIN, "Resource temporarily unavailable")
+
+    monkeypatch.setattr(av, "open", Camera)
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(decoding, "_PATIENCE", 0.2)
+    assert len(list(islice(live.open_source("0", notices.append).timed(), 20))) == 20
+    assert len(notices) == stalls
+
+
 def test_no_error_shows_the_password(tmp_path, capsys):
     with server(*[http(head="401 Unauthorized")] * 4) as (host, requests):
         for start in ("http://", "rtps://", "rtsp:/", ""):
@@ -174,13 +295,13 @@ def test_passwords_of_any_form_and_place(rest):
 
 
 def test_playlists_stay_on_their_own_side(tmp_path, capsys):
-    def playlist(entry):
+    def listing(entry):
         return f"#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n{entry}\n#EXT-X-ENDLIST\n"
 
     with server(http(encoded(clip(), "mpegts"))) as (host, requests):
-        (tmp_path / "a.m3u8").write_text(playlist(f"http://{host}/a.ts"))
+        (tmp_path / "a.m3u8").write_text(listing(f"http://{host}/a.ts"))
         assert scan(tmp_path / "a.m3u8", tmp_path / "out", capsys)[0] == 1 and not requests
-    local = playlist(write_video(tmp_path / "a.ts", clip()).as_uri()).encode()
+    local = listing(write_video(tmp_path / "a.ts", clip()).as_uri()).encode()
     with server(http(local)) as (host, requests):
         assert scan(f"http://{host}/a.m3u8", tmp_path / "out", capsys)[0] == 1 and requests
     assert not (tmp_path / "out").exists()

@@ -1,6 +1,8 @@
 """From an open container to upright, timed frames at their own depth."""
 
+import errno
 import struct
+import time
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import partial
@@ -19,8 +21,10 @@ with needs_extra("vision"):
     from av.container import InputContainer
 
 DEFAULT_RATE = Fraction(25)
+SEGMENTED = ("hls", "dash")
 _MOST_FAILURES = 32  # in a row, of the demuxer
 _SLACK = 0.5  # seconds by which a header's duration may be off
+_POLL, _PATIENCE = 0.002, 10.0  # seconds, for a camera that says "try again"
 
 
 class Still(NamedTuple):
@@ -31,10 +35,15 @@ class Still(NamedTuple):
     origin: Path | str
 
 
-def open_container(address: str, protocols: str, **options: Any) -> InputContainer:
-    """A playlist may lead only to ``protocols``, so that a local one can't fetch anything."""
+def open_container(
+    address: str, protocols: str, settings: dict[str, str] | None = None, **options: Any
+) -> InputContainer:
+    """A playlist may lead only to ``protocols``, so that a local one can't fetch anything.
+
+    ``settings`` are for FFmpeg's demuxer, and ``options`` for ``av.open``.
+    """
     # As plain options, these would reach each stream too, and crash PyAV 14 on an FLV file.
-    own = {"protocol_whitelist": protocols, "rtsp_flags": "prefer_tcp"}
+    own = {"protocol_whitelist": protocols, "rtsp_flags": "prefer_tcp", **(settings or {})}
     container = av.open(address, "r", container_options=own, metadata_errors="ignore", **options)
     return cast(InputContainer, container)
 
@@ -64,6 +73,7 @@ class Decoder:
     Attributes:
         aspect: an upright pixel's width over its height, once a frame has come.
         damaged: how many packets were skipped, or decoded with errors.
+        start: the time of the first frame by the source's own clock, once it has come.
     """
 
     def __init__(self, container: InputContainer, name: Path | str) -> None:
@@ -79,13 +89,21 @@ class Decoder:
         self.rate = Fraction(self._stream.average_rate or self._stream.guessed_rate or DEFAULT_RATE)
         self.seconds = (container.duration or 0) / av.time_base
         self.length = self._stream.frames or round(self.seconds * self.rate) or None
-        self.aspect, self.damaged = Fraction(1), 0
+        # A fragmented MP4 lists no frames, and gets the duration of the fragments read so far.
+        self.declares_end = self.seconds > 0 and (
+            self._stream.frames > 0 or "mp4" not in container.format.name
+        )
+        self.aspect, self.damaged, self.start = Fraction(1), 0, 0.0
+        _skip_other_renditions(container, self._stream)
         self._end, self._ends_in_damage, self._converter = 0.0, False, Converter()
 
     @property
     def ended_early(self) -> bool:
         """Whether the last packet was broken, or every track ended before the header said."""
         return self._ends_in_damage or self._end < self.seconds - max(_SLACK, 2 / float(self.rate))
+
+    def outlasts_header(self, seconds: float) -> bool:
+        return seconds > self.seconds + _SLACK
 
     def __iter__(self) -> Iterator[Still]:
         orientation, last, offset = None, -1 / float(self.rate), None
@@ -100,6 +118,7 @@ class Decoder:
             stamp, following = frame.dts if by_decoding else frame.pts, last + 1 / float(self.rate)
             if stamp is not None and self._stream.time_base:
                 seconds = float(stamp * self._stream.time_base)
+                self.start = seconds if offset is None else self.start
                 if offset is None or seconds + offset <= last:  # clocks restart in joined files
                     offset = following - seconds
                 following = seconds + offset
@@ -130,17 +149,31 @@ class Decoder:
             yield from frames
 
     def _packets(self) -> Iterator["av.Packet[Any]"]:
-        failures = 0
+        failures, heard_at = 0, time.monotonic()
         while True:
             try:
                 for packet in self._container.demux():
                     failures = 0
                     yield packet
+                    heard_at = time.monotonic()
                 return
             except av.FFmpegError as error:
+                if error.errno == errno.EAGAIN and time.monotonic() - heard_at < _PATIENCE:
+                    time.sleep(_POLL)  # macOS says so whenever the next frame is not ready
+                    continue
                 if not isinstance(error, av.InvalidDataError) or failures == _MOST_FAILURES:
                     flush = av.Packet()  # the decoder still holds the last few frames
                     flush.stream = self._stream
                     yield flush
                     raise
                 self.damaged, failures = self.damaged + (not failures), failures + 1
+
+
+def _skip_other_renditions(container: InputContainer, wanted: "av.VideoStream") -> None:
+    """FFmpeg fetches every rendition of a playlist, unless all its streams are discarded."""
+    if container.format.name not in SEGMENTED or not hasattr(av.stream, "Discard"):
+        return
+    for stream in container.streams:
+        rates = [each.metadata.get("variant_bitrate") for each in (stream, wanted)]
+        if stream.index != wanted.index and (stream.type == "video" or rates[0] != rates[1]):
+            stream.discard = av.stream.Discard.all

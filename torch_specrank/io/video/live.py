@@ -1,21 +1,25 @@
 """Sources that can be read only once: network streams, cameras and pipes."""
 
+import math
 import re
 import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ...extras import needs_extra
 from ..errors import FileError
 from .addresses import without_secrets
-from .decoding import Decoder, Still, open_container
+from .decoding import SEGMENTED, Decoder, Still, open_container
 from .frames import FrameSource, Source
 
 with needs_extra("vision"):
     import av
+    from av.container import InputContainer
 
 _SCHEMES = ("rtsp", "rtsps", "http", "https", "rtmp", "rtmps", "srt", "tcp", "udp")
 # No "file" among them, so that a server's playlist can't read the disk.
@@ -26,6 +30,10 @@ _PIPE_REMEDY = "pipe in Matroska or MPEG-TS, as from ffmpeg -i ... -f matroska -
 _TIMEOUT = 10.0  # seconds of silence that count as a drop
 _PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)  # before each attempt to reconnect
 _RECOVERED = 10.0  # seconds; a connection that lasts so long earns all the attempts again
+_STALE_RELOADS = 8  # of a playlist, at two for each segment's length, that count as a drop
+_REPLAYED = 120.0  # seconds; a live playlist starts up to so far before its end
+# macOS opens a camera only at one of its own rates, and FFmpeg's default of 29.97 is seldom one.
+_CAMERA_RATES = ("30", "25", "30000/1001", "60", "50", "60000/1001", "24", "20", "15", "10", "5")
 
 
 def open_source(text: str, notify: Callable[[str], None]) -> Source:
@@ -38,7 +46,7 @@ def open_source(text: str, notify: Callable[[str], None]) -> Source:
         if scheme[1].lower() not in _SCHEMES:
             raise FileError(without_secrets(text), f"an address starts with {', '.join(_SCHEMES)}.")
         address = scheme[1].lower() + text[len(scheme[1]) :]
-        return LiveSource(address, without_secrets(text), _NETWORK, notify, timeout=_TIMEOUT)
+        return LiveSource(address, without_secrets(text), _NETWORK, notify, **_timeouts(address))
     path = Path(text)
     if path.is_fifo():
         return LiveSource(str(path.absolute()), text, "file")
@@ -50,6 +58,14 @@ def open_source(text: str, notify: Callable[[str], None]) -> Source:
     if not path.exists():  # it may be a mistyped address
         raise FileError(without_secrets(text), "no such file or folder.")
     return FrameSource(path)
+
+
+def _timeouts(address: str) -> dict[str, Any]:
+    """Over HTTP only a silent socket is a drop, since a playlist rightly waits between segments."""
+    if not address.startswith("http"):
+        return {"timeout": _TIMEOUT}
+    limits = {"rw_timeout": round(_TIMEOUT * 1e6), "m3u8_hold_counters": _STALE_RELOADS}
+    return {"settings": {name: str(limit) for name, limit in limits.items()}}
 
 
 class LiveSource(Source):
@@ -66,6 +82,8 @@ class LiveSource(Source):
         self._address, self._protocols, self._options = address, protocols, options
         self._name, self._notify = name, notify
         self._last: tuple[float, float] | None = None  # a frame's time, and when it came
+        self._clock = -math.inf  # the last frame's time by the source's own clock
+        self._is_endless = False  # whether it has outlasted the duration that it declared
         self._closed = threading.Event()
 
     def close(self) -> None:
@@ -79,6 +97,10 @@ class LiveSource(Source):
                 if (yield from self._connection()):
                     return
                 cause = "it ended early"
+            except av.error.ProtocolNotFoundError:
+                scheme = self._address.partition(":")[0]
+                lack = f"the FFmpeg inside PyAV was built without {scheme}"
+                raise FileError(self._name, f"{lack}; {_PIPE_REMEDY}.") from None
             except av.FFmpegError as error:  # its own text would show the address
                 cause = str(error.strerror)
             if self._last is None:
@@ -93,15 +115,32 @@ class LiveSource(Source):
                 return
             attempts += 1
 
+    def _opened(self) -> InputContainer:
+        connect = partial(open_container, self._address, self._protocols, **self._options)
+        for rate in _CAMERA_RATES if self._options.get("format") == "avfoundation" else ():
+            with suppress(av.FFmpegError):
+                return connect(settings={"framerate": rate})
+        return connect()
+
     def _connection(self) -> Generator[Still, None, bool]:
         """The frames of one connection, and whether they were all that there will be."""
-        with open_container(self._address, self._protocols, **self._options) as container:
+        with self._opened() as container:
             decoder, damaged, offset = Decoder(container, self._name), self.damaged, None
+            is_segmented = container.format.name in SEGMENTED
             # A file on a server has an end, and starts again from its first frame.
-            has_size = (container.size or 0) > 0 and container.format.name != "hls"
-            is_file = has_size or decoder.seconds > 0
+            has_size = (container.size or 0) > 0 and not is_segmented
+            is_file = has_size or (decoder.declares_end and not self._is_endless)
             by_arrival = self._notify and not is_file and container.format.name in _UNTIMED
             for still in decoder:
+                if (
+                    is_file
+                    and not (has_size or is_segmented)
+                    and decoder.outlasts_header(still.time)
+                ):
+                    is_file, self._is_endless = False, True
+                clock = decoder.start + still.time
+                if is_segmented and offset is None and -1e-4 < self._clock - clock < _REPLAYED:
+                    continue
                 now = time.monotonic()
                 own = now if by_arrival else still.time
                 if self._last is None:
@@ -112,6 +151,7 @@ class LiveSource(Source):
                     gap = max(now - self._last[1], 1 / float(self.rate))
                     offset = 0.0 if is_file else self._last[0] + gap - own
                 self._last, self.damaged = (own + offset, now), damaged + decoder.damaged
+                self._clock = clock
                 yield still._replace(time=self._last[0])
         if self._last is None or (is_file and decoder.ended_early):
             return False

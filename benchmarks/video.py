@@ -56,7 +56,7 @@ CAMERAS = {
 
 def load(name, first=1, last=None):
     """Frames ``(T, H, W, 3)`` in NumPy, and the truth by their index. Numbers count from 1."""
-    folder = datasets.folder() / "video" / name
+    folder = datasets.folder() / ("moving" if name == "zoom" else "video") / name
     source = FrameSource(next(folder.glob("input*")))
     frames = np.stack([frame.pixels for frame in islice(source.timed(), first - 1, last)])
     truth = {int(path.stem[2:]) - first: path for path in (folder / "groundtruth").glob("*.png")}
@@ -114,17 +114,22 @@ OURS = {"Ours": our_score, "After `fit`": partial(our_score, fit=True)}
 PEERS = {name: partial(opencv_score, name) for name in ("MOG2", "KNN", "GSOC")}
 
 
+def _both_sets(title, scorers):
+    for kind, names in (("development", DEVELOPMENT), ("held-out", HELD_OUT)):
+        _score_table(f"{title}: {kind} videos", scorers, ((name, load(name)) for name in names))
+
+
 def quality():
-    _score_table("F", OURS, ((name, load(name)) for name in VIDEOS))
+    _both_sets("F", OURS)
 
 
 def fixed_ranks():
-    ranks = {f"Rank {rank}": partial(our_score, rank=rank) for rank in (0, 1, 4, 16)}
-    _score_table("F at a fixed rank", ranks, ((name, load(name)) for name in VIDEOS))
+    ranks = {f"Rank {rank}": partial(our_score, rank=rank) for rank in (0, 4, 16)}
+    _both_sets("F at a fixed rank", ranks)
 
 
 def peers():
-    _score_table("F of OpenCV", PEERS, ((name, load(name)) for name in VIDEOS))
+    _both_sets("F of OpenCV", PEERS)
 
 
 def cold_starts():
@@ -136,6 +141,54 @@ def cameras():
     frames, truth = load("highway", 401, 900)
     clips = ((name, (camera(frames), truth)) for name, camera in CAMERAS.items())
     _score_table("F on highway 401-900, as other cameras would show it", OURS, clips)
+
+
+def filmed(frames, truth, first, last, shift=0.0, zoom=1.0):
+    """As by a camera that shifts by a share of the width, and zooms, from ``first`` to ``last``."""
+    progress = ((torch.arange(len(frames)) - first + 1) / (last - first + 1)).clamp(0, 1)
+
+    def seen(pictures, done, mode):
+        scale = 0.75 / zoom**done
+        matrix = torch.tensor([[[scale, 0, 1.5 * shift * (done - 0.5)], [0, scale, 0]]])
+        grid = F.affine_grid(matrix, (1, *pictures.shape), align_corners=False)
+        return F.grid_sample(pictures[None].float(), grid, mode, "border", False)[0].round().byte()
+
+    pairs = zip(torch.from_numpy(frames).permute(0, 3, 1, 2), progress, strict=True)
+    moved = torch.stack([seen(frame, done, "bilinear") for frame, done in pairs])
+    masks = {at: seen(mask[None], progress[at], "nearest")[0] for at, mask in truth.items()}
+    return moved.permute(0, 2, 3, 1).numpy(), masks
+
+
+MOVES = {
+    "A knock of 1.5% of the width": {"last": 150, "shift": 0.015},
+    "A knock of 5%": {"last": 150, "shift": 0.05},
+    "A knock of 30%": {"last": 150, "shift": 0.3},
+    "A pan of 30% in 10 frames": {"last": 160, "shift": 0.3},
+    "A pan of 30% in 100 frames": {"last": 250, "shift": 0.3},
+    "A zoom of 1.5 in 50 frames": {"last": 200, "zoom": 1.5},
+}
+
+
+def moving():
+    frames, truth = load("zoom")
+    masks, peer = np.stack(ours(frames)), np.stack(opencv("MOG2", frames)) > 200
+    table("The share of pixels flagged on zoom", "Frames", "Ours", "After `fit`", "MOG2")
+    found = (masks, np.stack(ours(frames, fit=True)), peer)
+    for name, chosen in (("All", slice(None)), ("Scored", sorted(truth))):
+        row(name, *(f"{each[chosen].mean():.1%}" for each in found))
+    columns = ("Noticed in frames", "Falsely flagged until 50 after", "F from then on", "At rest")
+    table("Moves from frame 150, made by cropping", "Video", "Move", *columns)
+    for name, span in (("highway", (701, 1150)), ("humanbody", (1, 450))):
+        recording = load(name, *span)
+        for move, how in MOVES.items():
+            (frames, truth), model = filmed(*recording, 150, **how), sr.BackgroundSubtractor()
+            masks, noticed = model(frames), np.flatnonzero(model.camera_moved)
+            later = {at: mask for at, mask in truth.items() if at > how["last"] + 50}
+            during = [at for at in truth if at >= 150 and at not in later]
+            false = np.mean([(masks[at] & (truth[at] <= 60).numpy()).mean() for at in during])
+            at_rest = our_score(filmed(*recording, -2, **how | {"last": -1})[0], later)
+            when = f"{noticed[0]} to {noticed[-1]}" if len(noticed) else "never"
+            row(name, move, when, f"{false:.1%}", f"{f_score(masks, later):.3f}", f"{at_rest:.3f}")
 
 
 def speed():
@@ -206,5 +259,5 @@ def memory():
 
 
 if __name__ == "__main__":
-    masks = [quality, fixed_ranks, peers, cold_starts, cameras]
+    masks = [quality, fixed_ranks, peers, cold_starts, cameras, moving]
     run_sections([memory, *masks, speed, full_hd, command, command_full_hd])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ...extras import needs_extra
 from ..errors import FileError
 from ..limits import check_frame_size
+from .orientation import Orientation
 
 with needs_extra("vision"):
     import tifffile
@@ -25,8 +26,6 @@ _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _DAMAGED = "the TIFF is truncated or damaged"
 _KIND = tifffile.PHOTOMETRIC
 _FOR_PILLOW = {_KIND.SEPARATED: "CMYK", _KIND.YCBCR: "YCbCr", _KIND.CIELAB: "LAB"}
-# By the Orientation tag, from 1: the steps down and across. From 5 on, after transposing.
-_STEPS = [(1, 1), (1, -1), (-1, -1), (-1, 1)]
 
 
 def is_tiff(path: Path) -> bool:
@@ -78,8 +77,9 @@ def _planes(path: Path, tiff: Any) -> Iterator[LazyPicture]:
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
         if max(ends) > tiff.filehandle.size:
             raise ValueError("it ends within a page")
+        read = cache(page.asarray)  # a volume is decoded once, for all its slices
         for depth in range(page.imagedepth):
-            yield partial(_shown, page, page.asarray, depth)
+            yield partial(_shown, page, read, depth)
     # tifffile takes a header that is missing for the end.
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
@@ -127,10 +127,8 @@ def _shown(page: Any, read: LazyPicture, depth: int) -> NDArray[Any]:
             pixels = pixels.astype(np.uint8) * np.uint8(255 // white)
         if kind == _KIND.MINISWHITE and pixels.dtype.kind == "u":
             pixels = pixels.dtype.type(max(white, 255)) - pixels
-    is_transposed, turn = divmod((int(page.tags.valueof("Orientation") or 1) - 1) % 8, 4)
-    down, across = _STEPS[turn]
-    turned = pixels.swapaxes(0, 1) if is_transposed else pixels
-    return np.ascontiguousarray(turned[::down, ::across], pixels.dtype.newbyteorder("="))
+    orientation = Orientation.of_tag(int(page.tags.valueof("Orientation") or 1))
+    return orientation.upright(pixels).astype(pixels.dtype.newbyteorder("="), copy=False)
 
 
 def _is_jpeg_in_colour(page: Any) -> bool:

@@ -9,11 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
-import numpy as np
-
 from ...extras import needs_extra
 from ..errors import FileError
 from ..limits import check_frame_size
+from ..pictures.orientation import Orientation
 from .pixel_formats import Converter, Pixels
 
 with needs_extra("vision"):
@@ -48,23 +47,13 @@ def open_container(
     return cast(InputContainer, container)
 
 
-class Orientation(NamedTuple):
-    transposed: bool = False
-    down: int = 1
-    across: int = 1
-
-    @classmethod
-    def of(cls, frame: "av.VideoFrame") -> "Orientation":
-        """From the display matrix, which holds mirroring as well as turns."""
-        if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
-            return cls()
-        a, b, _, c, d = struct.unpack_from("5i", bytes(matrix))
-        down, across = (b, c) if abs(b) > abs(a) else (d, a)
-        return cls(abs(b) > abs(a), -1 if down < 0 else 1, -1 if across < 0 else 1)
-
-    def upright(self, pixels: Pixels) -> Pixels:
-        turned = pixels.swapaxes(0, 1) if self.transposed else pixels
-        return np.ascontiguousarray(turned[:: self.down, :: self.across])
+def _orientation_of(frame: "av.VideoFrame") -> Orientation:
+    """From the display matrix, which holds mirroring as well as turns."""
+    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return Orientation()
+    a, b, _, c, d = struct.unpack_from("5i", bytes(matrix))
+    down, across = (b, c) if abs(b) > abs(a) else (d, a)
+    return Orientation(abs(b) > abs(a), -1 if down < 0 else 1, -1 if across < 0 else 1)
 
 
 class Decoder:
@@ -112,7 +101,7 @@ class Decoder:
         for frame in self._frames():
             check_frame_size(self._name, frame.width, frame.height)
             if orientation is None:
-                orientation = Orientation.of(frame)
+                orientation = _orientation_of(frame)
                 aspect = Fraction(self._stream.sample_aspect_ratio or 1)
                 self.aspect = 1 / aspect if orientation.transposed else aspect
             stamp, following = frame.dts if by_decoding else frame.pts, last + 1 / float(self.rate)

@@ -1,4 +1,5 @@
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -108,6 +109,36 @@ def test_a_layer_that_is_never_called_gets_one_warning():
 )
 def test_other_optimizers_follow(name):
     assert planted_run(lambda parameters: getattr(torch.optim, name)(parameters, 0.03)) >= 3
+
+
+class Renamed(torch.optim.RMSprop):
+    """Its second moment has a name that we don't know."""
+
+    def step(self):
+        for old, new in (("variance", "square_avg"), ("square_avg", "variance")):
+            for state in filter(None, self.state.values()):
+                state[new] = state.pop(old)
+            if new == "square_avg":
+                super().step()
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [partial(torch.optim.RMSprop, centered=True), torch.optim.Adamax, Renamed],
+    ids=["centred", "adamax", "renamed"],
+)
+def test_coupled_moments_take_no_oversized_step_after_a_shrink(kind):
+    layer, target = sr.LowRankLinear(64, 64, 16), torch.randn(64, 3) @ torch.randn(3, 64) / 4
+    optimizer, steps = kind(layer.parameters(), 0.01), []
+    scheduler = sr.RankScheduler(layer, optimizer, every=25)
+    for x in torch.randn(300, 64, 64):
+        optimizer.zero_grad()
+        (layer(x) - x @ target).square().mean().backward()
+        before = layer.up.detach().clone()
+        optimizer.step()
+        steps.append((layer.up.detach() - before).abs().max())
+        scheduler.step()
+    assert layer.rank < 16 and torch.stack(steps).max() < 1.5 * steps[0]
 
 
 class Anchored(torch.optim.SGD):

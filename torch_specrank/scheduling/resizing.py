@@ -9,10 +9,18 @@ from ..operators.factorisations import pseudo_inverse
 from .gradient_statistics import Factors
 from .optimizers import AVERAGED_WEIGHTS
 
-_SECOND_MOMENTS = {
-    *("exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum", "acc_delta", "exp_inf"),
-    "step_size",  # Rprop's, which must stay positive like them
+#: The power of the gradient whose size each moment of torch's optimizers holds; 0 if it has a sign.
+_POWERS = {
+    **dict.fromkeys(("exp_avg", "grad_avg", "momentum_buffer", "prev", AVERAGED_WEIGHTS), 0),
+    **dict.fromkeys(("exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum", "acc_delta"), 2),
+    "exp_inf": 1,
+    "step_size": 2,  # Rprop's, which must stay positive
 }
+
+
+def _power(key: str, moment: Tensor) -> int:
+    """Another optimizer's moment is taken for a square if none of it is negative."""
+    return _POWERS[key] if key in _POWERS else 2 * bool((moment >= 0).all())
 
 
 def _restart_averages(layer: Factors, optimizer: torch.optim.Optimizer) -> None:
@@ -24,17 +32,22 @@ def _restart_averages(layer: Factors, optimizer: torch.optim.Optimizer) -> None:
 def _carry_state(
     layer: Factors,
     optimizer: torch.optim.Optimizer,
-    change: Callable[[Tensor, int, bool], Tensor],
+    change: Callable[[Tensor, int, int], Tensor],
 ) -> None:
-    """Apply ``change(rows, factor, is_second_moment)`` to each moment, laid out one row a rank."""
+    """Apply ``change(rows, factor, power)`` to each moment, laid out one row a rank."""
     for factor, parameter in enumerate((layer.up, layer.down)):
         state = optimizer.state.get(parameter, {})
+        # Centred RMSprop takes the root of a variance, so that is what must stay positive.
+        if is_centred := {"grad_avg", "square_avg"} <= state.keys():
+            state["square_avg"] = (state["square_avg"] - state["grad_avg"].square()).clamp_min(0)
         for key, moment in list(state.items()):
             if isinstance(moment, Tensor) and moment.shape == parameter.shape:
                 rows = (moment.flatten(1) if factor else moment.T).float()
-                rows = change(rows, factor, key in _SECOND_MOMENTS).to(moment.dtype)
+                rows = change(rows, factor, _power(key, moment)).to(moment.dtype)
                 shaped = rows.unflatten(1, moment.shape[1:]) if factor else rows.T
                 state[key] = shaped.contiguous()
+        if is_centred:
+            state["square_avg"] += state["grad_avg"].square()
         if "exp_avg" in state and "exp_avg_sq" in state:
             # Mixed moments may disagree, and Adam would answer with an oversized step.
             state["exp_avg_sq"] = state["exp_avg_sq"].maximum(state["exp_avg"].square())
@@ -45,9 +58,9 @@ def grow(layer: Factors, optimizer: torch.optim.Optimizer, directions: Tensor) -
     down, added = layer.down.flatten(1).float(), len(directions)
     length = down.norm(dim=1).median() if layer.rank else 1.0
 
-    def extend(rows: Tensor, _: int, is_second_moment: bool) -> Tensor:
+    def extend(rows: Tensor, _: int, power: int) -> Tensor:
         # With a zero variance, Adam's first steps would be many times too long.
-        fill = rows.mean(0) if is_second_moment and len(rows) else rows.new_zeros(rows.shape[1])
+        fill = rows.mean(0) if power and len(rows) else rows.new_zeros(rows.shape[1])
         return torch.cat([rows, fill.expand(added, -1)])
 
     if layer.rank:
@@ -68,10 +81,10 @@ def shrink(layer: Factors, optimizer: torch.optim.Optimizer, outputs: Tensor) ->
     mix_down, new_up = mix_down / balance[:, None], outputs * balance
     mix_up = (pseudo_inverse(up) @ new_up).T
 
-    def mix(rows: Tensor, factor: int, is_second_moment: bool) -> Tensor:
+    def mix(rows: Tensor, factor: int, power: int) -> Tensor:
         # One factor's gradient changes as the other factor does.
         weights = mix_up if factor else mix_down
-        return torch.mm(weights.square() if is_second_moment else weights, rows)
+        return torch.mm(weights.abs().pow(power) if power else weights, rows)
 
     _carry_state(layer, optimizer, mix)
     layer.set_factors(new_up, mix_down @ down)

@@ -69,6 +69,9 @@ def test_a_failure_leaves_the_model_as_it_was():
         hf.add_lora(model, [{"input_ids": torch.full((2, 4), 999)}], config)
     with pytest.raises(ValueError, match="pissa"):
         hf.add_lora(model, batches_for("bert"), peft.LoraConfig(init_lora_weights="pissa"))
+    activated = peft.LoraConfig(alora_invocation_tokens=[5], task_type="CAUSAL_LM")
+    with pytest.raises(ValueError, match="alora"):
+        hf.add_lora(model, batches_for("bert"), activated)
     with pytest.raises(TypeError, match="LoraConfig"):
         hf.add_lora(model, batches_for("bert"), peft.IA3Config())
     assert list(model.state_dict()) == names and all(p.requires_grad for p in model.parameters())

@@ -12,6 +12,8 @@ from .low_rank import resize_parameter
 
 # The others take the first adapter out of the base weight, and do so again at the saved rank.
 _PLAIN_STARTS = (True, False, "gaussian", "eva")
+# Older versions of PEFT don't mark their variants.
+_UNMARKED_VARIANTS = ("alora_invocation_tokens", "arrow_config", "use_bdlora")
 
 
 def check_resizable(config: Any) -> None:
@@ -19,7 +21,8 @@ def check_resizable(config: Any) -> None:
     variants = [
         field.name
         for field in fields(config)
-        if field.metadata.get("is_lora_variant") and getattr(config, field.name)
+        if field.metadata.get("is_lora_variant", field.name in _UNMARKED_VARIANTS)
+        and getattr(config, field.name)
     ]
     if config.init_lora_weights not in _PLAIN_STARTS:
         variants.append(f"init_lora_weights={config.init_lora_weights!r}")

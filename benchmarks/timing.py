@@ -3,8 +3,11 @@
 import statistics
 import sys
 import time
+import weakref
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 
 def race(contenders, repeats=5, pause=0.15):
@@ -43,6 +46,33 @@ def peak_memory(reset=False):
             control.write("5")
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
+class TensorBytes(TorchDispatchMode):
+    """The ``peak`` bytes in tensors, over those of a model's parameters at the start."""
+
+    def __init__(self, model):
+        super().__init__()
+        self._held, self.peak, self._now = set(), 0, 0
+        self._count(model.parameters())
+        self._now = 0
+
+    def _count(self, tensors):
+        for storage in (tensor.untyped_storage() for tensor in tensors):
+            if (address := storage.data_ptr()) not in self._held:
+                self._held.add(address)
+                self._now += storage.nbytes()
+                weakref.finalize(storage, self._free, address, storage.nbytes())
+
+    def _free(self, address, size):
+        self._held.remove(address)
+        self._now -= size
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self._count(each for each in tree_leaves(result) if isinstance(each, torch.Tensor))
+        self.peak = max(self.peak, self._now)
+        return result
 
 
 def run_sections(functions=(), **others):

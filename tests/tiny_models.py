@@ -12,6 +12,7 @@ CONFIGS = {
     "gpt2": (T.AutoModelForCausalLM, lambda: T.GPT2Config(**TEXT, bos_token_id=1, eos_token_id=2)),
     "llama": (T.AutoModelForCausalLM, lambda: T.LlamaConfig(**TEXT, tie_word_embeddings=True)),
     "untied": (T.AutoModelForCausalLM, lambda: T.LlamaConfig(**TEXT, tie_word_embeddings=False)),
+    "fused": (T.AutoModel, lambda: T.AutoConfig.for_model("nomic_bert", **TEXT, pad_token_id=0)),
     "t5": (
         T.AutoModelForSeq2SeqLM,
         lambda: T.T5Config(vocab_size=60, d_model=32, d_ff=64, d_kv=8, num_layers=1, num_heads=2),
@@ -21,6 +22,8 @@ CONFIGS = {
         lambda: T.ViTConfig(**SIZES, num_hidden_layers=1, image_size=16, patch_size=4),
     ),
 }
+if "nomic_bert" not in T.CONFIG_MAPPING:  # which joins its query, key and value on disk
+    del CONFIGS["fused"]
 
 
 def tiny(kind):

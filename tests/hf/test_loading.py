@@ -25,6 +25,18 @@ def test_what_save_pretrained_wrote_comes_back(kind, tmp_path):
         torch.testing.assert_close(loaded(**batches[0])[0], smaller(**batches[0])[0])
 
 
+@pytest.mark.parametrize("kind", [kind for kind in ("vit", "fused") if kind in CONFIGS])
+def test_folders_of_earlier_releases_have_the_names_that_transformers_prefers(kind, tmp_path):
+    batches = batches_for(kind, 4)
+    chosen = [n for n, m in tiny(kind).named_modules() if getattr(m, "out_features", 0) == 64]
+    smaller = sr.compress(tiny(kind), batches, size=0.6, layers=chosen)
+    del smaller._weight_conversions
+    smaller.save_pretrained(tmp_path)
+    loaded = hf.load_pretrained(T.AutoModel, tmp_path, dtype="auto")
+    assert size(loaded) == size(smaller)
+    torch.testing.assert_close(loaded(**batches[0])[0], smaller(**batches[0])[0])
+
+
 def test_tied_weights_generation_settings_and_options(tmp_path):
     model, batches = tiny("llama"), batches_for("llama", 4)
     model.generation_config.max_new_tokens = 3

@@ -308,6 +308,25 @@ def test_low_rank_layers(sim):
     torch.testing.assert_close(layer.to_dense().weight.cpu(), dense[2].weight.cpu())
 
 
+class Attending(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.attention = (
+            nn.Linear(32, 32),
+            nn.MultiheadAttention(32, 2, batch_first=True),
+        )
+
+    def forward(self, x, attention_mask):
+        return self.attention(*[self.first(x)] * 3, key_padding_mask=attention_mask == 0)[0]
+
+
+def test_compressing_with_masks_on_the_host_and_under_a_default_device(sim):
+    batches = [{"x": x, "attention_mask": torch.ones(8, 6)} for x in torch.randn(4, 8, 6, 32)]
+    model = Attending().to(sim)
+    with torch.device(sim):
+        assert sr.compress(model, batches, size=0.7, recover=2).first.rank == 11
+
+
 def test_a_language_model(sim):
     batches = [{name: ids.to(sim) for name, ids in each.items()} for each in batches_for("bert", 4)]
     model = tiny("bert").to(sim)

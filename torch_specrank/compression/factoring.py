@@ -5,14 +5,23 @@ projection ``P`` costs about ``trace(G (1 - P) C (1 - P)^T)``. The leading eigen
 ``L^T C L`` make that least. This is the Kronecker form of the Gauss-Newton matrix (K-FAC).
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from ..layers.dense import Dense, weight_matrix
-from ..layers.low_rank import LowRank, factored
+from ..layers.low_rank import LowRank, LowRankEmbedding, factored
 from ..operators.deterministic import running_sum
 from ..operators.factorisations import orthonormal_columns
-from ..operators.precision import cast_as, compute_dtype, gram_error, hosted, widened
+from ..operators.precision import (
+    cast_as,
+    compute_dtype,
+    full_precision,
+    gram_error,
+    hosted,
+    widened,
+)
 from .probing import GRADIENT_SCALE, LayerRows
 
 _DAMPING = 0.01  # of the gradients' mean variance; few rows add to it
@@ -34,6 +43,13 @@ class _Range:
 
     def out_of(self, rows: Tensor) -> Tensor:
         return rows if self._basis is None else rows @ self._basis.T
+
+
+def statistics_bytes(layer: Dense) -> int:
+    """What a layer's covariances and its range take, and later its directions."""
+    outputs, fan_in = weight_matrix(layer).shape
+    entries = 2 * min(outputs, fan_in) ** 2 + (outputs * fan_in if outputs > fan_in else 0)
+    return entries * compute_dtype(layer.weight.dtype).itemsize
 
 
 class LayerCovariances:
@@ -85,6 +101,35 @@ def _directions(covariance: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
             break
     synthesis = torch.linalg.solve_triangular(root.T, turn.flip(1), upper=True)
     return cast_as(root @ turn.flip(1), covariance), cast_as(synthesis, covariance)
+
+
+class NestedFactors(NamedTuple):
+    """Factors whose first directions are those of each lower rank."""
+
+    up: Tensor
+    down: Tensor
+    mean: Tensor  # of the layer's outputs; it is the bias at rank 0
+    hidden_mean: Tensor  # of what `down` gives
+
+    @classmethod
+    def of(cls, layer: LowRank) -> "NestedFactors":
+        """A layer's own, which hold only at its rank."""
+        up, down = layer.up.detach(), layer.down.detach().flatten(1)
+        up, down = (down.T, up.T) if isinstance(layer, LowRankEmbedding) else (up, down)
+        bias = up.new_zeros(len(up)) if layer.bias is None else layer.bias.detach()
+        return cls(up, down, bias, bias.new_zeros(layer.rank))
+
+    def at(self, dense: Dense, rank: int) -> LowRank:
+        """A layer like ``dense``, at ``rank``. Its bias takes up the mean of what is dropped."""
+        up, down = self.up[:, :rank], self.down[:rank]
+        layer = factored(
+            dense, *((down.T, up.T) if isinstance(dense, nn.Embedding) else (up, down))
+        )
+        if layer.bias is not None:
+            with full_precision(up.device):
+                kept = up.to(self.mean.dtype) @ self.hidden_mean[:rank]
+            layer.bias.detach().copy_(self.mean - kept)
+        return layer
 
 
 class Factoring:
@@ -141,19 +186,17 @@ class Factoring:
             losses = losses / losses.sum().clamp_min(1e-30)
         return [*running_sum(widened(losses).flip(0), 0).flip(0).tolist(), 0.0]
 
-    def at(self, rank: int) -> LowRank:
-        """The layer at ``rank``. Its bias takes up the mean of what is dropped."""
+    def nested(self, rank: int) -> NestedFactors:
+        """For every rank up to ``rank``, in the layer's own precision."""
         analysis, synthesis = self._analysis[:, :rank], self._synthesis[:, :rank]
         up = self._range.out_of(synthesis.T).T
         down = self._range.out_of(analysis.T) @ weight_matrix(self.layer).to(up.dtype)
         # Factors of like size train well, and keep clear of half precision's limits.
         balance = (down.norm(dim=1) / up.norm(dim=0)).sqrt()
         balance = balance.where(balance > 0, 1)
-        up, down = up * balance, down / balance[:, None]
-        is_table = isinstance(self.layer, nn.Embedding)
-        layer = factored(self.layer, *((down.T, up.T) if is_table else (up, down)))
-        if layer.bias is not None:
-            mean = self._mean - self._range.into(layer.bias[None].to(up.dtype))
-            dropped = mean - mean @ analysis @ synthesis.T
-            layer.bias.add_(self._range.out_of(dropped)[0])
-        return layer
+        dtype, bias = self.layer.weight.dtype, getattr(self.layer, "bias", None)
+        bias = up.new_zeros(len(up)) if bias is None else bias.detach().to(up.dtype)
+        mean = self._mean - self._range.into(bias[None])
+        factors = (up * balance).to(dtype), down.div_(balance[:, None]).to(dtype)
+        means = bias + self._range.out_of(mean)[0], (mean @ analysis)[0] / balance
+        return NestedFactors(*factors, *means)

@@ -11,7 +11,9 @@ from torch.overrides import TorchFunctionMode
 
 from ..layers.calibration import named_tensors
 from ..layers.dense import KINDS, Dense, is_dense, is_gpt2_linear, largest_useful_rank
+from ..layers.dispatch import device_hook
 from ..layers.low_rank import LowRank
+from ..layers.naming import modules_named
 
 _METADATA = {"__get__", "size", "dim", "numel", "is_floating_point"}
 
@@ -36,15 +38,15 @@ def weighted_layers(model: nn.Module) -> dict[str, nn.Module]:
 
 def named_layers(model: nn.Module, names: Iterable[str]) -> set[str]:
     """The weighted layers at or inside the modules of these names."""
-    modules = dict(model.named_modules(remove_duplicate=False))
     weighted = {id(layer): name for name, layer in weighted_layers(model).items()}
-    chosen = set()
-    for name in [names] if isinstance(names, str) else names:
-        if name not in modules:
-            raise ValueError(f"The model has no module {name!r}; see model.named_modules().")
-        inside = {weighted[id(part)] for part in modules[name].modules() if id(part) in weighted}
+    names, chosen = names if isinstance(names, str) else list(names), set[str]()
+    for given in [names] if isinstance(names, str) else ([name] for name in names):
+        modules = modules_named(model, given).values()
+        inside = {
+            weighted[id(part)] for m in modules for part in m.modules() if id(part) in weighted
+        }
         if not inside:
-            raise ValueError(f"{name!r} has no weight matrix; leave it out of layers.")
+            raise ValueError(f"{given!r} has no weight matrix; leave it out of layers.")
         chosen |= inside
     if not chosen:
         raise ValueError("layers is empty; name some, or leave it out to take all.")
@@ -95,8 +97,11 @@ def _obstacle_of_kind(layer: Dense) -> str:
         return "its weight is parametrized"
     if type(layer) not in KINDS and not is_gpt2_linear(layer):
         return "a subclass, which may compute something else"
-    if layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer):
+    is_wrapped = "forward" in vars(layer) and device_hook(layer) is None
+    if layer._forward_hooks or layer._forward_pre_hooks or is_wrapped:
         return "it has hooks"
+    if layer.weight.is_meta:
+        return "its weight is offloaded"
     if getattr(layer, "groups", 1) > 1:
         return "a grouped convolution"
     if not layer.weight.is_floating_point():

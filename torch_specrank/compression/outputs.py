@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..layers.calibration import named_tensors
 from ..layers.padding import Tokens
 from ..operators.precision import compute_dtype, hosted
 
 _CONSTANT = 1e-10  # of the energy; a variance under it is rounding
+_PIECES, _SMALL = 16, 2**16
 
 
 @dataclass
@@ -21,10 +22,38 @@ class Output:
     values: Tensor
     #: Which of the leading places are not padding.
     real: Tensor | None
+    #: If so, the last dimension is over words or classes, and only its softmax counts.
+    is_logits: bool = False
+
+    def rows(self) -> Tensor:
+        values = self.values if self.real is None else self.values[self.real]
+        return values.reshape(-1, values.shape[-1])
+
+    def length(self) -> int:
+        """The most real tokens in a sample, or 0 if it has none."""
+        if self.values.ndim != 3:
+            return 0
+        return self.values.shape[1] if self.real is None else int(self.real.sum(1).max())
 
     def entries(self) -> Tensor:
-        values = self.values if self.real is None else self.values[self.real]
-        return values.flatten().to(compute_dtype(values.dtype))
+        """Logits become the roots of their probabilities.
+
+        The distance of those is Hellinger's, and its square is about half the KL divergence.
+        """
+        rows = self.rows()
+        return (_roots(rows) if self.is_logits else rows.to(compute_dtype(rows.dtype))).flatten()
+
+    def random_gradient(self, seed: int) -> tuple[Tensor, Tensor]:
+        """Its rows, and the gradient in them of the ``entries`` times random signs."""
+        rows = self.rows()
+        signs = torch.empty(rows.shape, dtype=compute_dtype(rows.dtype), device=rows.device)
+        signs.bernoulli_(0.5, generator=torch.Generator(rows.device).manual_seed(seed))
+        signs.mul_(2).sub_(1)
+        if self.is_logits:  # autograd would hold twice as many copies
+            roots = _roots(rows.detach())
+            total = signs.mul_(roots).sum(1, keepdim=True)
+            signs.addcmul_(roots.square_(), total, value=-1).mul_(0.5)
+        return rows, signs
 
     def aligned(self) -> tuple[Tensor, Tensor]:
         """The values, with each sample's real tokens first, and whether each counts."""
@@ -39,6 +68,43 @@ class Output:
         return values.where(real, 0), real
 
 
+def _roots(logits: Tensor) -> Tensor:
+    logs = logits.log_softmax(-1, dtype=compute_dtype(logits.dtype))
+    return (logs / 2 if logs.requires_grad else logs.div_(2)).exp_()
+
+
+def in_pieces(rows: Tensor) -> tuple[Tensor, ...]:
+    """So that what is computed from each piece is small beside the whole."""
+    return rows.chunk(_PIECES) if rows.numel() > _SMALL else (rows,)
+
+
+class LogitRule:
+    """Whether an output is logits, if the user has not said so: by its name and its width."""
+
+    def __init__(self, model: nn.Module, given: bool | None) -> None:
+        self._given = given
+        self._words, self._classes = set[Any](), set[Any]()
+        configs = [vars(module).get("config") for module in model.modules()]
+        for config in configs:
+            self._words.add(getattr(config, "vocab_size", None))
+            if getattr(config, "problem_type", None) in (None, "single_label_classification"):
+                self._classes.add(getattr(config, "num_labels", None))
+        if tables := [m.weight.shape for m in model.modules() if isinstance(m, nn.Embedding)]:
+            words, width = max(tables)
+            self._words |= {words} - {width}
+
+    def __call__(self, name: str, values: Tensor) -> bool:
+        if not values.ndim or values.shape[-1] < 2 or self._given is not None:
+            return bool(self._given and values.ndim and values.shape[-1] > 1)
+        last = name.rpartition(".")[2]
+        if last.endswith(("start_logits", "end_logits")):  # one number for each token
+            return False
+        if last.endswith("logits"):
+            return values.ndim in (2, 3) and values.shape[-1] in self._words | self._classes
+        widths = {2: self._classes, 3: self._words}.get(values.ndim, set())
+        return (not last or last.isdigit()) and values.shape[-1] in widths
+
+
 def is_one_sample(output: Output, batch: Any) -> bool:
     """Whether the model was called without a batch dimension, as torch's layers allow."""
     inputs = [value for _, value in named_tensors(batch) if value.ndim]
@@ -49,7 +115,7 @@ def is_one_sample(output: Output, batch: Any) -> bool:
     }
 
 
-def outputs_of(result: Any, tokens: Tokens) -> dict[str, Output]:
+def outputs_of(result: Any, tokens: Tokens, is_logits: LogitRule) -> dict[str, Output]:
     """The float tensors in what a model returned, less its loss and its cache."""
     floats = {
         name: torch.view_as_real(value) if value.is_complex() else value
@@ -61,18 +127,22 @@ def outputs_of(result: Any, tokens: Tokens) -> dict[str, Output]:
         for name, value in floats.items()
         if value.ndim and "past_key_values" not in name
     }
-    return {name: _output(name, value, tokens) for name, value in (wanted or floats).items()}
+    return {
+        name: _output(name, value, tokens, is_logits(name, value))
+        for name, value in (wanted or floats).items()
+    }
 
 
-def _output(name: str, values: Tensor, tokens: Tokens) -> Output:
+def _output(name: str, values: Tensor, tokens: Tokens, is_logits: bool) -> Output:
     # A pooled output may be as wide as the batch is long, so only logits are one number a token.
-    is_flat = values.ndim == 2 and "logits" not in name
+    is_flat = values.ndim == 2 and (is_logits or "logits" not in name)
     real = None if is_flat else tokens.mask(values.shape[:2])
     if real is None and values.ndim == 2:
         real = tokens.mask(values.shape[:1])
     if not is_flat and values.shape[:2] in tokens.time_first:
         values, real = values.transpose(0, 1), None if real is None else real.T
-    return Output(torch.atleast_1d(values), None if real is None else real.to(values.device))
+    real = None if real is None else real.to(values.device)
+    return Output(torch.atleast_1d(values), real, is_logits)
 
 
 class _Sums:

@@ -65,10 +65,10 @@ def probe(
     """Run a batch forward and back, and hand each call of a layer to ``take``.
 
     The gradient is that of the outputs times random signs, so its second moment is the
-    Gauss-Newton matrix of their summed relative errors.
+    Gauss-Newton matrix of their summed relative errors. For logits that is Fisher's information.
     """
     waiting: dict[int, tuple[str, Tensor]] = {}
-    calls, anchors = count(), []
+    calls, anchors, is_backward = count(), [], False
 
     def finish(call: int, gradient: Tensor | None) -> None:
         name, output = waiting.pop(call)
@@ -78,6 +78,8 @@ def probe(
     def watch(name: str, layer: nn.Module, _: object, output: Tensor) -> Tensor:
         if not output.numel():
             return output
+        if is_backward:  # a block runs again, and must save what it saved at first
+            return output + output.new_zeros(()).requires_grad_()
         call = next(calls)
         waiting[call] = name, output.detach()
         # The sum needs a gradient though the weights don't, and in-place layers may have it.
@@ -87,23 +89,17 @@ def probe(
             output.register_hook(partial(finish, call))
         return output
 
-    with torch.set_grad_enabled(with_gradients):
-        with ExitStack() as hooks:
-            for name, layer in layers.items():
-                hooks.enter_context(layer.register_forward_hook(partial(watch, name)))
-            outputs = reference.run(reference.model, index)
-        terms = [
-            values @ _signs(values, index * len(outputs) + place) * reference.weights[name] ** 0.5
-            for place, (name, values) in enumerate(outputs.items())
-            if values.requires_grad
-        ]
-        if terms and anchors:
-            scaled = [GRADIENT_SCALE * term for term in terms]
-            torch.autograd.grad(scaled, anchors, allow_unused=True)
+    with torch.set_grad_enabled(with_gradients), ExitStack() as hooks:
+        for name, layer in layers.items():
+            hooks.enter_context(layer.register_forward_hook(partial(watch, name)))
+        outputs = reference.outputs(index, {})
+        ends, gradients, is_backward = [], [], True
+        for place, (name, output) in enumerate(outputs.items()):
+            if output.values.requires_grad and anchors:
+                rows, gradient = output.random_gradient(index * len(outputs) + place)
+                ends.append(rows)
+                gradients.append(gradient.mul_(GRADIENT_SCALE * reference.weights[name] ** 0.5))
+        if ends:
+            torch.autograd.grad(ends, anchors, gradients, allow_unused=True)
     for call in list(waiting):
         finish(call, None)
-
-
-def _signs(like: Tensor, seed: int) -> Tensor:
-    generator = torch.Generator(like.device).manual_seed(seed)
-    return torch.empty_like(like).bernoulli_(0.5, generator=generator) * 2 - 1

@@ -58,18 +58,14 @@ def _shifted(seed: int, name: str, values: Tensor) -> Tensor:
     return values
 
 
-def _loss(
-    reference: Reference, model: nn.Module, names: list[str], index: int, step: int
-) -> Tensor:
+def _loss(reference: Reference, layers: Mapping[str, LowRank], index: int, step: int) -> Tensor:
     """The outputs' squared relative errors, and the mean of the factored layers'."""
-    tokens, batch = (
-        reference.tokens[index],
-        mapped(reference.batches[index], partial(_shifted, step)),
-    )
+    tokens, names = reference.tokens[index], list(layers)
+    batch = mapped(reference.batches[index], partial(_shifted, step))
     with torch.no_grad(), _recording(reference.model, names, tokens) as taught:
-        expected = reference.run(reference.model, index, batch)
-    with _recording(model, names, tokens) as learnt:
-        found = reference.run(model, index, batch)
+        expected = reference.run(index, {}, batch)
+    with _recording(reference.model, names, tokens) as learnt:
+        found = reference.run(index, layers, batch)
     terms = [
         reference.weights[name] * (found[name] - values).square().sum()
         for name, values in expected.items()
@@ -117,9 +113,7 @@ class _Trainer:
             parameter.copy_(values)
 
 
-def recover(
-    reference: Reference, model: nn.Module, layers: Mapping[str, LowRank], steps: int
-) -> None:
+def recover(reference: Reference, layers: Mapping[str, LowRank], steps: int) -> None:
     """Train ``layers`` for ``steps`` batches, and keep the state that does best on the held-out."""
     trained = [
         p.requires_grad_() for layer in layers.values() for p in layer.parameters() if p.numel()
@@ -128,15 +122,15 @@ def recover(
         return
 
     def scored() -> tuple[float, list[Tensor]]:
-        error = max(reference.errors(model, reference.held_out).values())
+        error = max(reference.errors(layers, reference.held_out).values())
         return error, [parameter.detach().clone() for parameter in trained]
 
-    trainer, best, generator = _Trainer(trained, steps), scored(), torch.Generator().manual_seed(0)
-    order: list[int] = []
+    trainer, best, order = _Trainer(trained, steps), scored(), list[int]()
+    generator, count = torch.Generator("cpu").manual_seed(0), len(reference.seen)
     for step in shown(range(1, steps + 1), "Recovering", reference.progress):
-        order = order or torch.randperm(len(reference.seen), generator=generator).tolist()
+        order = order or torch.randperm(count, generator=generator, device="cpu").tolist()
         with torch.enable_grad():
-            loss = _loss(reference, model, list(layers), reference.seen[order.pop()], step)
+            loss = _loss(reference, layers, reference.seen[order.pop()], step)
             if not loss.requires_grad:
                 raise ValueError("recover needs gradients; take torch.no_grad out of the forward.")
             trainer.step(loss)

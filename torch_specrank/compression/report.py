@@ -1,7 +1,6 @@
 """What a compression did to each layer and to each output."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,10 +9,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..layers.activations import as_rows
-from ..layers.low_rank import LowRank
 from ..legacy import upgraded
 from .outputs import Output, Spread
-from .reference import Reference
+from .reference import Reference, StandIns
 
 
 @dataclass(frozen=True)
@@ -29,13 +27,22 @@ class LayerReport:
 
 @dataclass(frozen=True)
 class CompressionReport:
-    """What :func:`compress` did. ``error`` is the largest of the outputs' relative ``errors``."""
+    """What :func:`compress` did. ``error`` is the largest of the outputs' relative ``errors``.
+
+    If the model returns logits, ``kl_divergence`` is that of its predictions from the original's,
+    in nats a token or a sample. A language model has its two perplexities as well. These three are
+    of the held-out batches.
+    """
 
     layers: dict[str, LayerReport]
     parameters_before: int
     parameters_after: int
     error: float
     errors: dict[str, float] = field(default_factory=dict)
+    kl_divergence: float | None = None
+    perplexity_before: float | None = None
+    perplexity_after: float | None = None
+    notes: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded(self, state))
@@ -53,10 +60,14 @@ class CompressionReport:
         sizes = f"{self.parameters_before:11,} {self.parameters_after:11,}"
         lines.append(f"{'model':{width}} {'':5} {sizes} {self.error:6.1%}")
         lines += [f"{name:{width + 30}} {error:6.1%}" for name, error in outputs.items()]
-        return "\n".join(lines)
+        if self.kl_divergence is not None:
+            lines.append(f"KL divergence: {self.kl_divergence:.3g}")
+        if self.perplexity_before is not None:
+            lines.append(f"Perplexity: {self.perplexity_before:.1f} to {self.perplexity_after:.1f}")
+        return "\n".join([*lines, *self.notes])
 
 
-def layer_errors(reference: Reference, layers: Mapping[str, LowRank]) -> dict[str, float]:
+def layer_errors(reference: Reference, layers: StandIns) -> dict[str, float]:
     """Each factored layer's relative error on the original's inputs, in the held-out batches."""
     squared = dict.fromkeys(layers, 0.0)
     spreads: defaultdict[str, Spread] = defaultdict(Spread)
@@ -77,6 +88,6 @@ def layer_errors(reference: Reference, layers: Mapping[str, LowRank]) -> dict[st
             for name in layers:
                 dense, hook = reference.model.get_submodule(name), partial(compare, name, index)
                 hooks.enter_context(dense.register_forward_hook(hook, with_kwargs=True))
-            reference.run(reference.model, index)
+            reference.outputs(index, {})
     energies = {name: spread.variance() * spread.entries for name, spread in spreads.items()}
     return {name: (squared[name] / (energies.get(name) or 1)) ** 0.5 for name in layers}

@@ -1,26 +1,27 @@
 """The entry point of compression."""
 
-import copy
+import gc
 import math
+import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, overload
+from functools import partial
+from typing import Any, Literal, NamedTuple, overload
 
 import torch
 from torch import nn
 
 from ..arguments import checked_count
-from ..layers.calibration import (
-    Forward,
-    Model,
-    collected,
-    default_forward,
-    evaluating,
-)
-from ..layers.dense import largest_useful_rank, parameter_count
-from ..layers.low_rank import LowRank
+from ..layers.calibration import Forward, Model, collected, default_forward, evaluating
+from ..layers.copying import frozen_view
+from ..layers.dense import is_dense, parameter_count, weight_matrix
+from ..layers.replacing import replace_layer, with_layers
 from . import recovery
+from .factoring import NestedFactors
+from .measuring import measured
+from .memory import FOR_OUTPUTS, MemoryPlan, Shelf, default_memory
 from .obstacles import named_layers, obstacles, own_parameters
-from .reference import Reference
+from .predictions import predictions, short_sequences
+from .reference import Reference, StandIns
 from .report import CompressionReport, LayerReport, layer_errors
 from .search import RankSearch
 
@@ -39,6 +40,9 @@ def compress(
     forward: Forward = ...,
     report: Literal[False] = ...,
     progress: bool = ...,
+    logits: bool | None = ...,
+    inplace: bool = ...,
+    max_memory: float | None = ...,
 ) -> Model: ...
 @overload
 def compress(
@@ -52,6 +56,9 @@ def compress(
     forward: Forward = ...,
     report: Literal[True],
     progress: bool = ...,
+    logits: bool | None = ...,
+    inplace: bool = ...,
+    max_memory: float | None = ...,
 ) -> tuple[Model, CompressionReport]: ...
 def compress(
     model: nn.Module,
@@ -64,6 +71,9 @@ def compress(
     forward: Forward = default_forward,
     report: bool = False,
     progress: bool = True,
+    logits: bool | None = None,
+    inplace: bool = False,
+    max_memory: float | None = None,
 ) -> nn.Module | tuple[nn.Module, CompressionReport]:
     """A smaller copy of ``model``, whose linear, convolutional and embedding layers are factored.
 
@@ -71,18 +81,24 @@ def compress(
     chosen for the fewest parameters within ``tolerance``, or for the least error at ``size``.
 
     Args:
-        model: left unchanged.
+        model: left unchanged, unless ``inplace``.
         batches: typical inputs: tensors, ``(input, label)`` pairs, dicts of keyword arguments, or
             one tensor of all samples. Every fourth batch is held out, to measure the error.
         tolerance: the error allowed in each output, as a share of its deviation between samples,
             with padding left out. It is 0.05 unless ``size`` is given.
         size: the share of the chosen layers' parameters to keep.
         recover: steps of distillation from ``model``, one batch each. It needs no labels.
-        layers: names of the layers to choose, or of modules that hold them; by default all that
-            can be factored.
+        layers: names of the layers to choose, or of modules that hold them, whole or as in PEFT's
+            ``target_modules``; by default all that can be factored.
         forward: ``forward(model, batch)`` runs a batch of any other form, or picks the outputs.
         report: also return each layer's rank, parameters and error; printing it gives a table.
         progress: show a bar for any stage that takes more than a few seconds.
+        logits: whether the outputs are logits, of which only the probabilities count. By default
+            those of language models and of transformers' classifiers are.
+        inplace: replace the layers in ``model`` itself, one by one, once all ranks are chosen.
+        max_memory: about how many bytes to hold beside the model, besides one batch's outputs.
+            Less takes more passes. By default it is 1.7 times the model's bytes; in place, 0.6
+            times and at most 4 GiB.
 
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(100, 200), torch.nn.Linear(200, 50))
@@ -92,30 +108,72 @@ def compress(
     """
     _check_aim(tolerance, size)
     recover = checked_count("recover", recover, 0)
+    if max_memory is not None and not (isinstance(max_memory, int | float) and max_memory > 0):
+        raise ValueError(f"max_memory is a number of bytes, such as 4e9, but is {max_memory!r}.")
+    if inplace and is_dense(model):
+        raise ValueError("A single layer can't be replaced in place; leave inplace out.")
     chosen = None if layers is None else named_layers(model, layers)
-    with torch.inference_mode(False), torch.no_grad():
-        batches = collected(batches)
-        original = copy.deepcopy(model).requires_grad_(False)
-        with evaluating(original):
-            reasons = obstacles(original, lambda: forward(original, batches[0]))
-            if chosen is not None:
-                reasons |= dict.fromkeys(reasons.keys() - chosen, "not among layers=")
-            free = {name: original.get_submodule(name) for name in reasons if not reasons[name]}
-            reference = Reference(original, batches, forward, progress)
-            search = RankSearch(reference, free)
-            if size is None:
-                ranks = search.ranks_within(_TOLERANCE if tolerance is None else tolerance)
-            else:
-                ranks = search.ranks_for_size(_weights_for(size, original, search, chosen))
-            smaller = search.build(ranks)
-            factored: dict[str, Any] = {name: smaller.get_submodule(name) for name in ranks}
-            if recover and factored:
-                recovery.recover(reference, smaller, factored, recover)
-            if report:
-                reasons |= {name: _why_dense(search, name, size) for name in free.keys() - ranks}
-                account = _account(reference, smaller, factored, reasons)
-        _copy_modes(model, smaller)
-    return (smaller, account) if report else smaller
+    max_memory = max_memory or default_memory(model, inplace)
+    with torch.inference_mode(False), torch.no_grad(), Shelf() as shelf:
+        with evaluating(view := frozen_view(model)):
+            room, batches = FOR_OUTPUTS * max_memory, collected(batches)
+            reference = Reference(view, batches, forward, logits, room, progress)
+            for note in short_sequences(reference):
+                warnings.warn(note, stacklevel=2)
+            aim = _Aim(tolerance, size, chosen, recover, report)
+            ranks, account = _shelved(reference, aim, max_memory, shelf)
+        del view, reference
+        smaller = _replaced(model, ranks, shelf) if inplace else _copied(model, ranks, shelf)
+    return smaller if account is None else (smaller, account)
+
+
+class _Aim(NamedTuple):
+    tolerance: float | None
+    size: float | None
+    chosen: set[str] | None
+    recover: int
+    report: bool
+
+
+def _shelved(
+    reference: Reference, aim: _Aim, max_memory: float, shelf: Shelf
+) -> tuple[dict[str, int], CompressionReport | None]:
+    """Choose the ranks, and leave their layers' factors on the ``shelf``."""
+    model, run = reference.model, partial(reference.outputs, 0, {})
+    reasons = obstacles(model, run)
+    if aim.chosen is not None:
+        reasons |= dict.fromkeys(reasons.keys() - aim.chosen, "not among layers=")
+    free = {name: model.get_submodule(name) for name in reasons if not reasons[name]}
+    plan = MemoryPlan(model, free, max_memory, run)
+    search = RankSearch(reference, measured(reference, plan, shelf), shelf)
+    if aim.size is None:
+        ranks = search.ranks_within(_TOLERANCE if aim.tolerance is None else aim.tolerance)
+    else:
+        ranks = search.ranks_for_size(_weights_for(aim.size, model, search, aim.chosen))
+    for name in search.layers.keys() - ranks:
+        shelf.discard(name)
+    if aim.recover and ranks:
+        trained = {name: shelf.take(name, free[name], rank) for name, rank in ranks.items()}
+        recovery.recover(reference, trained, aim.recover)
+        for name, layer in trained.items():
+            shelf.put(name, NestedFactors.of(layer), on_disk=False)
+    if not aim.report:
+        return ranks, None
+    reasons |= {name: _why_dense(search, name, aim.size) for name in free.keys() - ranks}
+    return ranks, _account(reference, search.stand_ins(ranks), ranks, reasons)
+
+
+def _copied(model: Model, ranks: Mapping[str, int], shelf: Shelf) -> Model:
+    dense = {name: model.get_submodule(name) for name in ranks}
+    return with_layers(model, {id(dense[n]): shelf.take(n, dense[n], ranks[n]) for n in ranks})
+
+
+def _replaced(model: Model, ranks: Mapping[str, int], shelf: Shelf) -> Model:
+    """Each dense weight is freed as its factors come, and the model works after each."""
+    gc.collect()  # the view of the model shares its weights, and may be in a cycle
+    for name, rank in ranks.items():
+        replace_layer(model, name, shelf.take(name, model.get_submodule(name), rank))
+    return model
 
 
 def _check_aim(tolerance: float | None, size: float | None) -> None:
@@ -133,10 +191,10 @@ def _own_count(layer: nn.Module) -> int:
 
 def _weights_for(size: float, model: nn.Module, search: RankSearch, chosen: set[str] | None) -> int:
     """What ``size`` leaves for the weights that can be factored."""
-    layers = map(model.get_submodule, search.factorings if chosen is None else chosen)
+    layers = map(model.get_submodule, search.layers if chosen is None else chosen)
     total = sum(value.numel() for value in {v for layer in layers for v in own_parameters(layer)})
-    fixed = total - sum(part.layer.weight.numel() for part in search.factorings.values())
-    if size < 1 and not search.factorings:
+    fixed = total - sum(part.shape.numel() for part in search.layers.values())
+    if size < 1 and not search.layers:
         raise ValueError("No chosen layer can be factored; without size, report=True says why.")
     if size * total < fixed:
         raise ValueError(
@@ -147,42 +205,36 @@ def _weights_for(size: float, model: nn.Module, search: RankSearch, chosen: set[
 
 
 def _why_dense(search: RankSearch, name: str, size: float | None) -> str:
-    if name not in search.factorings:
+    if name not in search.layers:
         return "the batches never reach it"
     if size is not None:
         return "the budget is best spent keeping it whole"
-    factoring = search.factorings[name]
+    rows, errors, _ = search.layers[name]
     if not search.trusted_rank(name):
-        return f"{factoring.rows} rows are too few to judge it"
-    if search.trusted_rank(name) < largest_useful_rank(factoring.layer):
+        return f"{rows} rows are too few to judge it"
+    if search.trusted_rank(name) < len(errors) - 1:
         return (
             f"the tolerance needs more than rank {search.trusted_rank(name)}, the most that "
-            f"{factoring.rows} rows vouch for"
+            f"{rows} rows vouch for"
         )
     return "the tolerance needs it whole"
 
 
 def _account(
-    reference: Reference,
-    smaller: nn.Module,
-    factored: Mapping[str, LowRank],
-    reasons: Mapping[str, str],
+    reference: Reference, factored: StandIns, ranks: Mapping[str, int], reasons: Mapping[str, str]
 ) -> CompressionReport:
     own_errors, layers = layer_errors(reference, factored), {}
     for name, reason in reasons.items():
-        before, after = (_own_count(m.get_submodule(name)) for m in (reference.model, smaller))
-        rank = factored[name].rank if name in factored else None
-        layers[name] = LayerReport(rank, before, after, own_errors.get(name, 0.0), reason)
-    errors = reference.worst_errors(smaller)
-    sizes = parameter_count(reference.model), parameter_count(smaller)
-    return CompressionReport(layers, *sizes, max(errors.values()), errors)
-
-
-def _copy_modes(model: nn.Module, smaller: nn.Module) -> None:
-    """Train and freeze what ``model`` does."""
-    for name, module in smaller.named_modules():
-        source = model.get_submodule(name)
-        module.training = source.training
-        flags = {key: value.requires_grad for key, value in source.named_parameters(recurse=False)}
-        for key, value in module.named_parameters(recurse=False):
-            value.requires_grad_(flags[key if key in flags else "weight"])
+        before = after = _own_count(layer := reference.model.get_submodule(name))
+        if name in ranks:
+            shape = weight_matrix(layer).shape
+            after += ranks[name] * sum(shape) - shape.numel()
+        layers[name] = LayerReport(
+            ranks.get(name), before, after, own_errors.get(name, 0.0), reason
+        )
+    errors, before = reference.worst_errors(factored), parameter_count(reference.model)
+    saved = sum(layer.parameters_before - layer.parameters_after for layer in layers.values())
+    predicted, notes = predictions(reference, factored), tuple(short_sequences(reference))
+    return CompressionReport(
+        layers, before, before - saved, max(errors.values()), errors, *predicted, notes
+    )

@@ -3,6 +3,8 @@
 import copy
 import json
 import os
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,7 +12,6 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor
 from transformers import AutoConfig, GenerationConfig, PreTrainedModel
-from transformers.core_model_loading import revert_weight_conversion
 
 from ..layers.dense import is_dense
 from ..layers.replacing import replace_layer
@@ -44,6 +45,9 @@ def load_pretrained(cls: Any, folder: str | os.PathLike[str], **options: Any) ->
     """
     folder = Path(folder)
     state = _read_weights(folder)
+    for name in ("dtype", "torch_dtype"):
+        if options.get(name) == "auto":  # the default, which a config would take for a dtype
+            del options[name]
     reader = getattr(cls, "config_class", None) or AutoConfig
     config, options = reader.from_pretrained(folder, return_unused_kwargs=True, **options)
     options.pop("name_or_path", None)
@@ -94,16 +98,32 @@ def _body(model: PreTrainedModel) -> str:
 
 def _factored_layers(model: PreTrainedModel, state: dict[str, Tensor]) -> dict[str, str]:
     """Each layer that ``state`` holds as factors, and how its keys start there."""
-    names = [name for name, layer in model.named_modules() if is_dense(layer)]
-    # transformers saves some models under the names of its earlier releases.
-    numbered = {f"{name}.up": torch.tensor(place) for place, name in enumerate(names)}
-    renamed = {int(place): key for key, place in revert_weight_conversion(model, numbered).items()}
     body = f"{model.base_model_prefix}."
+    saved = {
+        key.removesuffix(up)
+        for up, down in FACTOR_KEYS
+        for key in state
+        if key.endswith(f".{up}") and key.removesuffix(up) + down in state
+    }
+    names = [name for name, layer in model.named_modules() if is_dense(layer)]
     found: dict[str, str] = {}
-    for place, name in enumerate(names):
-        for own in (renamed[place].removesuffix("up"), f"{name}."):
-            # A model with a head may open one without, and the reverse.
-            for prefix in (own, own.removeprefix(body), body + own):
-                if any(all(prefix + key in state for key in pair) for pair in FACTOR_KEYS):
-                    found.setdefault(name, prefix)
+    for spelt in (str, partial(_earlier_name, model)):
+        for name in names:
+            if saved and name not in found:
+                own = f"{spelt(name)}."
+                # A model with a head may open one without, and the reverse.
+                for prefix in saved & {own, own.removeprefix(body), body + own}:
+                    found[name] = prefix
+                    saved.remove(prefix)
     return found
+
+
+def _earlier_name(model: PreTrainedModel, name: str) -> str:
+    """transformers saves some layers under other names, and so it did for our earlier releases."""
+    # The helper is private. It also fails on a layer that would be joined with others.
+    with suppress(Exception):
+        from transformers.core_model_loading import revert_weight_conversion
+
+        (key,) = revert_weight_conversion(model, {f"{name}.up": torch.zeros(1, 1)})
+        return str(key).removesuffix(".up")
+    return name

@@ -24,7 +24,8 @@ def default_forward(model: nn.Module, batch: Any) -> Any:
     device = next(model.parameters(), torch.empty(0)).device
 
     def moved(value: Any) -> Any:
-        return value.to(device) if isinstance(value, Tensor) else value
+        # An offloaded weight is on the meta device, and its hook moves the inputs.
+        return value.to(device) if isinstance(value, Tensor) and device.type != "meta" else value
 
     if isinstance(batch, Mapping):
         return model(**{name: moved(value) for name, value in batch.items()})

@@ -14,6 +14,7 @@ from ..operators.precision import compute_dtype, without_autocast
 from ..rank.estimate import estimate_rank
 from ..rank.svd import randomized_svd
 from .dense import DENSE_CONVOLUTIONS, Dense, weight_matrix
+from .dispatch import copy_device_hook
 
 _CONVOLVE: tuple[Callable[..., Tensor], ...] = (F.conv1d, F.conv2d, F.conv3d)
 _WEIGHT_GRADIENT: tuple[Callable[..., Tensor], ...] = (conv1d_weight, conv2d_weight, conv3d_weight)
@@ -345,4 +346,5 @@ def factored(dense: Dense, up: Tensor, down: Tensor) -> LowRank:
     layer.set_factors(up, down)
     layer.requires_grad_(dense.weight.requires_grad)
     _copy_bias(dense, layer)
+    copy_device_hook(dense, layer)
     return layer.train(dense.training)

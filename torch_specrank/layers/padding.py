@@ -49,7 +49,7 @@ class Tokens:
         self._seen.add((name, real.shape))
         for mask in (real, real.flatten()):
             # Between an encoder's and a decoder's mask of one shape, lose no real token.
-            self._masks[mask.shape] = mask | self._masks.get(mask.shape, mask)
+            self._masks[mask.shape] = mask | self._masks.get(mask.shape, mask).to(mask.device)
             self._kept.pop(mask.shape, None)
 
     def mask(self, places: tuple[int, ...]) -> Tensor | None:

@@ -1,11 +1,14 @@
 """Putting other layers in a model's place."""
 
-import copy
-from typing import cast
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, cast
 
 from torch import nn
 
 from .calibration import Model
+from .copying import copy_with
+from .dispatch import copy_device_hook
 from .low_rank import LowRank
 
 #: What models read from their layers, besides the weight's dtype and device.
@@ -22,19 +25,46 @@ def replace_layer(model: nn.Module, name: str, layer: nn.Module) -> nn.Module:
     *path, last = name.split(".")
     parent = model
     for part in path:
-        _leave_fused_path(parent)
+        _unfuse(parent)
         parent = getattr(parent, part)
-    _leave_fused_path(parent)
+    _unfuse(parent)
     setattr(parent, last, layer)
     return model
 
 
-def _leave_fused_path(module: nn.Module) -> None:
-    """torch's fused transformer kernels read dense weights; its plain path calls the layers."""
+def _unfuse(module: nn.Module) -> None:
+    """torch's fused transformer kernels read dense weights; its plain path calls the layers.
+
+    transformers joins some layers' weights as it saves them, which factors don't allow.
+    """
     if isinstance(module, nn.TransformerEncoderLayer):
         module.activation_relu_or_gelu = 0
     elif isinstance(module, nn.TransformerEncoder):
         module.use_nested_tensor = False
+    elif hasattr(type(module), "save_pretrained"):
+        vars(module)["_weight_conversions"] = []
+
+
+def with_layers(model: Model, layers: Mapping[int, nn.Module]) -> Model:
+    """A copy of ``model``, with ``layers`` in place of the modules of these ids."""
+    twin: nn.Module = copy_with(model, layers)
+    for name, module in model.named_modules(remove_duplicate=False):
+        if id(module) in layers:
+            twin = replace_layer(twin, name, layers[id(module)])
+    return cast(Model, twin)
+
+
+@contextmanager
+def overriding(module: nn.Module, forward: Callable[..., Any]) -> Iterator[None]:
+    """Have ``module`` call another ``forward``. Its hooks and its attributes stay."""
+    own = vars(module).get("forward")
+    vars(module)["forward"] = forward
+    try:
+        yield
+    finally:
+        del vars(module)["forward"]
+        if own is not None:
+            vars(module)["forward"] = own
 
 
 def plain_pair(layer: LowRank) -> nn.Sequential:
@@ -42,6 +72,7 @@ def plain_pair(layer: LowRank) -> nn.Sequential:
     pair = layer.to_sequential()
     pair.register_buffer("weight", layer.up.new_empty(0), persistent=False)
     vars(pair).update({name: getattr(layer, name) for name in _FACTS if hasattr(layer, name)})
+    copy_device_hook(layer, pair)
     return pair
 
 
@@ -60,8 +91,4 @@ def to_sequential(model: Model) -> Model:
     pairs = {
         id(layer): plain_pair(layer) for layer in model.modules() if isinstance(layer, LowRank)
     }
-    plain: nn.Module = copy.deepcopy(model, dict(pairs))
-    for name, layer in model.named_modules(remove_duplicate=False):
-        if id(layer) in pairs:
-            plain = replace_layer(plain, name, pairs[id(layer)])
-    return cast(Model, plain)
+    return with_layers(model, pairs)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..arguments import checked_count
 from ..layers.activations import as_rows, has_weight_matrix
 from ..layers.eager import eagerly
+from ..layers.naming import modules_named
 from ..layers.padding import Tokens
 from ..legacy import upgraded
 from ..streaming.adaptive_rank import ON_DEMAND, AdaptiveRank
@@ -32,7 +33,8 @@ class RankMonitor:
 
     Args:
         model: the network.
-        layers: names of the modules to watch; by default every linear and convolutional one.
+        layers: names of the modules to watch, whole or as in PEFT's ``target_modules``; by default
+            every linear and convolutional one.
         every: observe one call of each layer in this many.
         max_rows: the most rows taken from one call.
         max_rank: as in :class:`AdaptiveRank`.
@@ -60,20 +62,16 @@ class RankMonitor:
         max_rows = checked_count("max_rows", max_rows)
         self._options = {"max_rank": max_rank, "skip_invalid": True, **options}
         AdaptiveRank(1, **self._options)  # so that a wrong option fails here, not in a hook
-        modules = dict(model.named_modules())
         if layers is None:
             # Attention never calls its output projection, but returns that layer's output.
             layers = [
                 name
-                for name, module in modules.items()
+                for name, module in model.named_modules()
                 if has_weight_matrix(module) or isinstance(module, nn.MultiheadAttention)
             ]
-        layers = list(layers)
-        if unknown := [name for name in layers if name not in modules]:
-            raise ValueError(f"The model has no module {unknown[0]!r}; see model.named_modules().")
-        self._layers = {name: modules[name] for name in layers}
+        self._layers = modules_named(model, layers)
         self._every, self._max_rows = every, max_rows
-        self._calls = dict.fromkeys(layers, 0)
+        self._calls = dict.fromkeys(self._layers, 0)
         self._model: nn.Module | None = model
         self._tokens: Tokens | None = None
         self._block: ExitStack | None = None

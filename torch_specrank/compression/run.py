@@ -114,7 +114,13 @@ def compress(
         raise ValueError("A single layer can't be replaced in place; leave inplace out.")
     chosen = None if layers is None else named_layers(model, layers)
     max_memory = max_memory or default_memory(model, inplace)
-    with torch.inference_mode(False), torch.no_grad(), Shelf() as shelf:
+    # Much of the work is in hooks on gradients, where only this thread would notice an interrupt.
+    with (
+        torch.inference_mode(False),
+        torch.autograd.set_multithreading_enabled(False),
+        torch.no_grad(),
+        Shelf() as shelf,
+    ):
         with evaluating(view := frozen_view(model)):
             room, batches = FOR_OUTPUTS * max_memory, collected(batches)
             reference = Reference(view, batches, forward, logits, room, progress)

@@ -6,7 +6,8 @@ SCORED := \
 	$(foreach model,minilm resnet,$(addprefix compression.$(model)_,70 50 30)) \
 	$(foreach seed,0 1,$(addprefix lora.,$(addsuffix _$(seed),plain eva measured scheduled))) \
 	$(addprefix rank_accuracy.,grid sampled coverage matrices) \
-	$(addprefix video.,quality fixed_ranks peers cold_starts cameras) \
+	$(addprefix video.,quality unseen fixed_ranks peers cold_starts cameras moving) \
+	video_parts.mechanisms \
 	$(addprefix real_ranks.,agreement accuracy tables steadiness noise picture) \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
 	$(addprefix troubles.,wild eeg memory changes plant later_rows) \

@@ -4,9 +4,11 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from unittest.mock import patch
 
 import av
 import numpy as np
@@ -18,15 +20,17 @@ from benchmarks import datasets
 from benchmarks.timing import peak_memory, race, row, run_sections, table
 from torch_specrank.io.pictures.images import read_image
 from torch_specrank.io.video.frames import FrameSource
+from torch_specrank.video import detection
 from torch_specrank.video.scoring import Score
 
 DEVELOPMENT = [
     *("highway", "office", "traffic", "illumination", "lobby", "cavignal", "fall", "humanbody"),
     *("highway_low", "foliage", "thermal_4", "thermal_5", "rain"),
 ]
-#: One of each kind. Nothing is trained or tuned on them.
+#: One of each kind. `UNSEEN_WEIGHTS` were neither trained nor tuned on them.
 HELD_OUT = ["canoe", "caviar2", "bus_station", "board", "thermal_1", "freeway"]
 VIDEOS = DEVELOPMENT + HELD_OUT
+UNSEEN_WEIGHTS = Path(__file__).with_name("unseen_weights.pt")
 COLD_STARTS = {
     "highway": (800, 1199),
     "office": (600, 999),
@@ -56,7 +60,7 @@ CAMERAS = {
 
 def load(name, first=1, last=None):
     """Frames ``(T, H, W, 3)`` in NumPy, and the truth by their index. Numbers count from 1."""
-    folder = datasets.folder() / "video" / name
+    folder = datasets.folder() / ("moving" if name == "zoom" else "video") / name
     source = FrameSource(next(folder.glob("input*")))
     frames = np.stack([frame.pixels for frame in islice(source.timed(), first - 1, last)])
     truth = {int(path.stem[2:]) - first: path for path in (folder / "groundtruth").glob("*.png")}
@@ -114,17 +118,35 @@ OURS = {"Ours": our_score, "After `fit`": partial(our_score, fit=True)}
 PEERS = {name: partial(opencv_score, name) for name in ("MOG2", "KNN", "GSOC")}
 
 
+def _videos(names=VIDEOS):
+    return ((name, load(name)) for name in names)
+
+
+@contextmanager
+def unseen_weights():
+    """The network as it was before it learnt from the held-out videos."""
+    weights = torch.load(UNSEEN_WEIGHTS, weights_only=True)
+    with patch.object(detection, "trained", lambda _: weights):
+        yield
+
+
 def quality():
-    _score_table("F", OURS, ((name, load(name)) for name in VIDEOS))
+    _score_table("F", OURS, _videos())
+
+
+def unseen():
+    scorers = OURS | {"Rank 0": partial(our_score, rank=0)}
+    with unseen_weights():
+        _score_table("F on videos that the network has not seen", scorers, _videos(HELD_OUT))
 
 
 def fixed_ranks():
-    ranks = {f"Rank {rank}": partial(our_score, rank=rank) for rank in (0, 1, 4, 16)}
-    _score_table("F at a fixed rank", ranks, ((name, load(name)) for name in VIDEOS))
+    ranks = {f"Rank {rank}": partial(our_score, rank=rank) for rank in (0, 16)}
+    _score_table("F at a fixed rank", ranks, _videos())
 
 
 def peers():
-    _score_table("F of OpenCV", PEERS, ((name, load(name)) for name in VIDEOS))
+    _score_table("F of OpenCV", PEERS, _videos())
 
 
 def cold_starts():
@@ -138,12 +160,60 @@ def cameras():
     _score_table("F on highway 401-900, as other cameras would show it", OURS, clips)
 
 
+def filmed(frames, truth, first, last, shift=0.0, zoom=1.0):
+    """As by a camera that shifts by a share of the width, and zooms, from ``first`` to ``last``."""
+    progress = ((torch.arange(len(frames)) - first + 1) / (last - first + 1)).clamp(0, 1)
+
+    def seen(pictures, done, mode):
+        scale = 0.75 / zoom**done
+        matrix = torch.tensor([[[scale, 0, 1.5 * shift * (done - 0.5)], [0, scale, 0]]])
+        grid = F.affine_grid(matrix, (1, *pictures.shape), align_corners=False)
+        return F.grid_sample(pictures[None].float(), grid, mode, "border", False)[0].round().byte()
+
+    pairs = zip(torch.from_numpy(frames).permute(0, 3, 1, 2), progress, strict=True)
+    moved = torch.stack([seen(frame, done, "bilinear") for frame, done in pairs])
+    masks = {at: seen(mask[None], progress[at], "nearest")[0] for at, mask in truth.items()}
+    return moved.permute(0, 2, 3, 1).numpy(), masks
+
+
+MOVES = {
+    "A knock of 1.5% of the width": {"last": 150, "shift": 0.015},
+    "A knock of 5%": {"last": 150, "shift": 0.05},
+    "A knock of 30%": {"last": 150, "shift": 0.3},
+    "A pan of 30% in 10 frames": {"last": 160, "shift": 0.3},
+    "A pan of 30% in 100 frames": {"last": 250, "shift": 0.3},
+    "A zoom of 1.5 in 50 frames": {"last": 200, "zoom": 1.5},
+}
+
+
+def moving():
+    frames, truth = load("zoom")
+    masks, peer = np.stack(ours(frames)), np.stack(opencv("MOG2", frames)) > 200
+    table("The share of pixels flagged on zoom", "Frames", "Ours", "After `fit`", "MOG2")
+    found = (masks, np.stack(ours(frames, fit=True)), peer)
+    for name, chosen in (("All", slice(None)), ("Scored", sorted(truth))):
+        row(name, *(f"{each[chosen].mean():.1%}" for each in found))
+    columns = ("Noticed in frames", "Falsely flagged until 50 after", "F from then on", "At rest")
+    table("Moves from frame 150, made by cropping", "Video", "Move", *columns)
+    for name, span in (("highway", (701, 1150)), ("humanbody", (1, 450))):
+        recording = load(name, *span)
+        for move, how in MOVES.items():
+            (frames, truth), model = filmed(*recording, 150, **how), sr.BackgroundSubtractor()
+            masks, noticed = model(frames), np.flatnonzero(model.camera_moved)
+            later = {at: mask for at, mask in truth.items() if at > how["last"] + 50}
+            during = [at for at in truth if at >= 150 and at not in later]
+            false = np.mean([(masks[at] & (truth[at] <= 60).numpy()).mean() for at in during])
+            at_rest = our_score(filmed(*recording, -2, **how | {"last": -1})[0], later)
+            when = f"{noticed[0]} to {noticed[-1]}" if len(noticed) else "never"
+            row(name, move, when, f"{false:.1%}", f"{f_score(masks, later):.3f}", f"{at_rest:.3f}")
+
+
 def speed():
     table("Frames a second", "Video", "MOG2 and median", "Ours, 8 a call", "Ours, 1 a call")
     for name in ("highway", "traffic", "canoe"):
         frames = load(name)[0][:1000]
         contenders = [partial(opencv, "MOG2"), partial(ours, chunk=8), partial(ours, chunk=1)]
-        times = race({run: partial(run, frames) for run in contenders}, 3)
+        times = race({run: partial(run, frames) for run in contenders}, 5)
         peer, *own = (len(frames) / seconds for seconds, _ in times.values())
         row(name, round(peer), *(f"{rate:.0f} ({rate / peer:.2f}x)" for rate in own))
 
@@ -206,5 +276,5 @@ def memory():
 
 
 if __name__ == "__main__":
-    masks = [quality, fixed_ranks, peers, cold_starts, cameras]
+    masks = [quality, unseen, fixed_ranks, peers, cold_starts, cameras, moving]
     run_sections([memory, *masks, speed, full_hd, command, command_full_hd])

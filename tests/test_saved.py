@@ -52,7 +52,7 @@ def test_faces(saved):
 def test_video(saved):
     model, frame, mask = saved["video"].values()
     found = model(frame)  # the detector has changed, by a pixel here and there on the outline
-    assert found[mask].all() and found.sum() < 1.15 * mask.sum() and model.scene.format_version == 3
+    assert found[mask].all() and found.sum() < 1.15 * mask.sum() and model.scene.format_version == 4
     sr.BackgroundSubtractor().load_state_dict(model.state_dict())
     assert model.train()(frame.expand(40, -1, -1, -1))[-1, 10, 12]
 
@@ -64,6 +64,17 @@ def test_deep_video_of_format_2():
     for model in (saved["model"], loaded):
         torch.testing.assert_close(model.background, saved["background"])
         assert (model(saved["input"]) ^ saved["output"]).sum() < 0.1 * saved["output"].sum()
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_video_goes_on_in_the_middle_of_a_period(version):
+    saved = torch.load(SAVED / f"background_{version}.pt", weights_only=False)
+    (loaded := sr.BackgroundSubtractor(rank=1)).load_state_dict(saved["state"])
+    for model in (saved["model"], loaded):
+        torch.testing.assert_close(model.background, saved["background"])
+        masks = model(saved["input"].repeat(20, 1, 1, 1))
+        assert (masks[-2:] ^ saved["output"]).sum() < 0.15 * saved["output"].sum()
+        assert model.rank == 1 and model.scene.frames_seen == 83
 
 
 def test_estimates_and_densities(saved):
@@ -140,8 +151,11 @@ def test_an_unused_stream_of_format_2(second):
 def test_vision_of_format_2(second, name):
     model, state, given, output = second[name].values()
     (loaded := type(model)().eval()).load_state_dict(state)
-    for each in (model, loaded):
-        torch.testing.assert_close(each(given), output)
+    torch.testing.assert_close(found := model(given), loaded(given))
+    if name == "video":  # the detector has changed, by a pixel here and there on the outline
+        assert (found ^ output).sum() < 0.15 * output.sum()
+    else:
+        torch.testing.assert_close(found, output)
 
 
 def test_results_and_layers_of_format_2(second):

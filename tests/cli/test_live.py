@@ -212,6 +212,19 @@ def test_a_live_playlist_is_waited_for_and_no_frame_comes_twice(monkeypatch, dro
     assert len({frame.pixels.tobytes() for frame in frames}) == 45 and len(notices) == drops
 
 
+def test_a_playlist_that_gains_nothing_is_a_drop(monkeypatch):
+    monkeypatch.setattr(live, "_STALE_RELOADS", 2)
+    parts, notices = segments(noise(60), 6), []
+
+    def page(path):
+        is_part = path.endswith(".ts")
+        return parts[int(path[1:-3])] if is_part else playlist(range(3, 6) if notices else range(3))
+
+    with server(*site(page)) as (host, _):
+        frames = list(islice(live.open_source(f"http://{host}/a.m3u8", notices.append).timed(), 45))
+    assert len({frame.pixels.tobytes() for frame in frames}) == 45 and len(notices) == 1
+
+
 @pytest.mark.skipif(not hasattr(av.stream, "Discard"), reason="this PyAV can't discard a stream")
 def test_only_one_rendition_is_fetched():
     parts = segments(noise(200), 20)

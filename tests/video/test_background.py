@@ -100,6 +100,13 @@ def test_a_stopped_object_stays_for_the_time_set_and_for_ever_in_eval(kind, colo
     torch.testing.assert_close(frozen.state_dict(), state, atol=0, rtol=0)
 
 
+@pytest.mark.parametrize("arrives", range(24, 32))
+def test_an_object_stays_at_whichever_frame_it_appears(arrives):
+    frames = scene(64, noise=0.02)
+    frames[arrives:][SPOT] = RED
+    assert share(sr.BackgroundSubtractor()(frames)[-1][SPOT]) > 0.9
+
+
 @pytest.mark.parametrize("kind", ["textured", "smooth"])
 def test_shadows_are_mostly_left_out(kind):
     frames = scene(50, kind)

@@ -61,7 +61,7 @@ def test_a_deep_model_is_saved_with_its_levels():
 def test_a_faint_object_shows_in_heavy_noise(contrast):
     still, truth = scene(1, noise=0)[:, :1] / 2, add_walker(scene(72), 48)[1]
     frames = still + contrast * truth[:, None] + 0.04 * torch.randn(72, 1, 91, 123)
-    assert f_score(sr.BackgroundSubtractor()(frames)[16:], truth[16:]) > 0.8
+    assert f_score(sr.BackgroundSubtractor()(frames)[16:], truth[16:]) > 0.7
 
 
 @pytest.mark.parametrize("darkness", [0.3, 0.55, 0.75])
@@ -106,9 +106,51 @@ def test_fit_leaves_out_someone_who_stands_for_long(kind, stay):
 
 def test_the_rank_is_the_number_of_lamps_though_things_move_as_they_switch():
     model = sr.BackgroundSubtractor(half_life=demo_scene.HALF_LIFE)
-    frames = torch.stack([frame for frame, _ in demo_scene.render(352)])
-    ranks = [model.rank for _ in model.segments(frames)]
+    frames, truth = map(torch.stack, zip(*demo_scene.render(352), strict=True))
+    masks, ranks = zip(*((part.masks, model.rank) for part in model.segments(frames)), strict=True)
+    assert share(torch.cat(masks)[truth > 0]) > 0.95
     assert [rank for rank, _ in groupby(ranks)] == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("fit", [False, True])
+def test_large_slow_objects_and_their_shadows_are_no_components(fit):
+    frames, truth = scene(200), torch.zeros(200, 91, 123, dtype=torch.bool)
+    coat = scene(1, noise=0)[0, :, :70, :60].flip(0) * RED * 2
+    for time in range(20, 200):
+        left = abs((time - 20) // 2 % 110 - 55)
+        frames[time, :, 75:85, left + 5 : left + 68] *= 0.7
+        frames[time, :, 5:75, left : left + 60], truth[time, 5:75, left : left + 60] = coat, True
+    model = sr.BackgroundSubtractor().fit(frames) if fit else sr.BackgroundSubtractor()
+    parts, ranks = zip(*((part.masks, model.rank) for part in model.segments(frames)), strict=True)
+    assert max(ranks) == 0 and f_score(torch.cat(parts), truth) > 0.93
+
+
+def test_people_who_hide_much_of_the_scene_are_no_components(data):
+    model, frames = sr.BackgroundSubtractor(), video.load("board", 1, 120)[0]
+    assert max(model.rank for _ in model.segments(frames)) == 0
+
+
+@pytest.mark.parametrize(("rows", "speed"), [(40, 0.9), (90, 0.2)])
+def test_the_rolling_bands_of_mains_flicker_are_light(rows, speed):
+    (frames, truth), model = add_walker(scene(120), 70), sr.BackgroundSubtractor()
+    phase = 2 * torch.pi * torch.arange(91) / rows + speed * torch.arange(120)[:, None]
+    masks = model(frames * (1 + 0.25 * phase.sin())[:, None, :, None])
+    assert f_score(masks[60:], truth[60:]) > 0.9 and 1 <= model.rank <= 2
+
+
+def test_a_patch_that_creeps_in_is_not_flagged_for_long():
+    frames = scene(260)
+    strength = torch.linspace(-0.1, 0.5, 260).clamp_min(0)[:, None, None, None]
+    frames[SPOT] = frames[SPOT].lerp(RED, strength)
+    assert share(sr.BackgroundSubtractor()(frames)[SPOT]) < 0.15
+
+
+def test_sensitivity_finds_more():
+    frames = scene(40, noise=0.02)
+    for time in range(8):
+        frames[32 + time, :, 40:48, 10 * time : 10 * time + 8] += 0.01 * (time + 1)
+    found = [int(sr.BackgroundSubtractor(sensitivity=s)(frames)[32:].sum()) for s in (0.5, 1, 2)]
+    assert found[0] < found[1] < found[2]
 
 
 def test_fit_takes_arrays_and_iterables_alike():

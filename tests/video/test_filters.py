@@ -5,7 +5,8 @@ import torch
 import torch.nn.functional as F
 
 from torch_specrank.video.events import bounding_boxes
-from torch_specrank.video.filters import box, region_means
+from torch_specrank.video.filters import box
+from torch_specrank.video.noise import follow_quantile
 
 
 @pytest.mark.parametrize("radius", [1, 2, 4, 10])
@@ -17,16 +18,18 @@ def test_box_is_average_pooling(shape, radius):
     torch.testing.assert_close(box(pictures, radius), expected.view_as(pictures))
 
 
-def test_region_means_are_those_of_connected_parts():
-    region = torch.zeros(20, 30)
-    region[2:9, :12] = region[5:15, 3:9] = region[3:18, 20:] = 1
-    values, labels = torch.rand(20, 30), scipy.ndimage.label(region)[0]
-    means = np.r_[0, scipy.ndimage.mean(values, labels, [1, 2])]
-    np.testing.assert_allclose(region_means([values], region)[0], means[labels], atol=0.01)
-
-
 @pytest.mark.parametrize("density", [0, 0.01, 0.05, 0.3, 1])
 def test_boxes_are_those_of_the_whole_mask(density):
     mask = np.random.default_rng(0).random((40, 50)) < density
     parts = scipy.ndimage.find_objects(scipy.ndimage.label(mask, np.ones((3, 3)))[0])
     assert bounding_boxes(mask) == [[x.start, y.start, x.stop, y.stop] for y, x in parts]
+
+
+@pytest.mark.parametrize("share", [0.5, 0.9])
+@pytest.mark.parametrize("scale", [3.0, 300.0])
+def test_the_noise_finds_its_quantile_from_far_off(share, scale):
+    level, count = torch.full((1, 20, 20), 30.0), torch.zeros(20, 20)
+    values = scale * torch.randn(150, 1, 2, 20, 20, 4).square().mean(-1)
+    for pair in values:
+        follow_quantile(level, count, pair, torch.ones(2, 20, 20), share)
+    assert float(level.median()) == pytest.approx(float(values.quantile(share)), rel=0.1)

@@ -9,7 +9,7 @@ VIDEO_OUTPUTS = {
     "masks": ["masks"],
     "video": ["video.mp4"],
     "boxes": ["boxes.jsonl"],
-    "events": ["events.csv"],
+    "events": ["events.csv", "moves.csv"],
     "rank": ["rank.csv", "rank.png"],
     "model": ["model.pt"],
 }

@@ -54,7 +54,7 @@ MODULES = {
     "vision": "video",
     **_moved("vision", "faces", "eigenfaces gallery"),
     **_moved("vision", "video", "background demo_scene detection events filters first_look fit"),
-    **_moved("vision", "video", "ghosts levels noise scene_model scoring shadows"),
+    **_moved("vision", "video", "levels noise scene_model scoring"),
     "vision.face_metric": "faces.metric",
     "vision.layout": "frames",
 }

@@ -11,6 +11,14 @@ def median_along(values: Tensor, dim: int) -> Tensor:
     return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
 
 
+def quantile_along(values: Tensor, dim: int, share: float) -> Tensor:
+    """The value with ``share`` of the others under it, rounded down, with ``dim`` kept."""
+    below = int(share * (values.shape[dim] - 1))
+    if values.device.type == "cpu":
+        return values.kthvalue(below + 1, dim, keepdim=True).values
+    return values.sort(dim).values.narrow(dim, below, 1)
+
+
 def running_sum(values: Tensor, dim: int = -1) -> Tensor:
     """``cumsum``, which older versions of torch can't repeat exactly on floats."""
     if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,12 +14,14 @@ from ..arguments import checked_count
 from ..frames import as_frames, as_region, each_frame
 from ..operators.precision import without_autocast
 from ..streaming.state import Stateful
+from .camera import before_any_move
 from .filters import enlarge, enlarged_masks, model_size, shrink
-from .first_look import calm_median, in_common_levels, rehearse, spread_sample
+from .first_look import in_common_levels, settle, spread_sample
 from .levels import Levels, full_scale
 from .scene_model import PERIOD, SceneModel
 
 LARGE_FRAME = 2**20  # pixels; such frames go one at a time, to keep temporaries small
+_LARGE_BLOCK = 30 * 2**20  # bytes
 Frames = TypeVar("Frames", Tensor, "np.ndarray[Any, Any]")
 
 
@@ -37,6 +40,7 @@ class BackgroundSubtractor(Stateful):
     ``(T, H, W, C)``, and give NumPy back. Pixels are uint8, uint16, or floats in [0, 1]; grey,
     colour in any channel order, or RGBA. Masks are ``(H, W)`` or ``(T, H, W)``, and depend only on
     the frames so far, and on those given to :meth:`fit`. In eval mode the model is frozen.
+    While the camera is off its view, masks are empty; if it stays off, the model starts anew.
 
     Args:
         rank: a fixed number of background components. ``None`` follows the scene, up to 16.
@@ -46,6 +50,10 @@ class BackgroundSubtractor(Stateful):
             many beside motion. ``None`` is for ever.
         ignore: a boolean ``(H, W)`` region that is never foreground, such as a clock or a tree.
         device: of the model. A model that has seen nothing moves to its first frame's device.
+
+    Attributes:
+        camera_moved: for each frame of the last call or segment, whether the camera was off its
+            view.
 
     Example:
         >>> model, scene = sr.BackgroundSubtractor(), torch.rand(3, 60, 80) / 2
@@ -58,6 +66,7 @@ class BackgroundSubtractor(Stateful):
 
     frame_shape: Tensor
     ignore: Tensor | None
+    camera_moved: tuple[bool, ...] = ()
 
     def __init__(
         self,
@@ -98,7 +107,7 @@ class BackgroundSubtractor(Stateful):
 
     def reset(self) -> None:
         """Forget the scene. The next frame may have any size."""
-        self.scene = None
+        self.scene, self.camera_moved = None, ()
         self.frame_shape.zero_()
         self.format_version.fill_(self.FORMAT_VERSION)
 
@@ -121,18 +130,18 @@ class BackgroundSubtractor(Stateful):
             raise ValueError("There are no frames to look at; an iterator can be read only once.")
         samples, levels = in_common_levels(kept)
         with without_autocast(samples.device):
-            background = calm_median(samples)
-            # The first round clears ghosts, and would keep traces of them in its components.
-            for rank in (0, self.fixed_rank):
-                scene = self.to(samples.device)._build(shape, rank)
-                scene.start(background, levels)
-                rehearse(scene, samples, self.sensitivity)
-                background = scene.pca.mean.view_as(background)
+            new_scene = partial(self.to(samples.device)._build, shape)
+            settle(new_scene, self.fixed_rank, before_any_move(samples), levels, self.sensitivity)
         return self
 
     def forward(self, frames: Frames) -> Frames:
         stack, single = as_frames(frames)
-        parts = [part.masks for part in self._segments(stack)] or [stack[:, 0].bool()]
+        parts, moved = list[Tensor](), list[bool]()
+        for part in self._segments(stack):
+            parts.append(part.masks)
+            moved += self.camera_moved
+        parts = parts or [stack[:, 0].bool()]
+        self._note(moved)
         masks = parts[0] if len(parts) == 1 else torch.cat(parts)
         masks = masks[0] if single else masks
         if isinstance(frames, Tensor):
@@ -149,24 +158,32 @@ class BackgroundSubtractor(Stateful):
     def _segments(self, frames: Tensor) -> Iterator[Segment]:
         while len(frames):
             scene = self._scene_for(frames)
-            count = PERIOD - int(scene.frames_seen) % PERIOD if self.training else PERIOD
-            if frames.shape[2] * frames.shape[3] > LARGE_FRAME:
-                count = 1
+            left = PERIOD - int(scene.frames_seen) % PERIOD if self.training else PERIOD
+            count = 1 if frames.shape[2] * frames.shape[3] > LARGE_FRAME else left
             part, frames = frames[:count].to(scene.age.device), frames[count:]
             # Inference mode spares each small operation some bookkeeping.
             with without_autocast(part.device), torch.inference_mode():
                 levels = scene.levels
                 small = levels.reduced(part, scene.shape[1:])
-                small, background, found = scene.examine(small, self.sensitivity)
-                is_outgrown = self.training and scene.is_outgrown_by(part)
+                found = scene.examine(small, self.sensitivity, follows=self.training)
+                logits, at_end = found.logits[:, 0], self.training and len(part) == left
+                moved = scene.camera.follow(small, logits, at_end, remember=self.training)
+                is_outgrown = at_end and scene.is_outgrown_by(part[-1])
                 if self.training and not is_outgrown:
-                    scene.observe(small, background, found, self.persistence or math.inf)
-            masks = enlarged_masks(found.score, part.shape[-2:])
+                    scene.observe(found, self.persistence or math.inf)
+            masks = enlarged_masks(logits, part.shape[-2:])
             if self.ignore is not None:
                 masks &= ~self.ignore
+            if any(moved):
+                masks &= ~masks.new_tensor(moved)[:, None, None]
             if is_outgrown:
-                self._start(part[-1:])
-            yield Segment(masks, background, levels)
+                self._start(part[-1:]).camera.take_over(scene.camera)
+            self._note(moved)
+            yield Segment(masks, found.pictures[1], levels)
+
+    def _note(self, moved: list[bool]) -> None:
+        if self.camera_moved != tuple(moved):  # setting a module's attribute is slow
+            self.camera_moved = tuple(moved)
 
     def _scene_for(self, frames: Tensor) -> SceneModel:
         if self.scene is not None:
@@ -208,6 +225,9 @@ class BackgroundSubtractor(Stateful):
         if self.ignore is not None:
             ignored = F.adaptive_max_pool2d(self.ignore[None].float(), size)[0]
         device = self.frame_shape.device
+        # glibc hands freed blocks back to the system, and faults them in again for the next frames,
+        # until it has freed one that is larger. This one is never touched, so it costs no memory.
+        torch.empty(_LARGE_BLOCK, dtype=torch.uint8, device="cpu")
         self.scene = SceneModel((shape[0], *size), rank, self.half_life, ignored, device)
         self.frame_shape.copy_(self.frame_shape.new_tensor(shape))
         return self.scene

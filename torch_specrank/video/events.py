@@ -1,4 +1,4 @@
-"""From masks to boxes, and from boxes to stretches of motion."""
+"""From masks to boxes, and from those to stretches of motion; and the camera's own moves."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,9 @@ _SMALLEST_BOX = 2e-4  # as a share of the frame
 _NEIGHBOURS = np.ones((3, 3), bool)
 _PAUSE, _PAUSE_FRAMES = 0.5, 3  # an event ends after a pause of both these seconds and frames
 _FLICKER = 0.1  # seconds; a shorter event is dropped
+#: A camera that is not back after so many frames has moved, and the model starts anew.
+LASTING = 16
+_REST = 50  # frames; a slow zoom shows only now and then, and is still one move
 
 
 def bounding_boxes(mask: NDArray[Any]) -> list[Box]:
@@ -70,3 +73,34 @@ class EventFinder:
         event = self._open if self._seconds >= _FLICKER else None
         self._open, self._seconds = None, 0.0
         return event
+
+
+@dataclass
+class Move:
+    """From the first frame that was off the view to the last before the model had the new one."""
+
+    start: float
+    end: float
+    first_frame: int
+    last_frame: int
+
+
+class MoveFinder:
+    """Takes each frame in turn, and gives a move back once it is over. A jolt is no move."""
+
+    def __init__(self) -> None:
+        self._open: Move | None = None
+        self._run: tuple[float, int] | None = None  # since when the camera has been away
+
+    def add(self, number: int, time: float, is_away: bool) -> Move | None:
+        self._run = (self._run or (time, number)) if is_away else None
+        if self._run is None:
+            return self.finish() if self._open and number - self._open.last_frame > _REST else None
+        if number - self._run[1] + 1 >= LASTING:
+            self._open = self._open or Move(self._run[0], time, self._run[1], number)
+            self._open.end, self._open.last_frame = time, number
+        return None
+
+    def finish(self) -> Move | None:
+        move, self._open = self._open, None
+        return move

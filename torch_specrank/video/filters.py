@@ -10,7 +10,6 @@ from torch import Tensor
 _MODEL_PIXELS = 160 * 120
 _LARGE_FACTOR = 6
 _SMALL_RADIUS = 4
-_REGION_ROUNDS = 3
 
 
 def model_size(height: int, width: int) -> tuple[int, int]:
@@ -43,8 +42,10 @@ def enlarge(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
 def enlarged_masks(score: Tensor, size: tuple[int, ...]) -> Tensor:
     """Where ``score`` ``(T, h, w)``, enlarged to ``size``, is positive."""
     height, width = size
+    if score.shape[-2:] == size:
+        return score > 0
     if width < _LARGE_FACTOR * score.shape[-1] or height % 2 or width % 2:
-        return enlarge(score.clone(), size).clamp_min_(0).bool()
+        return enlarge(score, size).clamp_min_(0).bool()
     # Steps of two pixels don't show at such a factor. Both bytes of 257 are true.
     pairs = (enlarge(score, (height // 2, width // 2)) > 0).to(torch.int16).mul_(257)
     return torch.stack([pairs, pairs], 2).view(torch.bool).view(-1, height, width)
@@ -92,27 +93,6 @@ def _inverse_area(height: int, width: int, radius: int, device: torch.device) ->
     return 1 / box_sum(torch.ones(height, width, dtype=torch.float32, device=device), radius)
 
 
-def region_means(listed: list[Tensor], region: Tensor) -> Tensor:
-    """Planes ``(H, W)`` averaged over each connected part of ``region``, and zero outside it.
-
-    Means along runs of rows and of columns, in turn, converge to that. A few rounds leave parts
-    that only a thin neck joins mostly apart.
-    """
-    planes, inside = torch.stack(listed), region.bool()
-    places = inside.flatten().nonzero()[:, 0]
-    runs = []
-    for dim in (0, 1):
-        lines = inside.T if dim else inside
-        starts = lines & ~F.pad(lines, (1, 0))[:, :-1]
-        numbers = starts.flatten().cumsum(0).view(lines.shape) - 1
-        runs.append((numbers.T if dim else numbers).flatten()[places])
-    values = F.pad(planes.flatten(1)[:, places], (0, 0, 0, 1), value=1)
-    for run in runs * _REGION_ROUNDS:
-        sums = torch.zeros_like(values).index_add_(1, run, values).index_select(1, run)
-        values = sums / sums[-1]
-    return torch.zeros_like(planes).flatten(1).index_copy_(1, places, values[:-1]).view_as(planes)
-
-
 def step(values: Tensor, level: float | Tensor = 0.0) -> Tensor:
     """1.0 where ``values`` exceed ``level``, else 0.0; floats are quicker than bools."""
     return torch.gt(values, level, out=torch.empty_like(values))
@@ -121,13 +101,6 @@ def step(values: Tensor, level: float | Tensor = 0.0) -> Tensor:
 def grown(masks: Tensor) -> Tensor:
     """Masks of 0 and 1 with two more pixels all round."""
     return box_sum(masks, 2).clamp_max_(1)
-
-
-def edges(pictures: Tensor) -> Tensor:
-    """The gradient's magnitude ``(T, H, W)``, summed over the channels of ``(T, C, H, W)``."""
-    padded = F.pad(pictures, (1, 1, 1, 1), mode="replicate")
-    across = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]).abs_()
-    return across.add_((padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]).abs_()).sum(1)
 
 
 @lru_cache(maxsize=16)

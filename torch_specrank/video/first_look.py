@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ..operators.deterministic import running_sum
-from .filters import box, step
+from .filters import box
 from .levels import Levels
-from .scene_model import Period, SceneModel
+from .scene_model import SceneModel
 
 Reduced = TypeVar("Reduced")
 
 _MOST_SAMPLES = 64
+_TRUST = 200.0  # frames
 _CALM_RADIUS = 6
 _CALM_FLOOR = 0.3  # of a spot's usual motion, so that one calm sample outweighs at most 19
 
@@ -57,16 +58,27 @@ def calm_median(samples: Tensor) -> Tensor:
     return torch.stack(medians)
 
 
+def settle(
+    new_scene: Callable[[int | None], SceneModel],
+    rank: int | None,
+    samples: Tensor,
+    levels: Levels,
+    sensitivity: float,
+) -> SceneModel:
+    """A scene that has learnt from ``samples``. ``new_scene`` makes an empty one of some rank."""
+    background = calm_median(samples)
+    # The first round clears ghosts, and would keep traces of them in its components.
+    for scene in map(new_scene, (0, rank)):
+        scene.start(background, levels)
+        rehearse(scene, samples, sensitivity)
+        background = scene.pca.mean.view_as(background)
+    return scene
+
+
 def rehearse(scene: SceneModel, samples: Tensor, sensitivity: float) -> None:
-    """Let the scene learn from each pair of samples as from a period, ending at the start."""
-    for pair in samples.flip(0).split(2):
-        frames, background, found = scene.examine(pair, sensitivity)
-        period = Period(frames, background, found.mass, step(found.score).mean(0))
-        scene.misfit[0] = found.misfit.max()
-        relighting = scene.weigh_misfit()
-        scene.learn(period, rows=len(pair) if relighting else 1)
-        if relighting:
-            scene.flush()
+    """Let the scene learn from the samples as from periods, ending at the start."""
+    for pair in torch.cat([samples[: len(samples) % 2], samples]).flip(0).split(2):
+        scene.support.clamp_min_(_TRUST)  # only a clear ghost outweighs the median
+        scene.learn(found := scene.examine(pair, sensitivity, follows=True), persistence=None)
+        scene.previous.copy_(found.greys[0, -1])
     scene.flush()
-    for passing in (scene.age, scene.doubt, scene.relighting):
-        passing.zero_()

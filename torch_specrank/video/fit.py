@@ -1,12 +1,13 @@
 """The background that a subspace predicts for a frame, whatever stands in front of it."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.deterministic import median_along
 from ..operators.factorisations import solution
+from .noise import misfit
 
-_OUTLIER = 4.0  # a squared residual this many times the typical one keeps a quarter of its weight
+_OUTLIERS = (40.0, 4.0)  # in each round, the squared deviations at which a pixel weighs a quarter
 _STARK = 8.0  # median deviations from the median, at which a pixel does too
 _LEAST_TEXTURE = 2.0  # grey levels; a plainer scene says little about its contrast
 
@@ -14,52 +15,46 @@ _LEAST_TEXTURE = 2.0  # grey levels; a plainer scene says little about its contr
 class BackgroundFit:
     """A robust regression of frames on the mean, a constant and the components.
 
-    The mean's own coefficient is a gain, so an exposure jump needs no component.
+    The mean's own coefficient is a gain, so an exposure jump needs no component. Weights are
+    Geman and McClure's, in two rounds that start from a recent background.
     """
 
     def __init__(
         self,
         mean: Tensor,
         components: Tensor,
+        anchor: Tensor,
         trust: Tensor,
         sampled: Tensor,
         bounds: tuple[float, float],
     ) -> None:
-        """``mean`` is ``(C, H, W)``, and the fit reads its ``sampled`` flat indices.
+        """``mean`` and ``anchor`` are ``(C, H, W)``, of which it reads the ``sampled`` indices.
 
         ``trust`` ``(H, W)`` is each pixel's weight at the start. The sensor clips at ``bounds``.
         """
-        self.mean, self.components = mean.flatten(), components
-        self.sampled, self.bounds = sampled, bounds
-        self.sampled_mean = self.mean[self.sampled]
-        self.gain_divisor = self.sampled_mean[::5].abs() + 8
-        self.middle = self.sampled_mean[::5].median()
-        contrast = self.sampled_mean - self.middle
-        fixed = torch.stack([contrast, torch.ones_like(contrast)])
-        self.design = torch.cat([fixed, components[:, sampled]])
+        self.mean, self.sampled, self.bounds = mean.flatten(), sampled, bounds
+        self.sampled_mean, self.anchor = self.mean[sampled], anchor.flatten()[sampled]
+        contrast = self.mean - self.sampled_mean[::5].median()
+        self.basis = torch.cat([contrast[None], torch.ones_like(contrast)[None], components])
+        self.design = self.basis[:, sampled]
         # In a plain scene one stark object would set the contrast alone, and so hide its ghost.
-        leverage = contrast.div(contrast[::5].abs().median().add_(1).mul_(_STARK)).square_()
-        self.trust = trust.flatten()[sampled % trust.numel()].div_(leverage.add_(1).square_())
-        ridge = 1e-6 * self.design.square() @ self.trust + 1e-9
-        ridge[0].add_(self.trust.sum(), alpha=_LEAST_TEXTURE**2)
+        leverage = self.design[0] / self.design[0, ::5].abs().median().add_(1).mul_(_STARK)
+        trust = trust.flatten()[sampled % trust.numel()].div_(leverage.square_().add_(1).square_())
+        self.trusted, self.design_t = self.design * trust, self.design.T
+        ridge = (self.trusted * self.design).sum(1).mul_(1e-6).add_(1e-9)
+        ridge[0].add_(trust.sum(), alpha=_LEAST_TEXTURE**2)
         self.ridge = ridge.diag()
 
-    def __call__(self, frames: Tensor) -> Tensor:
+    def __call__(self, frames: Tensor, out: Tensor) -> Tensor:
+        """Writes the backgrounds to ``out``, and returns each frame's ``misfit``."""
         observed = frames.flatten(1).gather(1, self.sampled.expand(len(frames), -1))
-        ratios = (observed[:, ::5] + 8) / self.gain_divisor
-        gain = median_along(ratios, 1)
-        residual = target = torch.addcmul(observed, gain, self.sampled_mean, value=-1)
-        for is_first in (True, False):
-            misfit = residual.square()
-            # The first round is lenient, so that a lamp over part of the scene can be fitted.
-            typical = misfit.mean(1, True) if is_first else median_along(misfit[:, ::5], 1)
-            weights = self.trust / misfit.div_(typical.add_(1).mul_(_OUTLIER)).add_(1).square_()
-            weighted = self.design * weights[:, None]
-            normal = (weighted @ self.design.T).add_(self.ridge)
-            coefficients = solution(normal, (weights * target) @ self.design.T)
-            if is_first:
+        target, residual = observed - self.sampled_mean, observed.sub_(self.anchor)
+        for round_, outlier in enumerate(_OUTLIERS, 1):
+            variance = misfit(residual.square_()[:, ::5])
+            weights = residual.div_(variance * outlier).add_(1).pow_(-2)
+            normal = ((self.trusted * weights[:, None]) @ self.design_t).add_(self.ridge)
+            coefficients = solution(normal, F.linear(weights.mul_(target), self.trusted))
+            if round_ < len(_OUTLIERS):
                 residual = torch.addmm(target, coefficients, self.design, alpha=-1)
-        contrast, offset = coefficients[:, :1], coefficients[:, 1:2]
-        prediction = torch.addcmul(offset - contrast * self.middle, gain + contrast, self.mean)
-        prediction.addmm_(coefficients[:, 2:], self.components)
-        return prediction.clamp_(*self.bounds).view_as(frames)
+        torch.addmm(self.mean, coefficients, self.basis, out=out.flatten(1)).clamp_(*self.bounds)
+        return variance

@@ -1,46 +1,83 @@
-"""How far each pixel may depart from the background. Pixels run from 0 to 255."""
+"""What is normal for each pixel: running quantiles of how far it departs from the background."""
 
 import torch
 from torch import Tensor
 
-# Noise is never taken for less than these deviations in brightness and in colour: grey levels,
-# and shares of the pixel's brightness. Codecs smear colour, so it gets more room.
-_LEAST_NOISE = (0.8, 1.9)
-_LEAST_RELATIVE_NOISE = (0.027, 0.03)
-_DIMENSIONS = (1, 2)
+from ..operators.deterministic import quantile_along
+from .filters import box, step
+
+ROUNDING = 1 / 12  # the variance of rounding to whole levels, which is the least noise there is
+FLARE = 16.0  # levels added to the light, or the darkest pixels would be all noise
+ABNORMAL = 9.0  # times the noise: three deviations
+_PER_QUARTILE = 9.85  # a Gaussian's variance, over the lower quartile of its square
+_QUANTILE = 0.9  # of the energies; so they rise nine times as fast as they fall, as after a gust
+_GAIN = 4.0  # about 1 / (a log energy's density at its quantile), which is the best gain
+_MEMORY = 64.0  # samples, of which a period has two
+_UNDER_OBJECTS = 0.1  # the weight of what is flagged, or a tree would alarm for ever
 
 
-def over_channels(pictures: Tensor) -> Tensor:
-    """The sum over the channels of ``(T, C, H, W)``, which is quicker so than by ``sum``."""
-    first, *others = pictures.unbind(1)
-    return (first + others[0]).add_(others[1]) if others else first.clone()
+def brightness(pictures: Tensor) -> Tensor:
+    """The mean over the channels of ``(..., C, H, W)``, which is quicker so than by ``mean``."""
+    first, *others = pictures.unbind(-3)
+    return (first + others[0]).add_(others[1]).mul_(1 / 3) if others else first.clone()
 
 
-def squared_lengths(pictures: Tensor) -> Tensor:
-    first, *others = pictures.unbind(1)
-    total = first * first
-    for channel in others:
-        total.addcmul_(channel, channel)
-    return total
+def colour_energy(pictures: Tensor, greys: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared change that no gain explains, and the square of the light that it is seen in.
+
+    ``pictures`` ``(2, T, C, H, W)`` are frames ``f`` and backgrounds ``b``, with brightness ``f'``
+    and ``b'``. The change is ``(f b' - b f') / light``, where ``light = (f' + b') / 2 + FLARE``.
+    That is symmetric, bounded, and the same in any order of the channels.
+    """
+    (frames, background), (seen, expected) = pictures.unbind(), greys.unsqueeze(2).unbind()
+    light = seen.lerp(expected, 0.5).abs_().add_(FLARE).square_().squeeze(1)
+    cross = (frames * expected).addcmul_(background, seen, value=-1)
+    return brightness(cross.square_()).div_(light), light
 
 
-def energies(residual: Tensor) -> tuple[Tensor, Tensor]:
-    """Squared brightness and colour of ``(T, C, H, W)``, summed over channels in any order."""
-    brightness = over_channels(residual).square_().div_(residual.shape[1])
-    return brightness, squared_lengths(residual).sub_(brightness)
+def misfit(squares: Tensor) -> Tensor:
+    """Variances ``(T, 1)`` from rows of squared residuals. Objects may cover most of them."""
+    return quantile_along(squares, 1, 0.25).mul_(_PER_QUARTILE).add_(ROUNDING)
 
 
-def noise_weights(noise: Tensor, mean: Tensor) -> Tensor:
-    """Factors ``(2, H, W)`` that turn the two energies into squared standard scores."""
-    squared, channels = mean.mean(0).square_(), len(mean)
-    terms = zip(noise, _DIMENSIONS, _LEAST_NOISE, _LEAST_RELATIVE_NOISE, strict=True)
-    variances = [
-        energy.div(dimensions).add_(squared, alpha=channels * share**2).add_(channels * least**2)
-        for energy, dimensions, least, share in terms
-    ]
-    return torch.stack(variances).reciprocal_()
+def first_noise(residual: Tensor) -> Tensor:
+    """A variance from the differences of near pixels, to which a change of light adds little."""
+    return misfit((residual - residual.roll(2, 1)).square_().div_(2).view(1, -1))
 
 
-def standard_scores(residual: Tensor, weights: Tensor) -> Tensor:
-    brightness, colour = energies(residual)
-    return brightness.mul_(weights[0]).addcmul_(colour, weights[1])
+def pooled_energies(pictures: Tensor, greys: Tensor) -> Tensor:
+    """Means ``(5, H, W)`` over 3 x 3, for two frames: brightness twice, colour twice, and flicker.
+
+    Flicker is the squared change of the residual from one to the other, so it is zero on whatever
+    stands still.
+    """
+    residual = greys[0] - greys[1]
+    flicker = residual.diff(dim=0).square_()
+    return box(torch.cat([residual.square_(), colour_energy(pictures, greys)[0], flicker]), 1)
+
+
+def learn_noise(
+    noise: Tensor, count: Tensor, energies: Tensor, clear: Tensor, hidden: Tensor
+) -> None:
+    """Update ``noise`` ``(3, H, W)``, in brightness, colour and flicker, from ``pooled_energies``.
+
+    What is ``hidden`` counts a little if it moves or is faint, since it may be a false alarm.
+    Flicker counts everywhere, so it is a median, which passing traffic seldom moves.
+    """
+    doubtful = step(-energies[:2], -ABNORMAL * noise[0]).add_(step(energies[4], noise[0]))
+    weights = torch.addcmul(clear, hidden, doubtful, value=_UNDER_OBJECTS)
+    follow_quantile(noise[:2], count[0], energies[:4].unflatten(0, (2, 2)), weights, _QUANTILE)
+    follow_quantile(noise[2:], count[1], energies[4:, None], torch.ones_like(weights[:1]), 0.5)
+
+
+def follow_quantile(
+    level: Tensor, count: Tensor, values: Tensor, weights: Tensor, share: float
+) -> None:
+    """Move ``level`` ``(N, H, W)`` towards a quantile of ``values`` ``(N, T, H, W)``.
+
+    ``log q += gain / n * sum(w ([x > q] - (1 - share)))`` (Robbins and Monro, 1951), where ``n``,
+    the ``count`` of samples so far, stops at the memory. So it starts quickly, at any scale.
+    """
+    excess = step(values, level[:, None]).sub_(1 - share).mul_(weights).sum(1)
+    count.add_(weights.sum(0)).clamp_max_(_MEMORY)
+    level.mul_(excess.mul_(_GAIN).div_(count + 1).exp_()).clamp_min_(ROUNDING)

@@ -8,82 +8,61 @@ import torch
 from torch import Tensor
 
 from ..operators.precision import hosted
-from ..rules.criterion import Capped
 from ..streaming.notices import silent_on_precision
 from ..streaming.pca import StreamingPCA
 from ..streaming.state import Stateful
-from .detection import Detection, Detector
-from .filters import box, box_sum, grown, spots, step
+from .camera import CameraWatch
+from .detection import Detector
+from .events import LASTING
+from .filters import grown, spots, step
 from .fit import BackgroundFit
-from .ghosts import Stillness
 from .levels import Levels
-from .noise import energies
-from .shadows import relit
+from .light import MAX_RANK, spreads, unpeopled, visible_rule
+from .noise import ABNORMAL, ROUNDING, brightness, first_noise, learn_noise, pooled_energies
+from .persistence import came_with_jump, crept_in, fidgeting, grow_older
 
 #: The model changes only every this many frames, so masks don't depend on the size of a call.
 PERIOD = 8
-# The PCA gets one frame of each period, and more at the start and while the light changes.
-_YOUNG_FRAMES = 32
-_UNSETTLED = 1.3  # times the usual misfit
-_RELIGHTING_MISFIT, _RELIGHTING_PERIODS = 0.7, 2
+MOST_SUPPORT = 1600.0  # frames; a pixel's mean forgets at least so fast
 _ROWS_AN_UPDATE = 8
-_MAX_RANK = 16
-_VISIBLE = 0.3  # the variance for each pixel under which a component changes no mask
-_LONG_MEMORY = 32  # rows
-_RELIGHT_RADIUS = 14
-_FIRST_NOISE, _FIRST_WEIGHT = (128.0, 32.0), 1.0
-_NOISE_HALF_LIFE = 40
-_NOISE_CLIP = 9.0
-_COVER, _SOLID = 0.44, 0.6  # the mass that hides a pixel from the PCA, and from the noise
-_LASTING = 0.7  # and the share of a period as foreground that hides it from the noise too
-_QUIET = 3.0  # pixels of foreground among 81, under which a background gains support
-MOST_SUPPORT = 1600.0  # frames
-_LEAST_DOUBT = -3.0
-# The test for ghosts is costly, so it is due every fourth period. It comes at once if a few pixels
-# have stood for a fifth as long as their background was seen, or 20 frames, and were not lately
-# found real.
-_GHOST_PERIODS, _URGENT_PIXELS, _URGENT_SHARE, _URGENT_FRAMES = 4, 3, 0.2, 20
-_FIDGETING, _FIDGETING_AGE = 0.02, 0.25  # beside this much motion, foreground ages this fast
-_FIT_SAMPLES, _MEDIAN_SAMPLES = 1600, 400
+_STEADY_ROWS = 16  # in a half-life, and one in four periods at least: enough in steady light
+_SPREAD = 0.1  # of the frame; a change in so much of it, outside the objects, is light
+_JUMP = 0.4  # and in so much, within one period, it is a jump
+_SETTLING = 3  # periods after a jump, in which what is new and still is part of it
+_COVERED = 0.25  # the probability of an object from which a pixel is not learnt
+_GHOSTLY = 0.4  # the probability from which a ghost takes away support; at twice that, all of it
+_CROWDED = 0.33  # of the frame; objects that hide more can lead the regression astray
+_VIEW_FRAMES = 64  # the camera's view is kept so long, for a slow zoom or pan to add up
+_FIT_SAMPLES = 1600
 _DERIVED = ("_mean", "levels", "detect", "predict")
-_PLANES = ("noise_weight", "age", "mask_sum", "support", "doubt")
 
 
-def visible_rule(features: int, half_life: float | None) -> Capped:
-    """Compression noise is real structure, but too faint to be worth a component.
+class Examined(NamedTuple):
+    """A few frames, and what the model made of them."""
 
-    ``half_life`` is in rows. In a short memory, the flaws of a single row have a large share.
-    """
-    shortness = _LONG_MEMORY / min(half_life or math.inf, _LONG_MEMORY)
-    return Capped("signal", _MAX_RANK, _VISIBLE * features * shortness)
-
-
-class Period(NamedTuple):
-    """A few frames ``(T, C, H, W)`` that stand for one period."""
-
-    frames: Tensor
-    background: Tensor
-    mass: Tensor  # (T, H, W), as the detector found it
-    share: Tensor  # (H, W): of the period's frames in which each pixel was foreground
+    pictures: Tensor  # (2, T, C, H, W): the frames, and their backgrounds
+    greys: Tensor  # (2, T, H, W): the brightness of those
+    logits: Tensor  # (T, 2, H, W), of objects and of ghosts
 
 
 class SceneModel(Stateful):
-    FORMAT_VERSION = 3
+    FORMAT_VERSION = 4
 
     stretch: Tensor  # the fields of `levels`
-    noise: Tensor  # each pixel's residual energy, in brightness and in colour
-    noise_weight: Tensor
+    noise: Tensor  # each pixel's usual energy in brightness and in colour, and its flicker
+    noise_count: Tensor  # of the samples behind the energies, and behind the flicker
     age: Tensor  # for how many frames each pixel has been foreground
     support: Tensor  # for how many its background has been seen
-    doubt: Tensor  # the evidence so far that it is a ghost
     latest: Tensor  # the last predicted background
-    recent: Tensor  # every other frame of this period, and its prediction
-    recent_masks: Tensor  # the detector's mass for each
-    mask_sum: Tensor
+    previous: Tensor  # the last frame's brightness
+    anchor: Tensor  # the background at the end of the last period
+    last_residual: Tensor  # each pixel's, at the last period's end at which it was background
+    recent: Tensor  # two frames of this period, and their backgrounds
+    recent_logits: Tensor
     rows: Tensor  # cleaned frames that wait for the PCA
+    repeats: Tensor  # for how many periods each stands
     waiting: Tensor
-    misfit: Tensor  # this period's highest, and the usual
-    relighting: Tensor  # periods left in which a change of light is being learnt
+    relighting: Tensor  # periods left in which a jump of the light is settling
     frames_seen: Tensor
     ignored: Tensor | None  # 1 on the pixels to leave out; an argument, so it is not saved
 
@@ -102,7 +81,7 @@ class SceneModel(Stateful):
             features,
             rank=None if rank is None else min(rank, features),
             rule=visible_rule(features, half_life) if rank is None else "auto",
-            max_rank=_MAX_RANK if rank is None else 1,
+            max_rank=MAX_RANK if rank is None else 1,
             half_life=half_life,
             covariance="sketch",
             every=1,
@@ -110,19 +89,21 @@ class SceneModel(Stateful):
             dtype=torch.float32,
         )
         self.pca.notices = silent_on_precision()
+        self.camera = CameraWatch(device)
         shapes = {
-            **dict.fromkeys(_PLANES, size),
-            "noise": (2, *size),
-            "latest": shape,
-            "recent": (2, PERIOD // 2, *shape),
-            "recent_masks": (PERIOD // 2, *size),
+            **dict.fromkeys(("age", "support", "previous"), size),
+            "noise": (3, *size),
+            "noise_count": (2, *size),
+            **dict.fromkeys(("latest", "anchor", "last_residual"), shape),
+            "recent": (2, 2, *shape),
+            "recent_logits": (2, 2, *size),
             "rows": (_ROWS_AN_UPDATE, features),
-            "misfit": (2,),
         }
         for name, extent in shapes.items():
             self.add_state(name, extent, torch.float32)
         for name in ("waiting", "relighting", "frames_seen"):
             self.add_state(name, (), torch.int64)
+        self.add_state("repeats", (_ROWS_AN_UPDATE,), torch.int64)
         self.add_state("stretch", (2,), torch.float64)
         self.register_buffer("ignored", ignored, persistent=False)
 
@@ -149,14 +130,14 @@ class SceneModel(Stateful):
 
     @cached_property
     def detect(self) -> Detector:
-        return Detector(self._mean, self.noise, self._spots(self.age.shape, _MEDIAN_SAMPLES))
+        return Detector(self.anchor, self.noise, self.support)
 
     @cached_property
     def predict(self) -> BackgroundFit:
-        trust = (1 - 0.98 * step(self.age)) * self.detect.inverse_deviation
-        sampled = self._spots(self.shape, _FIT_SAMPLES)
+        trust = (1 - 0.98 * step(self.age)) * self.noise[0].add(self.noise[0].mean()).rsqrt_()
+        sampled, bounds = self._spots(self.shape, _FIT_SAMPLES), self.levels.bounds
         components = self.pca.basis[: self.pca.rank].to(trust.device)
-        return BackgroundFit(self._mean, components, trust, sampled, self.levels.bounds)
+        return BackgroundFit(self._mean, components, self.anchor, trust, sampled, bounds)
 
     def _spots(self, shape: tuple[int, ...], count: int) -> Tensor:
         """Flat indices, spread evenly over the pixels that are not ignored."""
@@ -169,136 +150,125 @@ class SceneModel(Stateful):
         self.stretch.copy_(self.stretch.new_tensor(levels))
         self.pca.update(frame.flatten())
         self.latest.copy_(frame)
-        for plane, variance in zip(self.noise, _FIRST_NOISE, strict=True):
-            plane.fill_(variance * len(frame))
-        self.noise_weight.fill_(_FIRST_WEIGHT)
+        self.anchor.copy_(frame)
+        self.previous.copy_(brightness(frame))
+        self.noise.fill_(ROUNDING)
+        self.support.fill_(1)
+        self.camera.look_at(frame)
 
-    def examine(self, frames: Tensor, sensitivity: float) -> tuple[Tensor, Tensor, Detection]:
-        """The frames, showing the background where they are ignored; that; and what was found."""
-        background = self.predict(frames)
-        if self.ignored is not None:
-            frames = frames.lerp(background, self.ignored)
-        return frames, background, self.detect(frames, background, sensitivity)
+    def examine(self, frames: Tensor, sensitivity: float, follows: bool) -> Examined:
+        """``follows`` says whether these are the frames that come next after the last one seen."""
+        pictures = frames.new_empty(2, *frames.shape)
+        shown, background = pictures.unbind()
+        misfits = self.predict(frames, out=background)
+        shown.copy_(frames if self.ignored is None else frames.lerp(background, self.ignored))
+        greys = brightness(pictures)
+        previous = self.previous[None] if follows else greys[1]
+        if len(previous) < len(frames):
+            previous = torch.cat([previous, greys[0, :-1]])
+        logits = self.detect(pictures, greys, previous, misfits, sensitivity)
+        return Examined(pictures, greys, logits)
 
-    def observe(
-        self, frames: Tensor, background: Tensor, found: Detection, persistence: float
-    ) -> None:
+    def observe(self, examined: Examined, persistence: float) -> None:
         """Take in frames up to the end of the period at most."""
-        seen, masks = int(self.frames_seen), step(found.score)
-        at = seen % PERIOD
-        slots, odd = slice(at // 2, (at + len(frames)) // 2), slice(1 - at % 2, None, 2)
-        if slots.stop > slots.start:
-            self.recent[0, slots], self.recent[1, slots] = frames[odd], background[odd]
-            self.recent_masks[slots] = found.mass[odd]
-        self.latest.copy_(background[-1])
-        for mask in masks:
-            self.mask_sum.add_(mask)
-        self.misfit[0].clamp_min_(found.misfit.max())
-        self.frames_seen.add_(len(frames))
-        if at + len(frames) < PERIOD:
+        (pictures, greys, logits), at = examined, int(self.frames_seen) % PERIOD
+        for slot, kept in enumerate((PERIOD // 2 - 1, PERIOD - 1)):
+            if 0 <= kept - at < len(logits):
+                self.recent[:, slot] = pictures[:, kept - at]
+                self.recent_logits[slot] = logits[kept - at]
+        self.latest.copy_(pictures[1, -1])
+        self.previous.copy_(greys[0, -1])
+        self.frames_seen.add_(len(logits))
+        if at + len(logits) < PERIOD:
             return
-        unsettled = bool(self.misfit[0] > _UNSETTLED * self.misfit[1])
-        young, relighting = seen < _YOUNG_FRAMES, self.weigh_misfit()
-        chosen = slice(None) if young else slice(1, None, 2)
-        (frames, background), mass = self.recent[:, chosen], self.recent_masks[chosen]
-        if (levels := self.levels.following(frames[-1])) != self.levels:
-            self.latest.add_(levels.bounds[0] - self.levels.bounds[0])
+        self.learn(Examined(self.recent, brightness(self.recent), self.recent_logits), persistence)
+        if not (self.frames_seen % _VIEW_FRAMES or self.camera.state.away):
+            self.camera.look_at(self.anchor)
+        if (levels := self.levels.following(pictures[0, -1])) != self.levels:
+            for picture in (self.latest, self.anchor, self.previous):
+                picture.add_(levels.bounds[0] - self.levels.bounds[0])
             self.stretch.copy_(self.stretch.new_tensor(levels))
-        period = Period(frames, background, mass, self.mask_sum / PERIOD)
-        rows = len(frames) if young or relighting or unsettled else 1
-        self.learn(period, rows, persistence)
-        self.mask_sum.zero_()
-        if young or relighting or (unsettled and self.waiting >= _ROWS_AN_UPDATE // 2):
-            self.flush()
+            self._forget_derived()
 
-    def is_outgrown_by(self, frames: Tensor) -> bool:
-        """Whether the next frames, at their own depth, end a period and call for a new start."""
-        ends_period = not (int(self.frames_seen) + len(frames)) % PERIOD
-        return ends_period and self.levels.is_outgrown(self._mean, frames[-1])
+    def is_outgrown_by(self, frame: Tensor) -> bool:
+        """Whether a frame, at its own depth, calls for a new start."""
+        return self.camera.state.away >= LASTING or self.levels.is_outgrown(self._mean, frame)
 
-    def weigh_misfit(self) -> bool:
-        """At a period's end: whether most of the scene has lately departed from the model."""
-        misfit, usual = self.misfit.tolist()
-        usual = misfit if self.frames_seen == PERIOD else usual
-        jumped = misfit > max(_RELIGHTING_MISFIT, 2.5 * usual)
-        self.relighting.fill_(_RELIGHTING_PERIODS if jumped else max(int(self.relighting) - 1, 0))
-        self.misfit[0], self.misfit[1] = 0, usual + 0.1 * (min(misfit, 2 * usual + 0.2) - usual)
-        return bool(self.relighting)
-
-    def learn(self, period: Period, rows: int, persistence: float = math.inf) -> None:
-        """Update the noise and the ghosts, and queue the last ``rows`` frames for the PCA."""
-        frames, background, mass, share = period
-        covered, absorbed = grown(step(mass[-rows:], _COVER)), None
-        inside, lasting = step(share, 0.5), grown(step(share, _LASTING))
-        self.support.add_(step(-box_sum(share, 4), -_QUIET), alpha=PERIOD).clamp_max_(MOST_SUPPORT)
-        self.age.mul_(inside)
-        self.doubt.mul_(inside)
-        if inside.any():
-            still = Stillness(frames, background, share, self.detect.weights)
-            fidgeting = step(still.local_motion, _FIDGETING).mul_(1 - _FIDGETING_AGE)
-            self.age.addcmul_(inside, 1 - fidgeting, value=PERIOD)
-            light, absorbed = self._false_foreground(still)
-            covered *= 1 - light
-            if self.age.max() >= persistence:
-                absorbed = absorbed.maximum(grown(step(self.age, persistence - 0.5)))
-        if not self.relighting:
-            # Thin, fleeting foreground is learnt as noise, or false alarms would never end.
-            hidden = grown(step(mass, _SOLID)).clamp_min_(lasting)
-            self._learn_noise(frames - background, 1 - hidden)
-        if self.waiting + rows > _ROWS_AN_UPDATE:
-            self.flush()
-        # Foreground is replaced by the prediction, so that it can't become a component.
-        behind = background[-rows:]
-        if self.relighting:
-            behind = relit(behind, frames[-rows:], 1 - covered, _RELIGHT_RADIUS)
-        cleaned = frames[-rows:].lerp(behind, covered[:, None])
-        self.rows.narrow(0, int(self.waiting), rows).copy_(cleaned.flatten(1))
-        self.waiting += rows
-        if absorbed is not None and absorbed.any():
-            self._absorb((frames - background).mean(0).mul_(covered.mean(0)), absorbed)
-        if self.waiting == _ROWS_AN_UPDATE:
-            self.flush()
+    def learn(self, period: Examined, persistence: float | None) -> None:
+        """From two frames that stand for a period. No ``persistence`` means that no time passes."""
+        pictures, greys, logits = period
+        objects, ghosts = logits.sigmoid().unbind(1)
+        covered, energies = step(objects, _COVERED), pooled_energies(pictures, greys)
+        visible, residuals = 1 - grown(covered), greys[0] - greys[1]
+        if not self.noise_count[1, 0, 0]:
+            self.noise.copy_(first_noise(residuals[-1]))
+        sudden = (greys[0, -1] - brightness(self.anchor)).mul_(visible[-1])
+        news, jump = spreads(residuals * visible, sudden, self.noise[0])
+        doubt = (ghosts * visible).mean(0).div_(_GHOSTLY).sub_(1).clamp_(0, 1)
+        if persistence is not None:
+            flagged, residual = step(objects, 0.5), pictures[0, -1] - pictures[1, -1]
+            expired = self._expired(flagged, energies[-1], residual, jump > _JUMP, persistence)
+            if expired is not None:
+                visible, doubt = visible.maximum(expired), doubt.maximum(expired)
+        clear = step(-ghosts.maximum(doubt), -0.5).mul_(visible)
+        learn_noise(self.noise, self.noise_count, energies, clear, 1 - visible)
+        self._learn_mean(pictures, visible, doubt)
+        if visible[-1].mean() > 1 - _CROWDED:
+            self._learn_light(pictures[0, -1], clear[-1], news > _SPREAD, persistence is None)
         self._forget_derived()
+
+    def _expired(
+        self,
+        flagged: Tensor,
+        flicker: Tensor,
+        residual: Tensor,
+        has_jumped: bool,
+        persistence: float,
+    ) -> Tensor | None:
+        """Where the foreground now becomes background, if anywhere."""
+        age, noise, inside = self.age, self.noise[0], flagged.amin(0)
+        restless = fidgeting(flagged.amax(0), flicker, noise)
+        expired = crept_in(inside, age, residual - self.last_residual, noise + self.noise[1])
+        self.last_residual.lerp_(residual, 1 - flagged[-1])
+        self.relighting.fill_(left := _SETTLING if has_jumped else max(int(self.relighting) - 1, 0))
+        if left:
+            expired += came_with_jump(inside, age, restless, PERIOD * (_SETTLING + 1 - left))
+        grow_older(age, inside, restless, PERIOD)
+        if not expired.add_(step(age, persistence - 0.5)).any():
+            return None
+        age.mul_(1 - (expired := grown(expired)))
+        return expired
+
+    def _learn_mean(self, pictures: Tensor, visible: Tensor, doubt: Tensor) -> None:
+        """Each pixel's running mean, as if the scene had always looked so.
+
+        Through the PCA, a ghost would stay as a component.
+        """
+        stands_for, trust = PERIOD / len(visible), 1 - doubt
+        self.support.mul_(trust).mul_(trust).add_(visible.sum(0), alpha=stands_for)
+        shares = visible * (stands_for / self.support.clamp_(1, MOST_SUPPORT))
+        # What is stark and no ghost may be a shadow, or a hole in a mask, and so counts for less.
+        most = (self.noise[0] + self.noise[1]).mul_(ABNORMAL).sqrt_().add_(doubt, alpha=1e3)
+        patch = (pictures[0] - pictures[1]).clamp_(-most, most).mul_(shares[:, None]).sum(0)
+        self.support.mul_(trust)
+        self.pca.running_mean += hosted(patch.flatten())
+        self.rows[: int(self.waiting)] += patch.flatten()
+        torch.add(pictures[1, -1], patch, out=self.anchor)
+
+    def _learn_light(self, frame: Tensor, clear: Tensor, is_news: bool, is_sample: bool) -> None:
+        """The PCA is costly, so it gets few rows, and late, unless the light is news to it."""
+        slot, stride = int(self.waiting), min(round((self.pca.half_life or 64) / _STEADY_ROWS), 4)
+        self.repeats[slot] += 1
+        if is_news or is_sample or self.repeats[slot] >= stride:
+            self.rows[slot] = unpeopled(frame, self.anchor, clear, is_news).flatten()
+            self.waiting += 1
+        if is_news or self.waiting == _ROWS_AN_UPDATE:
+            self.flush()
 
     def flush(self) -> None:
         """Pass the rows that wait to the PCA."""
-        self.pca.update(self.rows[: int(self.waiting)])
+        if count := int(self.waiting):
+            self.pca.update(self.rows[:count], sample_weight=self.repeats[:count])
         self.waiting.zero_()
+        self.repeats.zero_()
         self._forget_derived()
-
-    def _false_foreground(self, still: Stillness) -> tuple[Tensor, Tensor]:
-        """Where it is a change of light, and where a ghost."""
-        nowhere = torch.zeros_like(self.age)
-        if self.relighting:
-            # What appeared with the change and doesn't move is part of it. The middle of a
-            # plain object looks still, so nothing near motion counts.
-            is_new = step(-self.age, -PERIOD * (_RELIGHTING_PERIODS + 1) - 1)
-            return step(-box(still.moving, 10), -0.04) * is_new, nowhere
-        stayed = step(self.age, (self.support * _URGENT_SHARE).clamp_max_(_URGENT_FRAMES))
-        urgent = stayed.mul_(step(self.doubt, _LEAST_DOUBT)).mul_(still.standing).sum()
-        is_due = not self.frames_seen % (_GHOST_PERIODS * PERIOD) and still.standing.any()
-        if not (is_due or urgent > _URGENT_PIXELS):
-            return nowhere, nowhere
-        evidence, proof, light = still.ghost_test(self.support)
-        ghost = step(self.doubt.add_(evidence).clamp_min_(_LEAST_DOUBT), proof) * still.standing
-        light, ghost = grown(torch.stack([light * (1 - ghost), ghost]))
-        return light * still.steady, ghost * still.steady.maximum(1 - still.inside)
-
-    def _absorb(self, change: Tensor, where: Tensor) -> None:
-        """As if the scene had always looked so; through the PCA it would stay as a component."""
-        patch, kept = (change * where).flatten(), 1 - where
-        self.pca.running_mean += hosted(patch)
-        self.rows[: int(self.waiting)] += patch
-        for plane in (self.age, self.support, self.doubt):
-            plane.mul_(kept)
-        # The noise there was the object's, so that of the surroundings takes its place.
-        known = box(kept.mul_(self.noise_weight), 10)
-        around = box(self.noise * kept, 10).div_(known + 1e-6)
-        self.noise.lerp_(around, step(known, 0.01).mul_(where))
-        self.noise_weight.copy_(kept.add_(where, alpha=_FIRST_WEIGHT))
-
-    def _learn_noise(self, residual: Tensor, visible: Tensor) -> None:
-        clipped = torch.stack(energies(residual), 1).clamp_max_(_NOISE_CLIP / self.detect.weights)
-        self.noise_weight.mul_(0.5 ** (PERIOD / _NOISE_HALF_LIFE)).add_(visible.sum(0))
-        change = clipped.sub_(self.noise).mul_(visible[:, None]).sum(0)
-        self.noise.addcdiv_(change, self.noise_weight.clamp_min(4))

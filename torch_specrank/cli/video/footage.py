@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from ...io.errors import FileError
 from ...io.pictures.files import list_images
@@ -14,6 +15,7 @@ from ...io.pictures.images import read_image
 from ...io.video.frames import Frame
 from ...io.video.pixel_formats import Pixels
 from ...video.background import BackgroundSubtractor
+from ...video.events import Move, MoveFinder
 from ...video.scoring import Score
 from .scan import a_core_for_each_helper, scan
 from .threads import Ahead
@@ -32,7 +34,11 @@ def process(
     size = writer.destination.size
     truth, score = _truth_files(arguments.truth) if arguments.truth else {}, Score()
 
-    def compare(results: Results) -> None:
+    moves = MoveFinder()
+
+    def watch(results: Results) -> None:
+        for frame in zip(results.numbers, results.times, results.camera_moved, strict=True):
+            _announce(moves.add(*frame))
         for number, mask in zip(results.numbers, results.masks, strict=True):
             if number in truth:
                 score.add(torch.from_numpy(mask), _read_mask(truth[number], size))
@@ -41,7 +47,10 @@ def process(
     with a_core_for_each_helper():
         if glance is not None:
             model.fit(glance)
-        scan(frames, length, model, writer, compare)
+        try:
+            scan(frames, length, model, writer, watch)
+        finally:
+            _announce(moves.finish())
     count, ranks, last_rank, events = writer.summary
     print(f"{count} frames; rank {min(ranks)} to {max(ranks)}, last {last_rank}.")
     if "events" in arguments.write:
@@ -49,6 +58,12 @@ def process(
     print(f"Wrote {arguments.out}")
     if arguments.truth:
         print(describe(score))
+
+
+def _announce(move: Move | None) -> None:
+    if move is not None:
+        frames = f"frames {move.first_frame} to {move.last_frame}"
+        tqdm.write(f"The camera moved in {frames} ({move.start:.1f} s to {move.end:.1f} s).")
 
 
 def describe(score: Score) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from ...io.video.writer import MaskWriter, VideoWriter
-from ...video.events import Event, EventFinder, bounding_boxes
+from ...video.events import Event, EventFinder, Move, MoveFinder, bounding_boxes
 from ..outputs import VIDEO_OUTPUTS
 from .panels import Panels
 from .writer import Destination, Results, RunSummary
@@ -78,6 +78,7 @@ class VideoOutput(ExitStack):
         if "rank" in destination.chosen:
             import_module("...figures.axes", __package__)  # now, while there is nothing else to do
         self._texts, self._finder = dict[str, TextIO](), EventFinder()
+        self._moves = MoveFinder()
 
     def write(self, results: Results) -> None:
         if not self.history.frames:
@@ -96,6 +97,8 @@ class VideoOutput(ExitStack):
                 self._print_event(self._finder.add(number, time, boxes))
             self._print("rank", f"{number},{results.rank}")
             self.history.add(results.rank)
+        for frame in zip(results.numbers, results.times, results.camera_moved, strict=True):
+            self._print_move(self._moves.add(*frame))
         for text in self._texts.values():
             text.flush()  # others may be following it
 
@@ -116,7 +119,11 @@ class VideoOutput(ExitStack):
         for name in {"boxes", "events", "rank"}.intersection(self._to.chosen):
             path = self._to.folder / VIDEO_OUTPUTS[name][0]
             self._texts[name] = self.enter_context(path.open("w"))
+        if "events" in self._to.chosen:
+            self._texts["moves"] = self.enter_context((self._to.folder / "moves.csv").open("w"))
         self._print("rank", "frame,rank")
+        self._print("moves", "start,end,first_frame,last_frame")
+        self.callback(lambda: self._print_move(self._moves.finish()))
         self._print("events", _EVENT_COLUMNS)
         self.callback(lambda: self._print_event(self._finder.finish()))
 
@@ -129,3 +136,9 @@ class VideoOutput(ExitStack):
             self.events += 1
             counts = (event.first_frame, event.last_frame, *event.box, event.box_frame)
             self._print("events", f"{event.start:.3f},{event.end:.3f},{','.join(map(str, counts))}")
+
+    def _print_move(self, move: Move | None) -> None:
+        if move is not None:
+            self._print(
+                "moves", f"{move.start:.3f},{move.end:.3f},{move.first_frame},{move.last_frame}"
+            )

@@ -76,7 +76,8 @@ def _detected(
         pictures = _pictures(frames[start:stop], found) if with_pictures else None
         numbers = range(done + start + 1, done + stop + 1)
         times = [frame.time for frame in batch[start:stop]]
-        yield Results(numbers, times, model.rank, found.masks.cpu().numpy(), pictures)
+        masks = found.masks.cpu().numpy()
+        yield Results(numbers, times, model.rank, masks, pictures, model.camera_moved)
         start = stop
 
 

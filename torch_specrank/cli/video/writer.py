@@ -46,6 +46,7 @@ class Results(NamedTuple):
     rank: int
     masks: NDArray[np.bool_]
     pictures: tuple[Pixels, Pixels] | None  # the frames and their backgrounds, for the video
+    camera_moved: tuple[bool, ...]
 
 
 class RunSummary(NamedTuple):

@@ -213,7 +213,7 @@ def speed():
     for name in ("highway", "traffic", "canoe"):
         frames = load(name)[0][:1000]
         contenders = [partial(opencv, "MOG2"), partial(ours, chunk=8), partial(ours, chunk=1)]
-        times = race({run: partial(run, frames) for run in contenders}, 5)
+        times = race({run: partial(run, frames) for run in contenders}, 3)
         peer, *own = (len(frames) / seconds for seconds, _ in times.values())
         row(name, round(peer), *(f"{rate:.0f} ({rate / peer:.2f}x)" for rate in own))
 

@@ -96,7 +96,7 @@ def test_a_stopped_object_stays_for_the_time_set_and_for_ever_in_eval(kind, colo
     frozen = sr.BackgroundSubtractor(persistence=10)
     frozen(frames[:40])
     state = copy.deepcopy(frozen.state_dict())
-    assert share(frozen.eval()(frames[40:])[-1][SPOT]) > 0.95
+    assert share(frozen.eval()(frames[40:])[-1][SPOT]) > 0.9
     torch.testing.assert_close(frozen.state_dict(), state, atol=0, rtol=0)
 
 

@@ -213,7 +213,7 @@ class SceneModel(Stateful):
         clear = step(-ghosts.maximum(doubt), -0.5).mul_(visible)
         learn_noise(self.noise, self.noise_count, energies, clear, 1 - visible)
         self._learn_mean(pictures, visible, doubt)
-        if visible[-1].mean() > 1 - _CROWDED:
+        if persistence is None or visible[-1].mean() > 1 - _CROWDED:  # a first look has few rows
             self._learn_light(pictures[0, -1], clear[-1], news > _SPREAD, persistence is None)
         self._forget_derived()
 

@@ -105,3 +105,80 @@ def test_a_compiled_model_that_has_run_before():
         assert list(monitor.ranks().values()) == [3, 3]
     compiled(x)
     assert [int(tracker.samples_seen) for tracker in monitor.trackers.values()] == [200, 200]
+
+
+def watched(batches, **options):
+    model = nn.Identity()
+    with sr.RankMonitor(model, layers=[""], **options) as monitor:
+        for batch in batches:
+            model(batch)
+    return monitor
+
+
+@pytest.mark.parametrize("length", [6, 64])
+def test_huge_tokens_hide_nothing_and_add_nothing(length, device):
+    mixing = torch.randn(12, 64) * torch.linspace(1, 0.3, 12)[:, None]
+    sources = torch.randn(8, 1024 // length, length, 12)
+    sources[:, :, 0, 0] += 400
+    batches = (sources @ mixing + torch.randn(64)).to(device)
+    assert watched(batches).ranks() == {"": 12}
+    assert watched(batches, variance=0.99).ranks()[""] >= 10
+    assert watched(batches, variance=0.99, max_norm_ratio=None).ranks() == {"": 1}
+    with pytest.raises(ValueError, match="max_norm_ratio"):
+        watched(batches, max_norm_ratio=1)
+
+
+def test_rare_rows_among_zeros_are_not_huge():
+    rows = torch.randn(500, 4) @ torch.randn(4, 20) * (torch.rand(500, 1) < 0.1)
+    total = float(rows.var(0, correction=0).sum())
+    assert watched([rows]).metrics()["variance/model"] == pytest.approx(total, 1e-3)
+
+
+@pytest.mark.parametrize("features", [600, 1100])
+def test_every_call_has_a_like_share_of_the_sample(features):
+    """Each call has one direction of its own."""
+    batches = torch.randn(12, 512, 1).sign() * torch.eye(12, features)[:, None]
+    monitor = watched(batches)
+    tracker = monitor.trackers[""]
+    assert monitor.ranks() == {"": 12} and 512 <= tracker.samples_seen <= 1024
+    assert ((12 * tracker.running_var[:12] - 1).abs() < 0.35).all()
+    for options in ({"max_rows": 512}, {"half_life": 1e4}):
+        assert watched(batches, **options).trackers[""].samples_seen == 12 * 512
+
+
+@pytest.mark.parametrize("bad", [0, 1, 5])
+def test_a_bad_call_stays_out_of_the_sample(bad):
+    batches = torch.randn(8, 512, 1).sign() * torch.eye(8, 600)[:, None]
+    batches[bad, :, -1] = torch.inf
+    variances = watched(batches).trackers[""].running_var
+    assert (variances[:8] > 0).tolist() == [call != bad for call in range(8)]
+
+
+@pytest.mark.parametrize(("rows", "rank", "width"), [(400, 5, 40), (30, 50, 50), (500, 300, 1100)])
+def test_rankme_is_that_of_the_uncentred_rows(rows, rank, width):
+    x = torch.randn(rows, rank) @ torch.randn(rank, width) + 3
+    values = torch.linalg.svdvals(x.double())
+    expected = torch.special.entr(values / values.sum() + 1e-7).sum().exp()
+    metrics = watched(x.split(100), rankme=True, variance=0.5).metrics()
+    assert metrics["rankme/model"] == pytest.approx(float(expected), rel=2e-3)
+    with pytest.raises(ValueError, match="covariance='full'"):
+        _ = sr.AdaptiveRank(width, covariance="sketch").rankme
+
+
+def test_heads_of_torchs_attention_without_changing_training():
+    model, x = nn.TransformerEncoderLayer(32, 4, 16, batch_first=True), torch.randn(64, 8, 32)
+    with torch.no_grad():
+        for head, rank in enumerate([1, 3, 5, 2]):
+            values = torch.randn(8, rank) @ torch.randn(rank, 32)
+            model.self_attn.in_proj_weight[64 + 8 * head : 72 + 8 * head] = values
+    torch.manual_seed(1)
+    with sr.RankMonitor(model, heads=True) as monitor:
+        output = model(x)
+    torch.manual_seed(1)
+    assert torch.equal(output, model(x))
+    assert monitor.head_ranks() == {"self_attn": [1, 3, 5, 2]}
+    assert monitor.metrics()["head_rank/self_attn/2"] == 5
+    with pytest.raises(ValueError, match="no attention module"):
+        sr.RankMonitor(model, layers=["linear1"], heads=True)
+    with pytest.raises(ValueError, match="heads=True"):
+        sr.RankMonitor(model).head_ranks()

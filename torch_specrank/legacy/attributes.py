@@ -51,10 +51,11 @@ def _gallery(_: object, saved: Saved) -> Saved:
 
 
 def _rank_monitor(_: object, saved: Saved) -> Saved:
-    """Format 1 didn't keep the model."""
+    """Format 1 didn't keep the model. Its rows and format 2's were taken as they came."""
     if "trackers" in saved:
         saved |= {"_trackers": saved.pop("trackers"), "_backlogs": defaultdict(Backlog)}
-    return {"_model": None, "_block": None, "_tokens": None, **saved}
+    options = {"_max_norm_ratio": None, "_rankme": False, "_attentions": {}}
+    return {"_model": None, "_block": None, "_tokens": None, **options, **saved}
 
 
 UPGRADES = {

@@ -35,7 +35,7 @@ from .intake import Intake
 from .missing import with_nan
 from .notices import MaxRankWarning
 from .options import ITERATIVE
-from .results import as_estimate, effective_ranks, singular_shares
+from .results import as_estimate, effective_ranks, rankme, singular_shares
 from .running import RunningCovariance
 from .state import is_recomputation, outside_graphs
 from .stream import Stream
@@ -165,6 +165,18 @@ class AdaptiveRank(RunningCovariance):
         variances beyond it, guesses how they fall, and warns if much rests on that.
         """
         ranks = self._read(self._effective_ranks)
+        return float(ranks) if self.num_streams is None else self._delivered(ranks)
+
+    @property
+    def rankme(self) -> Any:
+        """RankMe (Garrido and others, 2023): the effective rank of the rows as they came.
+
+        They are neither centred nor scaled. It needs ``covariance="full"``. A float; with
+        ``num_streams``, a tensor of them.
+        """
+        if self.covariance != "full":
+            raise ValueError("RankMe needs the whole covariance; pass covariance='full'.")
+        ranks = self._read(lambda stream: rankme(stream.flushed().buffers))
         return float(ranks) if self.num_streams is None else self._delivered(ranks)
 
     @property

@@ -1,4 +1,4 @@
-"""A stream's spectrum, as ``estimate()`` and ``effective_rank`` give it."""
+"""A stream's spectrum, as ``estimate()``, ``effective_rank`` and ``rankme`` give it."""
 
 from dataclasses import replace
 
@@ -12,9 +12,12 @@ from ..rank.solution import Answer, Solution
 from ..rules.numerical import zeros_stand_apart
 from ..rules.spectrum import Bulk
 from .buffers import Buffers
+from .covariance.scatter import hermitian
 from .covariance.summary import Summary
 from .hysteresis import counted, next_rank, staying_margin
 from .options import Options
+
+_RANKME_EPSILON = 1e-7
 
 
 def as_estimate(
@@ -80,3 +83,15 @@ def effective_ranks(shares: Tensor) -> Tensor:
     """``exp(-Σ p log p)`` (Roy and Vetterli, 2007); 0 without any variance."""
     entropy: Tensor = torch.special.entr(shares).sum(-1)
     return entropy.exp().nan_to_num(0.0)
+
+
+def rankme(buffers: Buffers) -> Tensor:
+    """``exp(-Σ p log p)`` for ``p = σ / Σσ + ε``, of the uncentred rows (Garrido and others)."""
+    scatter, mean = buffers.scatter, buffers.running_mean
+    moments = hermitian(scatter, torch.ones_like(mean.real), scatter.dtype)
+    moments += buffers.weight[..., None, None] * mean.conj()[..., None] * mean[..., None, :]
+    values = torch.linalg.eigvalsh(moments)
+    # Roots make much of rounding errors, which reach about as far above zero as below.
+    singular = values.where(values > -2 * values[..., :1].clamp_max(0), 0).sqrt()
+    shares = singular / singular.sum(-1, keepdim=True) + _RANKME_EPSILON
+    return effective_ranks(shares[..., -int(buffers.samples_seen) :])

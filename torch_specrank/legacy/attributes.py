@@ -54,7 +54,7 @@ def _rank_monitor(_: object, saved: Saved) -> Saved:
     """Format 1 didn't keep the model. Its rows and format 2's were taken as they came."""
     if "trackers" in saved:
         saved |= {"_trackers": saved.pop("trackers"), "_backlogs": defaultdict(Backlog)}
-    options = {"_max_norm_ratio": None, "_rankme": False, "_attentions": {}}
+    options: Saved = {"_max_norm_ratio": None, "_rankme": False, "_attentions": {}}
     return {"_model": None, "_block": None, "_tokens": None, **options, **saved}
 
 

@@ -17,7 +17,7 @@ _MIXERS = ("o_proj", "out_proj", "c_proj", "out_lin", "o", "Wo", "proj", "dense"
 def head_count(module: nn.Module) -> int:
     """The heads of an attention module that holds its own projections, and 0 for any other."""
     if isinstance(module, nn.MultiheadAttention):
-        return module.num_heads
+        return int(module.num_heads)
     is_attention = any(word in type(module).__name__ for word in ("Attention", "Attn"))
     if not is_attention or not any(map(_is_projection, module.children())):
         return 0

@@ -23,5 +23,5 @@ def tamed(rows: Tensor, max_norm_ratio: float) -> Tensor:
         return rows
     with without_autocast(rows.device):
         mean = (~is_huge).to(values.dtype) @ values / (~is_huge).sum()
-    drawn_in = mean + (values - mean) * (median / norms)[:, None]
+    drawn_in: Tensor = mean + (values - mean) * (median / norms)[:, None]
     return drawn_in.to(rows.dtype).where(is_huge[:, None], rows)

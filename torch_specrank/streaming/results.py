@@ -86,7 +86,7 @@ def effective_ranks(shares: Tensor) -> Tensor:
 
 
 def rankme(buffers: Buffers) -> Tensor:
-    """``exp(-Σ p log p)`` for ``p = σ / Σσ + ε``, of the uncentred rows (Garrido and others)."""
+    """``exp(-Σ p log p)`` for ``p = s / Σs + ε``, with ``s`` the uncentred singular values."""
     scatter, mean = buffers.scatter, buffers.running_mean
     moments = hermitian(scatter, torch.ones_like(mean.real), scatter.dtype)
     moments += buffers.weight[..., None, None] * mean.conj()[..., None] * mean[..., None, :]

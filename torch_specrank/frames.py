@@ -90,14 +90,35 @@ def _pixels_of(picture: Any) -> "np.ndarray[Any, Any]":
     return np.array(picture)
 
 
+def are_pictures(given: Any) -> bool:
+    """Whether it is a list of Pillow's pictures, or of arrays."""
+    items = given if isinstance(given, list | tuple) else ()
+    kinds = {hasattr(item, "getbands") or getattr(item, "ndim", 0) > 1 for item in items}
+    return kinds == {True}
+
+
+def _channels_first(picture: Any) -> Any:
+    """OpenCV's pictures are ``(H, W)`` or ``(H, W, C)``."""
+    shape: Any = getattr(picture, "shape", ())
+    if len(shape) == 3 and shape[0] not in _CHANNELS and shape[2] in _CHANNELS:
+        return as_tensor(picture).permute(2, 0, 1)
+    return picture[None] if len(shape) == 2 else picture
+
+
 def as_images(given: Any) -> Tensor:
-    """float32 images ``(N, C, H, W)`` from a batch, one image ``(C, H, W)``, or a PIL picture."""
+    """float32 images ``(N, C, H, W)`` from a batch, one picture, or a list of pictures."""
+    if are_pictures(given):
+        pictures = [as_images(_channels_first(picture)) for picture in given]
+        if len({picture.shape[1:] for picture in pictures}) > 1:
+            raise ValueError("The images differ in size; resize them, as with a Resize transform.")
+        return torch.cat(pictures)
     if hasattr(given, "getbands"):
         given = as_tensor(np.atleast_3d(_pixels_of(given))).permute(2, 0, 1)
     images = as_tensor(given)
     if images.ndim not in (3, 4) or images.shape[-3] not in _CHANNELS:
         raise ValueError(
-            f"Images must be (N, C, H, W) with C = 1, 3 or 4, but got {tuple(images.shape)}."
+            f"Images must be (N, C, H, W) with C = 1, 3 or 4, but got {tuple(images.shape)}; "
+            "pictures (H, W) or (H, W, C) go in a list."
         )
     images = images[None] if images.ndim == 3 else images
     if images.dtype in (torch.uint8, torch.uint16):

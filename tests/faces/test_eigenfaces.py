@@ -150,3 +150,24 @@ def test_16_bits_and_labels_from_pandas():
         sr.Eigenfaces().fit(1e6 * images, labels)
     with pytest.raises(ValueError, match="labels"):
         sr.Eigenfaces().fit(images, pd.Series(["a"] * 80))
+
+
+def test_floats_up_to_255_work_alone_and_are_refused_in_a_mix():
+    images, labels = people()
+    for fitted, other in ((images, 255 * images), (255 * images, (255 * images).byte())):
+        model = sr.Eigenfaces().fit(fitted, labels)
+        assert torch.equal(model.predict(fitted), labels)
+        for call in (model.predict, model.reconstruct, model.update):
+            with pytest.raises(ValueError, match="by 255"):
+                call(other)
+        assert model.pca.samples_seen == len(images) and len(model.predict(0 * images)) == 80
+
+
+def test_lists_of_pictures_as_opencv_and_pillow_have_them():
+    images, labels = people()
+    images = (255 * images.clamp(0, 1)).byte()
+    colour = images.expand(-1, 3, -1, -1).permute(0, 2, 3, 1).numpy()
+    for pictures in (list(images[:, 0].numpy()), list(colour), list(map(to_pil_image, images))):
+        model = sr.Eigenfaces().fit(pictures[:72], labels[:72].tolist())
+        torch.testing.assert_close(model.mean[0], images[:72, 0].float().mean(0) / 255)
+        assert torch.equal(model.predict(pictures[:8]), labels[:8])

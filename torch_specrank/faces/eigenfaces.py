@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset, IterableDataset
 
 from ..arguments import checked_count
-from ..frames import as_images
+from ..frames import are_pictures, as_images
 from ..operators.convert import as_tensor
 from ..rules.criterion import Rule
 from ..streaming.notices import silent_on_precision
@@ -20,13 +21,14 @@ from .gallery import Gallery
 _BATCH = 128
 STRANGER = -1
 _LARGEST_PIXEL = torch.finfo(torch.float16).max
+_UNIT_RANGE, _BYTE_RANGE = 3.0, 16.0  # the largest pixel is under the one, or over the other
 
 
 class Eigenfaces(Stateful):
     """Reconstruction and recognition of faces; ``forward`` maps images to scores ``(N, rank)``.
 
-    Images are tensors ``(N, C, H, W)``, uint8, uint16 or floats in [0, 1], all of one size. Only
-    ``fit`` and ``update`` learn.
+    Images are tensors ``(N, C, H, W)``, uint8, uint16 or floats in [0, 1], all of one size. A
+    list may also hold pictures as Pillow and OpenCV have them. Only ``fit`` and ``update`` learn.
 
     Args:
         rank: a fixed number of eigenfaces. ``None`` keeps those above the noise.
@@ -86,8 +88,8 @@ class Eigenfaces(Stateful):
     def fit(self, images: Any, labels: Any = None) -> "Eigenfaces":
         """Start again from ``images``, and return the model.
 
-        They are a tensor with integer ``labels`` ``(N,)`` or none, or a ``DataLoader``, a dataset
-        such as ``ImageFolder``, or any iterable of batches, which then carry the labels.
+        They are a tensor or a list with integer ``labels`` ``(N,)`` or none, or a ``DataLoader``, a
+        dataset such as ``ImageFolder``, or any iterable of batches, which then carry the labels.
         """
         fresh = Eigenfaces(device=self.image_shape.device, **self._options)
         fresh.update(images, labels)
@@ -159,7 +161,10 @@ class Eigenfaces(Stateful):
                 f"The model was fitted on images of shape {self.image_shape.tolist()}, but got "
                 f"{list(images.shape[1:])}; resize them."
             )
-        return images.flatten(1).to(self.image_shape.device)
+        rows = images.flatten(1).to(self.image_shape.device)
+        if self.pca is not None and rows.numel():
+            _check_range(rows, self.pca)
+        return rows
 
     def _build(self, shape: list[int]) -> None:
         device, features = self.image_shape.device, math.prod(shape)
@@ -176,21 +181,31 @@ class Eigenfaces(Stateful):
                 self._build(state["image_shape"].tolist())
 
 
+def _check_range(rows: Tensor, pca: StreamingPCA) -> None:
+    """Any one range of floats works, but a mix of two would match the wrong faces."""
+    given = float(rows.detach().abs().amax())
+    known = float((pca.running_mean.square() + pca.running_var).amax().sqrt())
+    if 0 < min(given, known) <= _UNIT_RANGE and max(given, known) > _BYTE_RANGE:
+        raise ValueError(
+            f"The model's images reach about {known:.3g}, and these {given:.3g}, with uint8 read "
+            "as [0, 1]; divide floats up to 255 by 255, in fit and afterwards."
+        )
+
+
 def _batches(source: Any, labels: Any) -> Iterator[tuple[Tensor, Tensor | None]]:
-    if hasattr(source, "shape"):
+    if hasattr(source, "shape") or (labels is not None and are_pictures(source)):
         images = as_images(source)
         if len(images):
             yield images, _checked_labels(labels, len(images))
         return
     if labels is not None:
-        raise ValueError("labels go with a tensor of images; a loader's batches carry their own.")
+        raise ValueError("labels go with a tensor or a list of images; batches carry their own.")
     if isinstance(source, Dataset):
-        # A private generator keeps the loader off the global one.
-        source = DataLoader(source, _BATCH, collate_fn=_collate, generator=torch.Generator())
+        source = _in_batches(source)
     if not isinstance(source, Iterable) or isinstance(source, str):
         raise TypeError(f"Expected images, a dataset or a loader, but got {type(source).__name__}.")
     for images, names in map(_with_label, source):
-        yield from _batches(as_images(images), names)
+        yield from _batches(as_images(images if isinstance(images, list) else [images]), names)
 
 
 def _with_label(item: Any) -> tuple[Any, Any]:
@@ -199,12 +214,13 @@ def _with_label(item: Any) -> tuple[Any, Any]:
     return item[0], item[1] if len(item) > 1 else None
 
 
-def _collate(samples: list[Any]) -> tuple[Tensor, list[Any] | None]:
-    pairs = [_with_label(sample) for sample in samples]
-    images = [as_images(image) for image, _ in pairs]
-    if len({image.shape for image in images}) > 1:
-        raise ValueError("The images differ in size; give the dataset a Resize transform.")
-    return torch.cat(images), None if pairs[0][1] is None else [int(label) for _, label in pairs]
+def _in_batches(dataset: Any) -> Iterator[tuple[list[Any], list[int] | None]]:
+    """A ``DataLoader`` would draw a seed, and fail to under a default device."""
+    is_stream = isinstance(dataset, IterableDataset)
+    samples = iter(dataset) if is_stream else map(dataset.__getitem__, range(len(dataset)))
+    while pairs := [_with_label(sample) for sample in islice(samples, _BATCH)]:
+        labels = None if pairs[0][1] is None else [int(label) for _, label in pairs]
+        yield [image for image, _ in pairs], labels
 
 
 def _checked_labels(labels: Any, count: int) -> Tensor | None:
@@ -213,7 +229,9 @@ def _checked_labels(labels: Any, count: int) -> Tensor | None:
     remedy = f"labels must be {count} integers, one an image; number the people from 0."
     try:
         # By position: a pandas Series would be read by its index.
-        checked = as_tensor(labels) if hasattr(labels, "shape") else torch.as_tensor(labels)
+        checked = (
+            as_tensor(labels) if hasattr(labels, "shape") else torch.as_tensor(labels, device="cpu")
+        )
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(remedy) from error
     if checked.numel() != count or checked.is_floating_point() or (checked.long() < 0).any():

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .arguments import Seed
 from .extras import needs_extra
 from .legacy import upgraded
-from .operators.convert import as_tensor, refuse_mask, split_mask
+from .operators.convert import as_tensor, refuse_anndata, refuse_mask, split_mask
 from .rules.criterion import Rule
 from .streaming.batches import (
     InvalidBatchError,
@@ -210,6 +210,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _rows(self, X: Any, first: bool) -> Any:
         """A tensor, or an array that stays on disk."""
+        refuse_anndata(X)
         if is_on_disk(X) and len(X.shape) == 2 and 0 not in X.shape:
             return validate_data(self, X, skip_check_array=True, reset=first)
         if self.allow_nan and split_mask(X)[1] is not None:

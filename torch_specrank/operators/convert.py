@@ -41,6 +41,12 @@ def refuse_mask(value: Any) -> None:
         )
 
 
+def refuse_anndata(value: Any) -> None:
+    """NumPy would take it cell by cell, for minutes."""
+    if _is_a(value, "anndata", "AnnData") or _is_a(value, "anndata", "Raw"):
+        raise TypeError("An AnnData object holds several matrices; pass its .X, or a layer.")
+
+
 def _numpy_dtype(dtype: Any) -> Any:
     """That of a nullable or a sparse column's numbers."""
     return dtype.subtype if hasattr(dtype, "fill_value") else getattr(dtype, "numpy_dtype", dtype)
@@ -64,6 +70,9 @@ def as_tensor(value: Any) -> Tensor:
     """View an array as a tensor, copying only what torch can't address."""
     if isinstance(value, Tensor):
         return value
+    refuse_anndata(value)
+    if hasattr(value, "to_memory") and hasattr(value, "format"):  # a backed sparse .X
+        value = value.to_memory()
     if _is_a(value, "scipy.sparse", "spmatrix") or _is_a(value, "scipy.sparse", "sparray"):
         return _from_scipy_sparse(value)
     refuse_mask(value)

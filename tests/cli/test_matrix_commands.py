@@ -111,3 +111,12 @@ def test_without_the_extras(tmp_path):
     )
     assert result.stdout == "1\n" and result.returncode == 1
     assert 'pip install ".[vision]"' in result.stderr and len(result.stderr.splitlines()) == 1
+
+
+def test_json_stays_json_where_notices_share_its_output(tmp_path, monkeypatch):
+    (tmp_path / "x.csv").write_text("name,a,b\n" + "x,1.5,2\ny,3,1\n" * 5)
+    with (tmp_path / "out").open("w") as out, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", out)
+        patch.setattr(sys, "stderr", out)
+        assert specrank("rank", tmp_path / "x.csv", "--json") == 0
+    assert "left out column 1" in json.loads((tmp_path / "out").read_text())["notices"][0]

@@ -1,5 +1,6 @@
 import gzip
 import pickle
+import struct
 
 import numpy as np
 import pytest
@@ -143,3 +144,42 @@ def test_matlab_cells_and_struct_arrays_are_numbered_from_one(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"C": cells, "runs": runs})
     for times, key in enumerate(["C.2", "C.3", "runs.1.X", "runs.2.X"], 1):
         np.testing.assert_array_equal(dense(tmp_path / "a.mat", key), times * A)
+
+
+@pytest.mark.parametrize("end", ["", " ", "\t", "\r", " \n "])
+def test_matrix_market_with_plus_signs_and_any_ending(end, tmp_path):
+    header = "%%MatrixMarket matrix coordinate real general\n2 2 2\n"
+    (tmp_path / "a.mtx").write_text(f"{header}+1 1 +1.0e+01\n+2 2\t+3.0{end}")
+    assert MatrixFile(tmp_path / "a.mtx").whole().to_dense().tolist() == [[10, 0], [0, 3]]
+
+
+def element(kind, *parts):
+    data = b"".join(parts)
+    return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+def matlab_array(name, flags, stored_as, *parts):
+    about = (
+        element(6, struct.pack("<II", flags, 0)),
+        element(5, struct.pack("<2i", *parts[0].shape)),
+    )
+    return element(
+        14, *about, element(1, name), *(element(stored_as, p.tobytes("F")) for p in parts)
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "dtype"), [(6, torch.float64), (6 + 2**11, torch.complex128), (12, torch.int32)]
+)
+def test_matlab_packs_whole_doubles_and_keeps_strings_beside_them(flags, dtype, tmp_path):
+    whole = np.arange(6, dtype="<i4").reshape(2, 3)
+    words = (element(1, word) for word in (b"title", b"MCOS", b"string"))
+    handle = matlab_array(b"", 13, 6, np.array([[0xDD000000, 2, 1, 1, 1, 1]], "<u4").T)
+    string = element(14, element(6, struct.pack("<II", 17, 0)), *words, handle)
+    matrix = matlab_array(b"A", flags, 5, *[whole] * (1 + dtype.is_complex))
+    (tmp_path / "a.mat").write_bytes(
+        b"MATLAB 5.0".ljust(116) + bytes(8) + b"\0\1IM" + matrix + string
+    )
+    found = MatrixFile(tmp_path / "a.mat").whole()
+    assert found.dtype == dtype
+    assert found.tolist() == (whole * (1 + 1j if dtype.is_complex else 1)).tolist()

@@ -92,7 +92,7 @@ def test_a_compressed_table_and_notices(tmp_path):
         ("inf", "finite"),
         ("1.2.3", "finite"),
         ("oops", "finite"),
-        ("#DIV/0!", "finite"),
+        ("#####", "finite"),
         ("1,2", "cells"),
     ],
 )
@@ -139,7 +139,7 @@ def test_a_total_or_a_faulty_first_row_is_not_passed_over(tmp_path):
     with pytest.raises(FileError, match=r"row 32, column 1.*Total"):
         read(tmp_path, text(before=lambda row: ["x"], first=["name"]) + "Total,1,2,3,4\n")
     with pytest.raises(FileError, match="row 1, column 1"):
-        read(tmp_path, "#REF!,#REF!,#REF!,1.5\n" + text(header=False))
+        read(tmp_path, "oops,oops,oops,1.5\n" + text(header=False))
 
 
 @pytest.mark.parametrize(("delimiter", "decimal"), [(",", "."), (";", ","), ("\t", ".")])
@@ -210,3 +210,33 @@ def test_limits_on_lines_and_columns(tmp_path):
         with pytest.raises(FileError, match="limit of 2,000,000 columns"):
             read(tmp_path, f"1{mark}" * MOST_COLUMNS + "1\n")
     assert read(tmp_path, ("1.5," * 30_000 + "2\n") * 3)[1].shape == (3, 30_001)
+
+
+@pytest.mark.parametrize(
+    ("cell", "number"),
+    {
+        "$1,467.95": 1467.95,
+        "$1,467": 1467,
+        "-$5": -5,
+        "$-5": -5,
+        "($5.25)": -5.25,
+        "$ (5.25)": -5.25,
+        "$ -": 0,
+        "1.467,95 €": 1467.95,
+        "R$ 3,50": 3.5,
+        "¥300": 300,
+        "12%": 0.12,
+        "-12,5 %": -0.125,
+        "(3%)": -0.03,
+        "#DIV/0!": np.nan,
+        "#WERT!": np.nan,
+    }.items(),
+)
+def test_money_shares_and_failed_formulas(cell, number, tmp_path):
+    _, found = read(tmp_path, f'a,b,c\n"{cell}",7,3\n4,9,2\n"{cell}",5,8\n')
+    np.testing.assert_allclose(found[:, 0], [number, 4, number])
+
+
+def test_a_long_text_cell_is_passed_over(tmp_path):
+    content = text(before=lambda row: ["word " * 30_000 if row == 3 else "word"], first=["note"])
+    np.testing.assert_array_equal(read(tmp_path, content)[1], VALUES)

@@ -51,9 +51,9 @@ def _outputs(text: str) -> list[str]:
 
 
 def _add_file(parser: argparse.ArgumentParser, more: str = "") -> None:
-    formats = ".npy, .npz, .pt, .mtx, .mtx.gz, .mat or delimited text; rows are samples"
+    formats = ".npy, .npz, .pt, .mtx, .mtx.gz, .mat, .xlsx, .parquet or CSV; rows are samples"
     parser.add_argument("file", type=Path, metavar="FILE", help=formats + more)
-    parser.add_argument("--key", help="which array, where the file holds several")
+    parser.add_argument("--key", help="which array or sheet, where the file holds several")
     table = parser.add_argument_group("tables (all detected unless given)")
     table.add_argument("--delimiter", type=_delimiter, help="one character, 'tab' or 'space'")
     table.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")

@@ -1,7 +1,11 @@
 """specrank rank"""
 
+import io
 import json
+import os
+import sys
 from argparse import Namespace
+from contextlib import redirect_stderr
 
 import torch
 from tqdm import tqdm
@@ -22,6 +26,26 @@ _OPTIONS = (
 
 
 def run(arguments: Namespace) -> None:
+    if not (arguments.json and _shares_its_output()):
+        estimate, shape = _estimated(arguments)
+        print(json.dumps(_facts(estimate)) if arguments.json else _in_words(estimate, *shape))
+        return
+    with redirect_stderr(io.StringIO()) as notices:
+        estimate, _ = _estimated(arguments)
+    told = notices.getvalue().splitlines()
+    print(json.dumps(_facts(estimate) | ({"notices": told} if told else {})))
+
+
+def _shares_its_output() -> bool:
+    """Whether notices would land in the same file or pipe as the JSON, as after ``2>&1``."""
+    try:
+        is_same = os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except OSError:
+        is_same = sys.stdout is sys.stderr
+    return is_same and not sys.stdout.isatty()
+
+
+def _estimated(arguments: Namespace) -> tuple[RankEstimate, tuple[int, int]]:
     if arguments.plot:
         from ..figures.axes import offscreen_axes
 
@@ -47,7 +71,7 @@ def run(arguments: Namespace) -> None:
         estimate.plot(ax)
         arguments.plot.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(arguments.plot)
-    print(_as_json(estimate) if arguments.json else _in_words(estimate, rows, columns))
+    return estimate, (rows, columns)
 
 
 def _lacks_other_ranks(estimate: RankEstimate, matrix: torch.Tensor) -> bool:
@@ -61,14 +85,14 @@ def _lacks_other_ranks(estimate: RankEstimate, matrix: torch.Tensor) -> bool:
     )
 
 
-def _as_json(estimate: RankEstimate) -> str:
+def _facts(estimate: RankEstimate) -> dict[str, object]:
     scalars = ("rank", "count", "threshold", "has_gap", "converged")
     result = {name: getattr(estimate, name).item() for name in scalars}
     result["interval"] = [int(end) for end in estimate.interval]
     result["gaps"] = [gap._asdict() for gap in estimate.gaps]
     result["ranks"] = {name: int(rank) for name, rank in estimate.ranks.items()}
     plain = ("matvecs", "question", "reason", "advice")
-    return json.dumps(result | {name: getattr(estimate, name) for name in plain})
+    return result | {name: getattr(estimate, name) for name in plain}
 
 
 def _in_words(estimate: RankEstimate, rows: int, columns: int) -> str:

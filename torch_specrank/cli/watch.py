@@ -1,6 +1,5 @@
 """specrank watch"""
 
-import gzip
 import io
 import signal
 import sys
@@ -16,8 +15,9 @@ from torch import Tensor
 
 from ..anomalies.detector import AnomalyDetector
 from ..anomalies.fitting import LEAST_ROWS
-from ..io.errors import FileError, require_file
+from ..io.errors import FileError, naming, require_file
 from ..io.matrices import is_table
+from ..io.tables import source_of
 from ..io.tables.live import LiveTable
 from .alarms import OUTPUTS, AlarmLog
 from .common import open_matrix, print_notices, table_options
@@ -65,13 +65,13 @@ def _opened(
         if arguments.time:
             raise FileError(path, "--time is for tables; an array has only numbers to watch.")
         return None, ((_finite(rows, path), []) for rows in open_matrix(arguments).chunks())
-    source = sys.stdin.buffer
     if not is_piped:
         require_file(path)
-        opener = gzip.open if path.suffix.lower() == ".gz" else open
-        source = stack.enter_context(opener(path, "rb"))
-    assert isinstance(source, io.BufferedIOBase)
-    table = LiveTable(path, source, table_options(arguments), arguments.time, arguments.train)
+    with naming(path):
+        source = source_of(path, table_options(arguments), arguments.key)
+        file = sys.stdin.buffer if is_piped else stack.enter_context(source.open())
+    assert isinstance(file, io.BufferedIOBase)
+    table = LiveTable(path, source, file, arguments.time, arguments.train)
     print_notices(path, table.notices)
     found = table.rows(lambda error: print(f"{error} The line is passed over.", file=sys.stderr))
     return table.names, ((torch.from_numpy(numbers), times) for numbers, times in found)

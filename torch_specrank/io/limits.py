@@ -1,5 +1,6 @@
 """Sizes beyond what people bring. Past them a file is refused before it is read."""
 
+import os
 from pathlib import Path
 
 from .errors import FileError
@@ -14,3 +15,11 @@ TOO_MANY_PIXELS = f"the limit is {MOST_PIXELS:,} pixels a frame or picture; scal
 def check_frame_size(origin: Path | str, width: int, height: int) -> None:
     if width * height > MOST_PIXELS:
         raise FileError(origin, f"it is {width:,} x {height:,}, and {TOO_MANY_PIXELS}")
+
+
+def require_memory(path: Path, needed: float) -> None:
+    known = hasattr(os, "sysconf")
+    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**40
+    if needed > available:
+        sizes = f"{needed / 2**30:,.0f} GiB, and memory holds {available / 2**30:,.0f} GiB"
+        raise FileError(path, f"its header asks for {sizes}.")

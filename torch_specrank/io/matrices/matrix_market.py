@@ -16,7 +16,7 @@ _ODD = re.compile(rb"(?<!\S)(?![-+]?(nan|inf|infinity)(?!\S))\S*[^\d.e\s+-]\S*",
 
 
 def copy_plain(path: Path, target: Path) -> None:
-    """Write ``path`` unpacked, with ordinary exponents, and refuse what is no number."""
+    """Write ``path`` unpacked, with ordinary signs and exponents, and refuse what is no number."""
     opener = gzip.open if path.suffix.lower() == ".gz" else open
     with opener(path, "rb") as source, target.open("wb") as plain:
         # As integers, any fractions would be cut off.
@@ -30,7 +30,11 @@ def copy_plain(path: Path, target: Path) -> None:
                 line += block.count(b"\n", 0, odd.start())
                 raise FileError(path, f"line {line} holds something that is no number; correct it.")
             line += block.count(b"\n")
-            plain.write(_BARE_EXPONENT.sub(rb"e\g<0>", block).lstrip())
+            block = _BARE_EXPONENT.sub(rb"e\g<0>", block).lstrip().removeprefix(b"+")
+            for space in (b" ", b"\t", b"\n"):
+                block = block.replace(space + b"+", space)
+            plain.write(block)
+        plain.write(b"\n")  # SciPy's reader runs past the end of a last line without one
 
 
 def _rest_of_line(path: Path, source: IO[bytes] | gzip.GzipFile) -> bytes:

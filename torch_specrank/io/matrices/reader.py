@@ -1,12 +1,10 @@
 """Matrix files. Nothing in them is ever unpickled."""
 
 import math
-import os
 import pickle
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -18,42 +16,20 @@ import torch
 from tqdm import tqdm
 
 from ...operators.convert import as_tensor
-from ..errors import FileError, require_file
-from ..tables import Table, TableOptions
+from ..errors import FileError, naming, require_file
+from ..limits import require_memory
+from ..tables import Table, TableOptions, source_of
+from . import matlab
 from .matrix_market import copy_plain
 
-_UNREAD = (".xls", ".xlsx", ".ods", ".pkl", ".pickle", ".parquet", ".h5")
+_UNREAD = (".pkl", ".pickle", ".h5", ".h5ad")
 _VALUES_A_CHUNK = 2**22
 _ROWS_A_CHUNK = 4096
 _BYTES_A_SPARSE_ROW = 256  # the index, and the blocks of vectors that multiply the matrix
 
 
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    """Each format's reader fails in its own way on a damaged file; all get one message."""
-    try:
-        yield
-    except FileError:
-        raise
-    except MemoryError as error:
-        raise FileError(path, "it claims more than memory can hold.") from error
-    except Exception as error:
-        reason = str(error).partition("\n")[0][:160] or type(error).__name__
-        raise FileError(
-            path, f"the file is truncated, damaged or unreadable ({reason})."
-        ) from error
-
-
-def _require_memory(path: Path, needed: float) -> None:
-    known = hasattr(os, "sysconf")
-    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**40
-    if needed > available:
-        sizes = f"{needed / 2**30:,.0f} GiB, and memory holds {available / 2**30:,.0f} GiB"
-        raise FileError(path, f"its header asks for {sizes}.")
-
-
 def is_table(path: Path) -> bool:
-    """Whether it would be read as delimited text."""
+    """Whether it would be read as a table: delimited text, a workbook or Parquet."""
     return not (path.is_dir() or path.name.lower().endswith((*_UNREAD, *_READERS)))
 
 
@@ -81,9 +57,11 @@ class MatrixFile:
         if name.endswith(_UNREAD):
             raise FileError(path, "this format is not read; save it as CSV or .npy.")
         reader = next((read for suffix, read in _READERS.items() if name.endswith(suffix)), None)
-        with _naming(path):
+        with naming(path):
             if reader is None:
-                self._table = Table(path, options or TableOptions())
+                source = source_of(path, options or TableOptions(), key)
+                self._table = Table(path, source)
+                self._table_dtype = torch.float32 if source.is_single else torch.float64
                 self.names, self.notices = self._table.names, self._table.notices
             else:
                 self._array = self._checked(_pick(path, reader(path), key)())
@@ -100,7 +78,7 @@ class MatrixFile:
                 (coo.values().numpy(), tuple(coo.indices().numpy())), coo.shape
             )
         if scipy.sparse.issparse(array):
-            _require_memory(self.path, _BYTES_A_SPARSE_ROW * max(array.shape))
+            require_memory(self.path, _BYTES_A_SPARSE_ROW * max(array.shape))
             if hasattr(array, "check_format"):
                 array.check_format()  # indices out of range would crash a product
             return array.tocsr()
@@ -120,9 +98,10 @@ class MatrixFile:
 
     def chunks(self) -> Iterator[torch.Tensor]:
         """The rows, in pieces. Only tables, ``.npy`` and ``.pt`` are read without being held."""
-        with _naming(self.path):
+        with naming(self.path):
             if self._table:
-                yield from map(torch.from_numpy, self._table.chunks())
+                for chunk in self._table.chunks():
+                    yield torch.from_numpy(chunk).to(self._table_dtype)
                 return
             rows, columns = self._array.shape
             size = min(_ROWS_A_CHUNK, max(64, _VALUES_A_CHUNK // columns))
@@ -178,20 +157,22 @@ def _read_npz(path: Path) -> Arrays:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
 
     def load(name: str) -> Any:
-        _require_memory(path, members[name].file_size)
+        require_memory(path, members[name].file_size)
         with zipfile.ZipFile(path) as archive, archive.open(members[name]) as file:
             _check_npy(path, file, members[name].file_size)
             file.seek(0)
             return np.lib.format.read_array(file, allow_pickle=False)
 
     if {"format", "shape", "data"} <= members.keys():
-        _require_memory(path, sum(member.file_size for member in members.values()))
+        require_memory(path, sum(member.file_size for member in members.values()))
         return {"": partial(scipy.sparse.load_npz, path)}
     return {name: partial(load, name) for name in members}
 
 
 def _leaves(value: Any, name: str = "") -> Arrays:
     """Every array of two or more dimensions in nested containers, by dotted name."""
+    if matlab.is_object(value):
+        return {}
     if isinstance(value, Mapping | list | tuple):
         items = value.items() if isinstance(value, Mapping) else enumerate(value)
         nested = (_leaves(item, f"{name}.{key}" if name else str(key)) for key, item in items)
@@ -227,7 +208,7 @@ def _read_mtx(path: Path) -> Arrays:
         plain = Path(folder) / "matrix.mtx"
         copy_plain(path, plain)
         rows, columns, entries, layout, _, _ = scipy.io.mminfo(plain)
-        _require_memory(path, 16 * entries + _BYTES_A_SPARSE_ROW * max(rows, columns))
+        require_memory(path, 16 * entries + _BYTES_A_SPARSE_ROW * max(rows, columns))
         least_bytes = 3 * entries if layout == "coordinate" else entries // 2
         if least_bytes > plain.stat().st_size:
             raise FileError(
@@ -238,14 +219,15 @@ def _read_mtx(path: Path) -> Arrays:
 
 
 def _read_mat(path: Path) -> Arrays:
-    with path.open("rb") as file:
-        if scipy.io.matlab.matfile_version(file)[0] == 2:
-            raise FileError(path, "MATLAB's -v7.3 format is not read; save it with -v7.")
-        for _, shape, kind in scipy.io.whosmat(file):
-            _require_memory(
-                path, 8 * (max(shape, default=0) if kind == "sparse" else math.prod(shape))
-            )
-        return _leaves({name: v for name, v in scipy.io.loadmat(file).items() if name[0] != "_"})
+    matlab.check_variables(path)
+    stored = _leaves(matlab.variables(path))
+
+    def load(name: str) -> Any:
+        if not matlab.is_narrow(matrix := stored[name]()):
+            return matrix
+        return matlab.unpacked(matrix, _leaves(matlab.variables(path, as_declared=True))[name]())
+
+    return {name: partial(load, name) for name in stored}
 
 
 _READERS: dict[str, Callable[[Path], Arrays]] = {

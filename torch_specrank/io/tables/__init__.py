@@ -1,5 +1,7 @@
-"""Delimited text as rows of numbers."""
+"""Delimited text, workbooks and Parquet files as rows of numbers."""
 
-from .reader import Table, TableOptions
+from .options import TableOptions
+from .reader import Table
+from .sources import source_of
 
-__all__ = ["Table", "TableOptions"]
+__all__ = ["Table", "TableOptions", "source_of"]

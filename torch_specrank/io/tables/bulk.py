@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 # Longer spellings come first, since each is replaced wherever it stands.
-_MISSING_WORDS = ("#N/A", "<NA>", "N/A", "n/a", "NA", "NULL", "null", "None", "?")
+_MISSING_WORDS = ("#DIV/0!", "#N/A", "<NA>", "N/A", "n/a", "NA", "NULL", "null", "None", "?")
 _TEXT = "U24"  # enough of a text cell to tell a total or a comment
 
 

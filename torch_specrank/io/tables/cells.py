@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 #: Spellings of a cell without a value, in lower case.
 MISSING = {"", "-", "--", "?", ".", "na", "<na>", "n/a", "#n/a", "nan", "-nan", "null", "none"}
+# What spreadsheets leave of a formula that failed, in English, German, French and Spanish.
+MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
+MISSING |= {"#error!", "#nv", "#wert!", "#bezug!", "#zahl!", "#valeur!", "#nombre!", "#nom?"}
+MISSING |= {"#\u00a1div/0!", "#\u00a1valor!", "#\u00a1ref!", "#\u00a1num!", "#n/d"}
 #: Those, and the infinities: cells that tell nothing about what their column holds.
 UNTELLING = MISSING | {"inf", "-inf", "+inf"}
 _SPACES = "\u00a0\u202f\u2009 '\u2019"  # what groups digits, beside the point and the comma
@@ -15,7 +19,11 @@ _LOOSE = re.compile(
 _PLAIN = re.compile(r"-?\d+\.?\d*")
 _DATE = re.compile(r"\d{1,4}\.\d{1,2}\.\d{1,4}")
 _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_DECORATED = re.compile(r"[-+\u2212(]?[$\u20ac\u00a3]?\s?[-+]?[\d.,]*\d\s?[-%$\u20ac\u00a3)]?")
+_CURRENCY = re.compile(r"\s?([A-Z]{0,2}\$|[\u00a2-\u00a5\u20a0-\u20c0])\s*")
+_PERCENT = re.compile(r"\s?%(?=\)?$)")
+_DOLLARS = re.compile(r"[-+(]?[$\u00a3].*,.*")  # whose comma groups thousands
+_LONGEST_NUMBER = 100  # characters
+_BREAKS = str.maketrans('\t\r\n\0"', "    '")
 
 
 class CellError(ValueError):
@@ -29,11 +37,19 @@ def could_be_number(cell: str) -> bool:
         return True
     if _DATE.fullmatch(cell):
         return False
-    return bool(_LOOSE.fullmatch(_signed(cell)) or _DECORATED.fullmatch(cell))
+    return bool(_LOOSE.fullmatch(_bare(cell)))
 
 
-def _signed(cell: str) -> str:
-    """Accountants write a negative as ``(5)``, and some of their programs as ``5-``."""
+def _bare(cell: str) -> str:
+    """Without a currency or a percent sign, and with any minus in front.
+
+    Accountants write a negative as ``(5)`` or ``5-``, and zero as ``$ -``.
+    """
+    if _CURRENCY.search(cell):
+        cell = _CURRENCY.sub("", cell, 1)
+        cell = "0" if cell == "-" else cell
+    elif "%" in cell:
+        cell = _PERCENT.sub("", cell)
     if cell[:1] == "(" and cell[-1] == ")":
         return "-" + cell[1:-1].strip()
     return "-" + cell[:-1].rstrip() if cell.endswith(("-", "\u2212")) else cell
@@ -53,7 +69,7 @@ class Notation:
         self._plain = str.maketrans({**dict.fromkeys(grouping), **plain})
 
     def reads(self, cell: str) -> bool:
-        return self._pattern.fullmatch(_signed(cell)) is not None
+        return self._pattern.fullmatch(_bare(cell)) is not None
 
     def parse_row(self, line: int, row: list[str], columns: list[int]) -> list[float]:
         if self.decimal == ".":
@@ -68,11 +84,11 @@ class Notation:
     def _parse(self, line: int, column: int, cell: str) -> float:
         if cell.lower() in MISSING:
             return math.nan
-        number = float(_signed(cell).translate(self._plain)) if self.reads(cell) else math.nan
+        number = float(_bare(cell).translate(self._plain)) if self.reads(cell) else math.nan
         if not math.isfinite(number):
             reason = f"{cell!r} is not a finite number with {self.decimal!r} as the decimal mark"
             raise CellError(line, column, f"{reason}; correct it, or --drop its column.")
-        return number
+        return number / 100 if "%" in cell else number
 
 
 def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enough: int) -> Notation:
@@ -85,7 +101,9 @@ def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enoug
         if point.reads(cell) != comma.reads(cell):
             return point if point.reads(cell) else comma
         # Where commas or spaces part the cells, a point is the decimal mark by convention.
-        if _EITHER.fullmatch(_signed(cell)) and ("," in cell or delimiter == ";"):
+        if _EITHER.fullmatch(_bare(cell)) and ("," in cell or delimiter == ";"):
+            if delimiter != ";" and _DOLLARS.fullmatch(cell):
+                return point
             doubtful = doubtful or (line, column, cell)
         if index >= enough and not doubtful and delimiter != ";":
             break
@@ -94,3 +112,15 @@ def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enoug
         reason = f"{cell!r} may be a decimal or a thousand; pass --decimal . or --decimal ,"
         raise CellError(line, column, reason)
     return point
+
+
+_COMMA = Notation(",")
+
+
+def transcribed(cell: str, decimal: str | None) -> str:
+    """A workbook's or Parquet file's text, fit to stand between tabs, among decimal points."""
+    cell = cell.strip()
+    cell = cell if len(cell) <= _LONGEST_NUMBER else cell[:_LONGEST_NUMBER] + "\u2026"
+    if decimal == "," and _COMMA.reads(cell):
+        cell = cell.translate(str.maketrans(".,", ",."))
+    return cell.translate(_BREAKS)

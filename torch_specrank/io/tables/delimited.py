@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 from collections import Counter
@@ -14,6 +13,7 @@ from typing import IO, Any, TypeVar
 from ..errors import FileError
 from ..limits import LONGEST_LINE, MOST_COLUMNS, TOO_LONG_A_LINE
 from .cells import could_be_number
+from .sources import Source
 
 # The layout is read off this many lines; off fewer, but at least ten, if they are long.
 _SAMPLE_LINES, _LEAST_LINES, _SAMPLE_CHARACTERS = 200, 10, 2**21
@@ -43,32 +43,26 @@ class DelimitedText:
     With ``start``, those bytes stand for the file, less any unfinished last line.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        encoding: str | None,
-        delimiter: str | None,
-        decimal: str | None,
-        start: bytes | None = None,
-    ) -> None:
-        self.path, self.notices, self._start = path, list[str](), start
-        self.encoding = encoding or self._detect_encoding()
+    def __init__(self, path: Path, source: Source, start: bytes | None = None) -> None:
+        self.path, self.notices, self._source, self._start = path, list[str](), source, start
+        delimiter, decimal = source.options.delimiter, source.options.decimal
+        self.encoding = source.options.encoding or self._detect_encoding()
         lines = _leading((line for _, text in self.blocks() for line in _lines_of(text)), len)
         self._check_width(lines, [delimiter] if delimiter else _DELIMITERS)
         self.delimiter = delimiter or self._detect_delimiter(lines, decimal)
 
-    def _open(self, mode: str, **options: Any) -> IO[Any]:
-        if self._start is not None and mode == "rb":
-            return io.BytesIO(self._start)
-        if self._start is not None:
-            text = io.TextIOWrapper(io.BytesIO(self._start), **options).read()
-            return io.StringIO(text[: text.rfind("\n") + 1] or text)
-        opener: Any = gzip.open if self.path.suffix.lower() == ".gz" else open
-        file: IO[Any] = opener(self.path, mode, **options)
-        return file
+    def _bytes(self) -> Any:
+        return self._source.open() if self._start is None else io.BytesIO(self._start)
+
+    def _text(self) -> IO[str]:
+        file = io.TextIOWrapper(self._bytes(), self.encoding, "replace")
+        if self._start is None:
+            return file
+        text = file.read()
+        return io.StringIO(text[: text.rfind("\n") + 1] or text)
 
     def _detect_encoding(self) -> str:
-        with self._open("rb") as file:
+        with self._bytes() as file:
             start = file.read(2**20)
         for mark, encoding in _MARKS:
             if start.startswith(mark):
@@ -99,7 +93,7 @@ class DelimitedText:
 
     def blocks(self) -> Iterator[Block]:
         """The text in stretches of whole rows."""
-        with self._open("rt", encoding=self.encoding, errors="replace") as file:
+        with self._text() as file:
             number = 1
             while text := file.read(_BLOCK_CHARACTERS):
                 text += self._rest_of_line(file, len(text) - text.rfind("\n") - 1)
@@ -169,6 +163,7 @@ def _leading(items: Iterable[Item], length: Callable[[Item], int]) -> list[Item]
 def _parse(lines: Iterator[str], delimiter: str) -> Iterator[Record]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
     first_line = 1
     for row in reader:

@@ -5,13 +5,16 @@ from itertools import pairwise
 from ..errors import FileError
 from .cells import UNTELLING, could_be_number
 from .delimited import DelimitedText, Record, is_comment, usual_width
+from .options import TableOptions
 
 
 def split_header(
-    text: DelimitedText, sample: list[Record], has_header: bool | None
+    text: DelimitedText, sample: list[Record], options: TableOptions
 ) -> tuple[list[str] | None, list[Record]]:
     """The names, if there are any, and the rows of ``sample`` from the first one of data."""
-    width = usual_width([row for _, row in sample])
+    if options.names_first and len(sample) > 1:
+        return sample[0][1], sample[1:]
+    width, has_header = usual_width([row for _, row in sample]), options.header
     full = [row for _, row in sample if len(row) == width][-20:]
     numeric = [
         c for c in range(width) if 2 * sum(could_be_number(row[c]) for row in full) >= len(full) > 0

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import FileError
+from ..errors import FileError, naming
 from ..limits import LONGEST_LINE, TOO_LONG_A_LINE
-from .reader import Table, TableOptions
+from .reader import Table
+from .sources import Source
 
 _CHUNK_BYTES = 2**17
 _LAYOUT_LINES = 200
@@ -35,12 +36,12 @@ class LiveTable:
     def __init__(
         self,
         path: Path,
-        source: io.BufferedIOBase,
-        options: TableOptions,
+        source: Source,
+        file: io.BufferedIOBase,
         time: str | None,
         first_lines: int,
     ) -> None:
-        self._chunks = iter(lambda: source.read1(_CHUNK_BYTES), b"")
+        self._chunks = _chunks_of(path, file)
         start, wanted = bytearray(), min(first_lines, _LAYOUT_LINES)
         for chunk in self._chunks:
             start += chunk
@@ -52,9 +53,9 @@ class LiveTable:
         # A logger that lost power leaves zero bytes. UTF-16 has many more.
         is_wide = 4 * start.count(0) > len(start)
         self._table = Table(
-            path, options, self._start if is_wide else self._start.replace(b"\0", b"#")
+            path, source, self._start if is_wide else self._start.replace(b"\0", b"#")
         )
-        self._times = self._table.set_aside_times(time, options.keep)
+        self._times = self._table.set_aside_times(time, source.options.keep)
         self.names, self.notices = self._table.names, self._table.notices
 
     def rows(self, report: Callable[[FileError], None]) -> Iterator[Rows]:
@@ -84,3 +85,8 @@ class LiveTable:
             yield list(enumerate(lines, number))
             number += len(lines)
         yield [(number, rest + text.decode(b"", final=True))]
+
+
+def _chunks_of(path: Path, file: io.BufferedIOBase) -> Iterator[bytes]:
+    with naming(path):
+        yield from iter(lambda: file.read1(_CHUNK_BYTES), b"")

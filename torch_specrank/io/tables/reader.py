@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,8 @@ from .bulk import BulkParser, are_empty
 from .cells import UNTELLING, CellError, Notation, could_be_number, detect_notation
 from .delimited import COMMENT, Block, DelimitedText, Record, is_comment, usual_width
 from .header import split_header
+from .options import TableOptions
+from .sources import Source
 from .times import time_columns
 
 _CELLS_A_CHUNK = 2**19
@@ -22,18 +23,6 @@ _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _NO_SAMPLE = re.compile(f"{_TOTAL.pattern}|{COMMENT.pattern}", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    """What the user has said, where the file doesn't."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
-    drop: tuple[str, ...] = ()
-    keep: tuple[str, ...] = ()
-
-
 class Table:
     """The layout is read off the first lines; every later line must agree with it.
 
@@ -41,12 +30,11 @@ class Table:
         notices: what was left out or assumed, for the user.
     """
 
-    def __init__(self, path: Path, options: TableOptions, start: bytes | None = None) -> None:
-        stated = (options.encoding, options.delimiter, options.decimal)
-        self._text = DelimitedText(path, *stated, start)
+    def __init__(self, path: Path, source: Source, start: bytes | None = None) -> None:
+        self._text, options = DelimitedText(path, source, start), source.options
         self.path, self.notices, self.encoding = path, self._text.notices, self._text.encoding
         sample = self._text.sample()
-        header, body = split_header(self._text, sample, options.header)
+        header, body = split_header(self._text, sample, options)
         self._first_line, self._width = (
             body[0][0],
             len(header) if header else usual_width([row for _, row in body]),

@@ -129,5 +129,40 @@ def monitoring():
         row(name, round(50 * float(runs[:, 0].median())), *(f"{share:+.0%}" for share in added))
 
 
+def monitoring_transformer():
+    import transformers
+
+    from benchmarks import pretrained
+
+    model = transformers.AutoModel.from_pretrained("facebook/dinov2-small").train()
+    batches = F.interpolate(pretrained.cifar()[0][:96], 112, mode="bilinear").split(8)
+    ways = {"The defaults": {}, "`max_rows=512`": {"max_rows": 512}}
+    twins = [copy.deepcopy(model) for _ in range(1 + len(ways))]
+    optimizers = [torch.optim.SGD(twin.parameters(), lr=1e-6) for twin in twins]
+
+    def step(turn, pictures):
+        optimizers[turn].zero_grad()
+        twins[turn](pictures).pooler_output.square().mean().backward()
+        optimizers[turn].step()
+
+    for turn in range(len(twins)):
+        step(turn, batches[0])
+    seconds, ranks = [0.0] * len(twins), [None] * len(twins)
+    with ExitStack() as stack:
+        pairs = zip(twins[1:], ways.values(), strict=True)
+        monitors = [None, *(stack.enter_context(sr.RankMonitor(m, **way)) for m, way in pairs)]
+        for pictures, turn in product(batches, range(len(twins))):
+            start = time.perf_counter()
+            step(turn, pictures)
+            if pictures is batches[-1] and turn:
+                ranks[turn] = torch.tensor(list(monitors[turn].ranks().values()))
+            seconds[turn] += time.perf_counter() - start
+    title = f"DINOv2-small: 12 steps of {seconds[0] / 12:.2f} s, and one ranks()"
+    table(title, "RankMonitor", "Time added", "Ranks over those of all rows: 10%, 50%, 90%")
+    for turn, name in enumerate(ways, 1):
+        shares = (ranks[turn] / ranks[-1]).quantile(torch.tensor([0.1, 0.5, 0.9]))
+        row(name, f"{seconds[turn] / seconds[0] - 1:+.0%}", ", ".join(f"{s:.2f}" for s in shares))
+
+
 if __name__ == "__main__":
-    run_sections([growth, scheduling, monitoring])
+    run_sections([growth, scheduling, monitoring, monitoring_transformer])

@@ -140,10 +140,20 @@ def test_every_call_has_a_like_share_of_the_sample(features):
     batches = torch.randn(12, 512, 1).sign() * torch.eye(12, features)[:, None]
     monitor = watched(batches)
     tracker = monitor.trackers[""]
-    assert monitor.ranks() == {"": 12} and 512 <= tracker.samples_seen <= 1024
+    assert monitor.ranks() == {"": 12} and 384 <= tracker.samples_seen <= 1024
     assert ((12 * tracker.running_var[:12] - 1).abs() < 0.35).all()
+    assert watched(batches[:1]).trackers[""].samples_seen == 512
     for options in ({"max_rows": 512}, {"half_life": 1e4}):
         assert watched(batches, **options).trackers[""].samples_seen == 12 * 512
+
+
+def test_training_may_follow_inference_mode_in_one_sample():
+    model, batches = nn.Linear(3, 600), torch.randn(6, 512, 3)
+    with sr.RankMonitor(model) as monitor:
+        for number, batch in enumerate(batches):
+            with torch.inference_mode(0 < number < 4):
+                model(batch)
+    assert monitor.ranks() == {"": 3}
 
 
 @pytest.mark.parametrize("bad", [0, 1, 5])

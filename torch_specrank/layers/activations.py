@@ -45,6 +45,8 @@ def as_rows(
         kept = drawn if kept is None else kept[drawn]
     if kept is None:
         return activations.reshape(-1, activations.shape[-1])
+    if activations.is_contiguous():
+        return activations.view(-1, activations.shape[-1]).index_select(0, kept)
     # Indexing in place spares a copy of all the activations.
     within = places[1:].numel()
     return activations.reshape(places[0], within, -1)[kept // within, kept % within]

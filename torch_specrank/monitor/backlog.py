@@ -8,10 +8,11 @@ from torch import Tensor
 from ..operators.precision import compute_dtype, without_autocast
 from ..streaming.adaptive_rank import AdaptiveRank
 
-#: The most rows of one call, by default. A sketch takes no more at a time, as its cost is cubic.
+#: The most rows of one call, by default.
 CALL_ROWS = 512
-_MOST_ENTRIES, _MOST_CALLS = 2**19, 16  # 2 MiB
-_FULL_ROWS = 1024  # the least that a full covariance takes at a time
+_MOST_ENTRIES, _MOST_CALLS = 2**18, 16
+# The least room, for a full covariance and for a sketch, whose cost is cubic in the rows.
+_FULL_ROWS, _SKETCH_ROWS = 1024, 384
 
 
 class Backlog:
@@ -29,23 +30,23 @@ class Backlog:
 
     def wanted(self, tracker: AdaptiveRank) -> int:
         """The most rows that the next call should bring by default."""
-        if not (self._samples and _may_wait(tracker)):
+        if not (self._samples and self._calls and (capacity := _capacity(tracker))):
             return CALL_ROWS
-        capacity = _capacity(tracker)
         return min(CALL_ROWS, max(capacity - self._held(), capacity // (self._count + 1)))
 
     def add(self, rows: Tensor, tracker: AdaptiveRank) -> None:
-        if not _may_wait(tracker) or rows.shape[1:] != tracker.running_mean.shape:
+        capacity = _capacity(tracker)
+        if not capacity or rows.shape[-1] != tracker.num_features:
             tracker.update(rows)
             return
-        fits = self._held() + len(rows) <= _capacity(tracker)
-        if fits or not (self._samples and self._has_swapped_in(rows)):
+        fits = not self._calls or self._held() + len(rows) <= capacity
+        if fits or not (self._samples and self._has_swapped_in(rows, capacity)):
             if not fits:
                 self.flush(tracker)
             # The next layer may work in place.
             self._calls.append(rows.to(compute_dtype(rows.dtype), copy=True))
         self._count += 1
-        if self._count == _MOST_CALLS or self._held() > _capacity(tracker):
+        if self._count == _MOST_CALLS or (self._held() > capacity and not self._samples):
             self.flush(tracker)
 
     def flush(self, tracker: AdaptiveRank) -> None:
@@ -64,29 +65,32 @@ class Backlog:
                 joined = torch.cat(self._calls)
             self._calls = [joined] if _is_finite(joined) else self._calls
 
-    def _has_swapped_in(self, rows: Tensor) -> bool:
+    def _has_swapped_in(self, rows: Tensor, capacity: int) -> bool:
         self._join()
         held = self._calls[0]
         is_valid = len(self._calls) == 1 and (self._count > 1 or _is_finite(held))
         if not (is_valid and _is_finite(rows)):
             return False
         generator = torch.Generator(held.device).manual_seed(self._count)
-        places = torch.randperm(len(held), generator=generator, device=held.device)[: len(rows)]
-        with torch.inference_mode(held.is_inference()), without_autocast(held.device):
-            held.index_copy_(0, places, rows.to(held.dtype))
+        places = torch.randperm(len(held), generator=generator, device=held.device)
+        # A first call is held whole, in case no other comes.
+        if len(held) > capacity or (held.is_inference() and not torch.is_inference_mode_enabled()):
+            self._calls[0] = held = held[places[:capacity]]
+            places = torch.arange(len(held), device=held.device)
+        with without_autocast(held.device):
+            held.index_copy_(0, places[: len(rows)], rows.to(held.dtype))
         return True
 
 
-def _may_wait(tracker: AdaptiveRank) -> bool:
+def _capacity(tracker: AdaptiveRank) -> int:
+    """The rows that may wait."""
     # Telling the invalid calls apart would stall a GPU, which a sketch does anyway. Workers must
     # update in step.
-    may_look = tracker.basis.is_cpu or tracker.covariance == "sketch"
-    return may_look and tracker.skip_invalid and not tracker.distributed
-
-
-def _capacity(tracker: AdaptiveRank) -> int:
-    least = CALL_ROWS if tracker.covariance == "sketch" else _FULL_ROWS
-    return max(least, _MOST_ENTRIES // tracker.running_mean.numel())
+    is_sketch = tracker.covariance == "sketch"
+    if tracker.distributed or not (tracker.skip_invalid and (is_sketch or tracker.basis.is_cpu)):
+        return 0
+    width = tracker.num_features * (tracker.num_streams or 1)
+    return max(_SKETCH_ROWS if is_sketch else _FULL_ROWS, _MOST_ENTRIES // width)
 
 
 def _is_finite(rows: Tensor) -> bool:

@@ -5,6 +5,7 @@ projection ``P`` costs about ``trace(G (1 - P) C (1 - P)^T)``. The leading eigen
 ``L^T C L`` make that least. This is the Kronecker form of the Gauss-Newton matrix (K-FAC).
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -28,6 +29,7 @@ _DAMPING = 0.01  # of the gradients' mean variance; few rows add to it
 _PRIOR = 1e-3  # the weight's own spectrum, with as many rows as features, as a share of C
 _HEAVIEST = 2.0  # the longest gradient, in times the mean length
 _MODEL_SAMPLES = 4  # K-FAC's prediction counts as this many held-out samples
+_GRADIENTS_A_FEATURE = 12  # with fewer, their covariance is mostly the noise of the random signs
 
 
 class _Range:
@@ -62,8 +64,13 @@ class LayerCovariances:
         size = min(weight.shape)
         self.has_bias = getattr(layer, "bias", None) is not None
         self.rows, self.mass = 0, weight.new_full((), 1e-30)
+        #: How often the same rows have come, each time with other gradients.
+        self.draws = 0
         self.origin, self.sum = weight.new_zeros(size), weight.new_zeros(size)
         self.outputs, self.gradients = weight.new_zeros(size, size), weight.new_zeros(size, size)
+
+    def lacks_gradients(self) -> bool:
+        return self.rows < _GRADIENTS_A_FEATURE * len(self.sum) and bool(self.gradients.any())
 
     def add(self, rows: LayerRows) -> None:
         outputs = self.range.into(rows.outputs)
@@ -136,7 +143,8 @@ class Factoring:
     """A layer's directions, from the one that the model needs most to the least."""
 
     def __init__(self, moments: LayerCovariances) -> None:
-        self.layer, self.rows, self._range = moments.layer, moments.rows, moments.range
+        self.layer, self._range = moments.layer, moments.range
+        self.rows = math.ceil(moments.rows / moments.draws)
         dtype, size = moments.sum.dtype, len(moments.sum)
         weight = self._range.into(weight_matrix(self.layer).to(dtype).T).T
         mean = moments.sum / moments.mass
@@ -155,6 +163,7 @@ class Factoring:
         self._unseen = (prior @ analysis * analysis).sum(0)
         self._variances = (covariance @ analysis * analysis).sum(0).clamp_min(0)
         self._gradients = (moments.gradients @ self._synthesis * self._synthesis).sum(0)
+        self._gradients /= moments.draws
         self._has_gradients = bool(moments.gradients.any())
         self._tested_rows = self._tested_samples = 0
         self._tested_variances, self._tested_effects = weight.new_zeros(2, size)
@@ -172,14 +181,19 @@ class Factoring:
             self._tested_effects += by_sample.index_add_(0, rows.owners, effects).square().sum(0)
 
     def errors(self, seen_batches: int, tested_batches: int) -> list[float]:
-        """The model's squared relative error, as predicted for each rank from 0 to the full one."""
+        """The model's squared relative error, as predicted for each rank from 0 to the full one.
+
+        Without ``tested_batches`` it is that on the rows which the factors were fitted to.
+        """
         variances = self._variances
-        if self._tested_rows:
+        if self._tested_rows and tested_batches:
             variances = self._tested_variances / self._tested_rows
         if self._has_gradients:
             gradients = self._gradients.clamp_min(0) / seen_batches
-            trust = self._tested_samples / (self._tested_samples + _MODEL_SAMPLES)
-            losses = torch.lerp(variances * gradients, self._tested_effects / tested_batches, trust)
+            losses = variances * gradients
+            if tested_batches:
+                trust = self._tested_samples / (self._tested_samples + _MODEL_SAMPLES)
+                losses.lerp_(self._tested_effects / tested_batches, trust)
             losses = (losses + self._unseen * gradients) / GRADIENT_SCALE**2
         else:  # take it that the layer's own relative error reaches the output
             losses = variances + self._unseen

@@ -16,11 +16,14 @@ from .memory import MemoryPlan, Shelf, recomputing
 from .probing import probe
 from .reference import Reference
 
+_MOST_DRAWS = 3
+
 
 class Measured(NamedTuple):
     rows: int
     errors: list[float]  # for each rank from 0 that saves parameters
     shape: torch.Size  # of the weight, as a matrix
+    fitted_errors: list[float]  # the same, on the rows that the factors were fitted to
 
 
 def measured(reference: Reference, plan: MemoryPlan, shelf: Shelf) -> dict[str, Measured]:
@@ -42,14 +45,17 @@ def measured(reference: Reference, plan: MemoryPlan, shelf: Shelf) -> dict[str, 
 def _every_group(
     reference: Reference, plan: MemoryPlan, shelf: Shelf, with_gradients: bool
 ) -> dict[str, Measured]:
-    found, counts = {}, (len(reference.seen), len(reference.held_out))
+    found, seen = {}, len(reference.seen)
     for number, group in enumerate(plan.groups, 1):
         label = f" ({number} of {len(plan.groups)})" * (len(plan.groups) > 1)
         factorings = _factorings(reference, group, with_gradients, label)
         for name in list(factorings):
             most, shape = largest_useful_rank(group[name]), weight_matrix(group[name]).shape
-            errors = factorings[name].errors(*counts)[: most + 1]
-            found[name] = Measured(factorings[name].rows, errors, shape)
+            errors, fitted = (
+                factorings[name].errors(seen, tested)[: most + 1]
+                for tested in (len(reference.held_out), 0)
+            )
+            found[name] = Measured(factorings[name].rows, errors, shape, fitted)
             with full_precision(group[name].weight.device):
                 shelf.put(name, factorings.pop(name).nested(most), plan.on_disk)
     return found
@@ -60,8 +66,14 @@ def _factorings(
 ) -> dict[str, Factoring]:
     run, progress = partial(probe, reference, with_gradients), reference.progress
     moments = {name: LayerCovariances(layer) for name, layer in layers.items()}
-    for index in shown(reference.seen, f"Measuring the layers{label}", progress):
-        run(layers, index, lambda name, rows: moments[name].add(rows))
+    wanting = layers
+    for draw in range(_MOST_DRAWS):
+        for index in shown(reference.seen, f"Measuring the layers{label}", progress):
+            run(wanting, index, lambda name, rows: moments[name].add(rows), draw)
+        for name in wanting:
+            moments[name].draws += 1
+        if not (wanting := {n: layers[n] for n in wanting if moments[n].lacks_gradients()}):
+            break
     reached = {name: layer for name, layer in layers.items() if moments[name].rows}
     found = {}
     for name in shown(reached, f"Factoring{label}", progress):

@@ -61,11 +61,13 @@ def probe(
     layers: Mapping[str, Dense],
     index: int,
     take: Callable[[str, LayerRows], None],
+    draw: int = 0,
 ) -> None:
     """Run a batch forward and back, and hand each call of a layer to ``take``.
 
     The gradient is that of the outputs times random signs, so its second moment is the
     Gauss-Newton matrix of their summed relative errors. For logits that is Fisher's information.
+    Each ``draw`` has other signs.
     """
     waiting: dict[int, tuple[str, Tensor]] = {}
     calls, anchors, is_backward = count(), [], False
@@ -96,7 +98,8 @@ def probe(
         ends, gradients, is_backward = [], [], True
         for place, (name, output) in enumerate(outputs.items()):
             if output.values.requires_grad and anchors:
-                rows, gradient = output.random_gradient(index * len(outputs) + place)
+                seed = (draw * len(reference.batches) + index) * len(outputs) + place
+                rows, gradient = output.random_gradient(seed)
                 ends.append(rows)
                 gradients.append(gradient.mul_(GRADIENT_SCALE * reference.weights[name] ** 0.5))
         if ends:

@@ -215,7 +215,7 @@ def _why_dense(search: RankSearch, name: str, size: float | None) -> str:
         return "the batches never reach it"
     if size is not None:
         return "the budget is best spent keeping it whole"
-    rows, errors, _ = search.layers[name]
+    rows, errors, *_ = search.layers[name]
     if not search.trusted_rank(name):
         return f"{rows} rows are too few to judge it"
     if search.trusted_rank(name) < len(errors) - 1:

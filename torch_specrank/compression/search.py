@@ -41,7 +41,7 @@ class RankSearch:
 
     def _allocation(self, for_tolerance: bool, levelling: float = 0.0) -> Allocation:
         curves = {}
-        for name, (_, errors, shape) in self.layers.items():
+        for name, (_, errors, shape, _) in self.layers.items():
             if for_tolerance and not self.trusted_rank(name):
                 continue
             errors = errors[: self.trusted_rank(name) + 1] if for_tolerance else errors
@@ -49,13 +49,21 @@ class RankSearch:
             curves[name] = Curve(errors, sum(shape), shape.numel())
         return Allocation(curves, aligned=not for_tolerance)
 
+    def _steadied(self) -> Allocation:
+        """Errors on a few held-out samples are noisy, and those on the others too hopeful."""
+        curves = {}
+        for name, (_, errors, shape, fitted) in self.layers.items():
+            means = [math.sqrt(a * b) for a, b in zip(errors, fitted, strict=True)]
+            curves[name] = Curve(means, sum(shape), shape.numel())
+        return Allocation(curves, aligned=True)
+
     def ranks_for_size(self, weights: int) -> dict[str, int]:
         """Of a few ways to spend ``weights``, the one with the least measured error."""
         reference = self._reference
         allocations = [self._allocation(False, levelling) for levelling in _LEVELLINGS]
         if weights >= allocations[0].dense_cost:
             return {}
-        tried = [allocation.ranks(weights) for allocation in allocations]
+        tried = [allocation.ranks(weights) for allocation in (*allocations, self._steadied())]
         tried.append(allocations[0].even_ranks(weights))
 
         def error(ranks: dict[str, int]) -> float:

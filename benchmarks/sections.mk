@@ -4,6 +4,8 @@
 # These report no times that others could disturb, so they run two at once, on a thread each.
 SCORED := \
 	$(foreach model,minilm resnet,$(addprefix compression.$(model)_,70 50 30)) \
+	$(addprefix language_models.,distilgpt2_80 distilgpt2_60 smollm2_80 smollm2_60 gpt2_70) \
+	$(addprefix language_models.,lengths memory sentiment) \
 	$(foreach seed,0 1,$(addprefix lora.,$(addsuffix _$(seed),plain eva measured scheduled))) \
 	$(addprefix rank_accuracy.,grid sampled coverage matrices) \
 	$(addprefix video.,quality unseen fixed_ranks peers cold_starts cameras moving) \
@@ -17,7 +19,8 @@ TIMED := \
 	$(addprefix rank_speed.,real everyday dense csv sparse svd sizes batch internet scaling) \
 	$(addprefix streaming.,speed large_ranks methods one_row reading many_streams scaling) \
 	$(addprefix video.,memory speed full_hd command command_full_hd) \
-	troubles.speed faces.recognition layers.monitoring compression.minilm_speed
+	troubles.speed faces.recognition layers.monitoring layers.monitoring_transformer \
+	compression.minilm_speed language_models.generation
 
 SOURCES := $(shell find torch_specrank benchmarks examples -name '*.py' ! -name gpu.py)
 table_1_ARGUMENTS = $(abspath $(SPECRANK_DATA))/matrices

@@ -9,10 +9,15 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import tokenizers
+import transformers
+
+from tests.tiny_models import tiny
 
 ROOT = Path(__file__).parents[1]
 #: Each example's arguments, where {data} is the public data, and a pattern in its output.
 EXAMPLES = {
+    "changing_rank": ("", r"right after 14\d of 150"),
     "compress_model": ("", r"LowRankLinear\(256, 512, rank=12\)"),
     "eigenfaces": ("{data}/faces/orl", r"label -1.*\n.*label 0,"),
     "eight_sources": ("", r"1000 snapshots: auto 8,.*\n750 snapshots: auto 8,"),
@@ -34,6 +39,7 @@ def test_no_example_is_left_out():
         *EXAMPLES,
         "distributed",
         "lora_trainer",
+        "smaller_language_model",
     }
 
 
@@ -46,6 +52,23 @@ def test_example(name, request, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     plt.close("all")
     assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_language_model_example(tmp_path, monkeypatch, capsys):
+    words = ["The", "city", "lies", "on", *(f"w{number}" for number in range(56))]
+    tokenizer = tokenizers.Tokenizer(
+        tokenizers.models.WordLevel({word: at for at, word in enumerate(words)}, "w0")
+    )
+    tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    monkeypatch.chdir(tmp_path)
+    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained("model")
+    tiny("gpt2").save_pretrained("model")
+    Path("text").write_text(" ".join(words * 9))
+    monkeypatch.setattr(sys, "argv", ["example", "text", "model"])
+    runpy.run_path(str(ROOT / "examples/smaller_language_model.py"), run_name="__main__")
+    assert re.search(r"Perplexity: \d.*\nThe city lies on \w", capsys.readouterr().out)
+    sizes = [Path(name, "model.safetensors").stat().st_size for name in ("smaller", "model")]
+    assert sizes[0] < 0.9 * sizes[1]
 
 
 def test_the_torchrun_example():

@@ -141,7 +141,8 @@ def test_every_call_has_a_like_share_of_the_sample(features):
     monitor = watched(batches)
     tracker = monitor.trackers[""]
     assert monitor.ranks() == {"": 12} and 384 <= tracker.samples_seen <= 1024
-    assert ((12 * tracker.running_var[:12] - 1).abs() < 0.35).all()
+    binomial_deviation = (11 / tracker.samples_seen) ** 0.5
+    assert ((12 * tracker.running_var[:12] - 1).abs() < 3 * binomial_deviation).all()
     assert watched(batches[:1]).trackers[""].samples_seen == 512
     for options in ({"max_rows": 512}, {"half_life": 1e4}):
         assert watched(batches, **options).trackers[""].samples_seen == 12 * 512

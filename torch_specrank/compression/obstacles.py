@@ -59,6 +59,8 @@ class _Trace(TorchFunctionMode):
     def __init__(self, layers: Iterable[Dense]) -> None:
         super().__init__()
         self.owners = {id(layer.weight): layer for layer in layers}
+        # Offloading replaces a weight at each call, and another tensor could then take its id.
+        self._weights = [layer.weight for layer in self.owners.values()]
         self.running: set[nn.Module] = set()
         self.read: set[nn.Module] = set()
 

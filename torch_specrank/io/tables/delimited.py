@@ -13,7 +13,7 @@ from typing import IO, Any, TypeVar
 from ..errors import FileError
 from ..limits import LONGEST_LINE, MOST_COLUMNS, TOO_LONG_A_LINE
 from .cells import could_be_number
-from .sources import Source
+from .sources import TableSource
 
 # The layout is read off this many lines; off fewer, but at least ten, if they are long.
 _SAMPLE_LINES, _LEAST_LINES, _SAMPLE_CHARACTERS = 200, 10, 2**21
@@ -43,7 +43,7 @@ class DelimitedText:
     With ``start``, those bytes stand for the file, less any unfinished last line.
     """
 
-    def __init__(self, path: Path, source: Source, start: bytes | None = None) -> None:
+    def __init__(self, path: Path, source: TableSource, start: bytes | None = None) -> None:
         self.path, self.notices, self._source, self._start = path, list[str](), source, start
         delimiter, decimal = source.options.delimiter, source.options.decimal
         self.encoding = source.options.encoding or self._detect_encoding()

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..errors import FileError, naming
 from ..limits import LONGEST_LINE, TOO_LONG_A_LINE
 from .reader import Table
-from .sources import Source
+from .sources import TableSource
 
 _CHUNK_BYTES = 2**17
 _LAYOUT_LINES = 200
@@ -36,7 +36,7 @@ class LiveTable:
     def __init__(
         self,
         path: Path,
-        source: Source,
+        source: TableSource,
         file: io.BufferedIOBase,
         time: str | None,
         first_lines: int,

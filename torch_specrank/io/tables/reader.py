@@ -13,7 +13,7 @@ from .cells import UNTELLING, CellError, Notation, could_be_number, detect_notat
 from .delimited import COMMENT, Block, DelimitedText, Record, is_comment, usual_width
 from .header import split_header
 from .options import TableOptions
-from .sources import Source
+from .sources import TableSource
 from .times import time_columns
 
 _CELLS_A_CHUNK = 2**19
@@ -30,7 +30,7 @@ class Table:
         notices: what was left out or assumed, for the user.
     """
 
-    def __init__(self, path: Path, source: Source, start: bytes | None = None) -> None:
+    def __init__(self, path: Path, source: TableSource, start: bytes | None = None) -> None:
         self._text, options = DelimitedText(path, source, start), source.options
         self.path, self.notices, self.encoding = path, self._text.notices, self._text.encoding
         sample = self._text.sample()

@@ -16,7 +16,7 @@ WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 PARQUET = (".parquet", ".pq")
 
 
-class Source(NamedTuple):
+class TableSource(NamedTuple):
     #: Each call starts from the first byte.
     open: Callable[[], io.BufferedIOBase]
     #: The user's, and what the format settles.
@@ -25,11 +25,11 @@ class Source(NamedTuple):
     is_single: bool = False
 
 
-def source_of(path: Path, options: TableOptions, key: str | None = None) -> Source:
+def source_of(path: Path, options: TableOptions, key: str | None = None) -> TableSource:
     suffix = path.suffix.lower()
     if suffix not in (*WORKBOOKS, *PARQUET):
         opener: Any = gzip.open if suffix == ".gz" else open
-        return Source(partial(opener, path, "rb"), options)
+        return TableSource(partial(opener, path, "rb"), options)
     if options.delimiter or options.encoding:
         raise FileError(path, "--delimiter and --encoding are for text files; leave them out.")
     with needs_extra("tables"):
@@ -44,7 +44,7 @@ def source_of(path: Path, options: TableOptions, key: str | None = None) -> Sour
             text = SheetText(path, options.decimal, key)
     decimal = "." if text.has_fractions or options.decimal else None
     options = replace(options, delimiter="\t", encoding="utf-8", decimal=decimal)
-    return Source(lambda: io.BufferedReader(_Joined(text.blocks())), options, text.is_single)
+    return TableSource(lambda: io.BufferedReader(_Joined(text.blocks())), options, text.is_single)
 
 
 class _Joined(io.RawIOBase):

@@ -41,6 +41,28 @@ def test_the_gradient_is_autograds():
     torch.testing.assert_close(output.random_gradient(0)[1], expected[output.real])
 
 
+def test_a_classifiers_sure_samples_count_as_much_as_its_doubtful_ones():
+    logits = torch.tensor([[0.0, 0.3], [0.0, 8.0], [15.0, 0.0], [0.0, 500.0]])
+    gradient = Output(logits, None, is_logits=True).random_gradient(0)[1]
+    expected = torch.tensor([1.0, 1, 1, 0])[:, None].expand(4, 2) / 8**0.5
+    torch.testing.assert_close(gradient.abs(), expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("classes", "passes"), [(2, 1), (3, 2), (10, 3)])
+def test_there_are_no_more_backward_passes_than_free_probabilities(classes, passes):
+    model, gradients = nn.Sequential(nn.Linear(40, 40), nn.Linear(40, classes)), []
+
+    def forward(model, x):
+        logits = model(x)
+        if logits.requires_grad:
+            logits.register_hook(gradients.append)
+        return logits
+
+    options = {"size": 0.5, "logits": True, "max_memory": 1e9}
+    sr.compress(model, [torch.randn(20, 40)], forward=forward, **options)
+    assert len(gradients) == passes + 1  # the last tests the factors
+
+
 @pytest.mark.parametrize("kind", ["gpt2", "t5"])
 def test_the_report_has_the_divergence_and_the_perplexities_of_the_held_out_batch(kind):
     model, batches = tiny(kind), batches_for(kind, 4)

@@ -13,6 +13,7 @@ from benchmarks import datasets, pretrained
 from benchmarks.layers import accuracy, size
 from tests.helpers import relative_error
 from torch_specrank.compression.allocation import Allocation, Curve
+from torch_specrank.compression import recovery
 from torch_specrank.layers import calibration
 
 
@@ -91,6 +92,16 @@ def test_other_precisions(dtype):
         for kind in (dtype, torch.float32)
     ]
     assert errors[0] == pytest.approx(errors[1], rel=0.1)
+
+
+def test_recovery_slows_down_if_its_rate_does_harm(monkeypatch):
+    monkeypatch.setattr(recovery, "_STEP", 2.0)  # as far off as the usual one is for GPT-2
+    model, x = network(), torch.randn(3000, 40)
+    plain, recovered = (
+        sr.compress(model, x[:2000], size=0.2, layers=["0", "2"], recover=n) for n in (0, 200)
+    )
+    before, after = (relative_error(each, model, x[2000:]) for each in (plain, recovered))
+    assert after < 0.99 * before
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def _factorings(
     run, progress = partial(probe, reference, with_gradients), reference.progress
     moments = {name: LayerCovariances(layer) for name, layer in layers.items()}
     wanting = layers
-    for draw in range(_MOST_DRAWS):
+    for draw in range(min(_MOST_DRAWS, reference.degrees_of_freedom)):
         for index in shown(reference.seen, f"Measuring the layers{label}", progress):
             run(wanting, index, lambda name, rows: moments[name].add(rows), draw)
         for name in wanting:

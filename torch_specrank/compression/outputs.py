@@ -12,6 +12,7 @@ from ..layers.padding import Tokens
 from ..operators.precision import compute_dtype, hosted
 
 _CONSTANT = 1e-10  # of the energy; a variance under it is rounding
+_LEAST_LENGTH = 1e-6  # a shorter gradient in the logits is rounding
 _PIECES, _SMALL = 16, 2**16
 
 
@@ -35,6 +36,10 @@ class Output:
             return 0
         return self.values.shape[1] if self.real is None else int(self.real.sum(1).max())
 
+    def degrees_of_freedom(self) -> int:
+        """Of one sample. Probabilities add up to 1."""
+        return self.values.shape[1:].numel() - self.is_logits
+
     def entries(self) -> Tensor:
         """Logits become the roots of their probabilities.
 
@@ -44,7 +49,11 @@ class Output:
         return (_roots(rows) if self.is_logits else rows.to(compute_dtype(rows.dtype))).flatten()
 
     def random_gradient(self, seed: int) -> tuple[Tensor, Tensor]:
-        """Its rows, and the gradient in them of the ``entries`` times random signs."""
+        """Its rows, and the gradient in them of the ``entries`` times random signs.
+
+        A classifier's samples each get a length of 1/2, as if it were wholly unsure of them. It is
+        sure of nearly all, so the few others would otherwise decide alone.
+        """
         rows = self.rows()
         signs = torch.empty(rows.shape, dtype=compute_dtype(rows.dtype), device=rows.device)
         signs.bernoulli_(0.5, generator=torch.Generator(rows.device).manual_seed(seed))
@@ -53,6 +62,8 @@ class Output:
             roots = _roots(rows.detach())
             total = signs.mul_(roots).sum(1, keepdim=True)
             signs.addcmul_(roots.square_(), total, value=-1).mul_(0.5)
+            if self.values.ndim == 2:
+                signs.div_(2 * signs.norm(dim=1, keepdim=True).clamp_min(_LEAST_LENGTH))
         return rows, signs
 
     def aligned(self) -> tuple[Tensor, Tensor]:

@@ -22,6 +22,7 @@ _LAYER_WEIGHT = 1.5  # of the layers' own errors; the outputs alone are soon lea
 _SHIFT = 1 / 8  # of a picture's side
 _WARM_UP = 0.1  # of the steps
 _CHECKS = 4
+_SLOWING = 8  # of the rate, when it has done harm; language models need that twice
 
 
 @contextmanager
@@ -58,6 +59,19 @@ def _shifted(seed: int, name: str, values: Tensor) -> Tensor:
     return values
 
 
+def _distance(found: Tensor, expected: Tensor, are_roots: bool) -> Tensor:
+    """The squared error, or for the roots of probabilities half the KL divergence.
+
+    The two agree while they are small, but the first would let unlikely words fall to nothing.
+    """
+    if not are_roots:
+        return (found - expected).square().sum()
+    tiny = torch.finfo(found.dtype).tiny
+    return (
+        expected.square() * (expected.clamp_min(tiny).log() - found.clamp_min(tiny).log())
+    ).sum()
+
+
 def _loss(reference: Reference, layers: Mapping[str, LowRank], index: int, step: int) -> Tensor:
     """The outputs' squared relative errors, and the mean of the factored layers'."""
     tokens, names = reference.tokens[index], list(layers)
@@ -67,7 +81,7 @@ def _loss(reference: Reference, layers: Mapping[str, LowRank], index: int, step:
     with _recording(reference.model, names, tokens) as learnt:
         found = reference.run(index, layers, batch)
     terms = [
-        reference.weights[name] * (found[name] - values).square().sum()
+        reference.weights[name] * _distance(found[name], values, name in reference.logits)
         for name, values in expected.items()
         if found[name].shape == values.shape
     ]
@@ -81,14 +95,20 @@ def _loss(reference: Reference, layers: Mapping[str, LowRank], index: int, step:
     return torch.stack([term.to(terms[0]) for term in terms]).sum()
 
 
+@torch.no_grad()
+def _load(targets: list[Tensor], state: list[Tensor]) -> None:
+    for target, values in zip(targets, state, strict=True):
+        target.copy_(values)
+
+
 class _Trainer:
     """Adam at a rate in proportion to each parameter, on copies in at least single precision."""
 
-    def __init__(self, parameters: list[Tensor], steps: int) -> None:
-        self.parameters = parameters
+    def __init__(self, parameters: list[Tensor], steps: int, rate: float) -> None:
+        self._parameters, self.rate = parameters, rate
         self._copies = [p.detach().to(compute_dtype(p.dtype), copy=True) for p in parameters]
         groups = [
-            {"params": [values], "lr": _STEP * float(values.square().mean().sqrt())}
+            {"params": [values], "lr": rate * float(values.square().mean().sqrt())}
             for values in self._copies
         ]
         self._optimizer, warm = torch.optim.Adam(groups, betas=(0.9, 0.99)), _WARM_UP * steps
@@ -99,33 +119,32 @@ class _Trainer:
 
     def step(self, loss: Tensor) -> None:
         gradients = torch.autograd.grad(
-            loss, self.parameters, allow_unused=True, materialize_grads=True
+            loss, self._parameters, allow_unused=True, materialize_grads=True
         )
         for values, gradient in zip(self._copies, gradients, strict=True):
             values.grad = gradient.to(values.dtype).nan_to_num(0, 0, 0)
         self._optimizer.step()
         self._schedule.step()
-        self.load(self._copies)
-
-    @torch.no_grad()
-    def load(self, state: list[Tensor]) -> None:
-        for parameter, values in zip(self.parameters, state, strict=True):
-            parameter.copy_(values)
+        _load(self._parameters, self._copies)
 
 
 def recover(reference: Reference, layers: Mapping[str, LowRank], steps: int) -> None:
-    """Train ``layers`` for ``steps`` batches, and keep the state that does best on the held-out."""
+    """Train ``layers`` for ``steps`` batches, and keep the state that does best on the held-out.
+
+    A check that is worse than the start goes back to the best state, and on at a lower rate.
+    """
     trained = [
         p.requires_grad_() for layer in layers.values() for p in layer.parameters() if p.numel()
     ]
     if not trained:
         return
 
-    def scored() -> tuple[float, list[Tensor]]:
-        error = max(reference.errors(layers, reference.held_out).values())
-        return error, [parameter.detach().clone() for parameter in trained]
+    def held_out_error() -> float:
+        return max(reference.errors(layers, reference.held_out).values())
 
-    trainer, best, order = _Trainer(trained, steps), scored(), list[int]()
+    least = untrained = held_out_error()
+    best = [parameter.detach().clone() for parameter in trained]
+    trainer, order = _Trainer(trained, steps, _STEP), list[int]()
     generator, count = torch.Generator("cpu").manual_seed(0), len(reference.seen)
     for step in shown(range(1, steps + 1), "Recovering", reference.progress):
         order = order or torch.randperm(count, generator=generator, device="cpu").tolist()
@@ -135,5 +154,10 @@ def recover(reference: Reference, layers: Mapping[str, LowRank], steps: int) -> 
                 raise ValueError("recover needs gradients; take torch.no_grad out of the forward.")
             trainer.step(loss)
         if step == steps or step % math.ceil(steps / _CHECKS) == 0:
-            best = min(best, scored(), key=lambda pair: pair[0])
-    trainer.load(best[1])
+            if (error := held_out_error()) < least:
+                least = error
+                _load(best, trained)
+            elif error > untrained and step < steps:
+                _load(trained, best)
+                trainer = _Trainer(trained, steps - step, trainer.rate / _SLOWING)
+    _load(trained, best)

@@ -45,6 +45,8 @@ class Reference:
         #: The names of the outputs that are logits, and the most tokens that a sample has in them.
         self.logits: list[str] = []
         self.longest = 0
+        #: The most that a sample's outputs have, together.
+        self.degrees_of_freedom = 1
         self._kept: dict[int, dict[str, Tensor]] = {}
         spreads: defaultdict[str, Spread] = defaultdict(Spread)
         for index in shown(indices, "Running the original", progress):
@@ -66,6 +68,8 @@ class Reference:
             raise ValueError("The model returns no float tensor; pass forward= to pick one.")
         if not all(part.isfinite().all() for each in entries.values() for part in in_pieces(each)):
             raise ValueError("The model's output holds NaN or infinity; check the batches.")
+        free = sum(output.degrees_of_freedom() for output in outputs.values())
+        self.degrees_of_freedom = max(self.degrees_of_freedom, free)
         for name, output in outputs.items():
             if not output.is_logits:
                 is_one = is_one_sample(output, batch)

@@ -65,9 +65,12 @@ class RankSearch:
             return {}
         tried = [allocation.ranks(weights) for allocation in (*allocations, self._steadied())]
         tried.append(allocations[0].even_ranks(weights))
+        # A classifier's error lies in its few doubtful samples, and the held-out have too few.
+        is_classifier = reference.logits and not reference.longest
+        batches = range(len(reference.batches)) if is_classifier else reference.held_out
 
         def error(ranks: dict[str, int]) -> float:
-            return max(reference.errors(self.stand_ins(ranks), reference.held_out).values())
+            return max(reference.errors(self.stand_ins(ranks), batches).values())
 
         distinct = list({str(ranks): ranks for ranks in tried}.values())
         return min(shown(distinct, "Choosing ranks", reference.progress), key=error)

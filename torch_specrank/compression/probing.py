@@ -17,6 +17,7 @@ from .reference import Reference
 
 #: Gradients are this many times their true size, so that half precision can hold them.
 GRADIENT_SCALE = 64.0
+_ROUNDING = 1e-6  # of the longest gradient; kernels differ in whether they give a true zero
 
 
 @dataclass
@@ -42,7 +43,7 @@ def _rows(layer: Dense, output: Tensor, gradient: Tensor | None, tokens: Tokens)
         # This leaves out padding too, whatever the model calls its mask.
         sizes = torch.linalg.vector_norm(gradient, dim=-1, dtype=dtype).where(kept, 0)
         if 0 < float(sizes.sum()) < torch.inf:
-            kept = sizes > 0
+            kept = sizes > _ROUNDING * sizes.max()
         else:
             gradient = None
     index = kept.flatten().nonzero()[:, 0]

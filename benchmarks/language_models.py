@@ -97,12 +97,11 @@ def point(name, size, steps=24):
     task = Task(name)
     columns = ["`size`", "Whitened truncation", "`compress`", f"`recover={steps}`"]
     table(f"{name}: perplexity {task.perplexity(task.model):.1f}", *columns)
-    ways = (
-        partial(whitened_truncation, task),
-        task.compressed,
-        partial(task.compressed, recover=steps),
-    )
-    row(size, *(f"{task.perplexity(way(size)):.1f}" for way in ways))
+    cells = [f"{task.perplexity(whitened_truncation(task, size)):.1f}"]
+    for recover in (0, steps):
+        smaller, report = task.compressed(size, recover=recover, report=True)
+        cells.append(f"{task.perplexity(smaller):.1f} ({report.kl_divergence:.2f})")
+    row(size, *cells)
 
 
 def lengths():

@@ -22,6 +22,7 @@ _LAYER_WEIGHT = 1.5  # of the layers' own errors; the outputs alone are soon lea
 _SHIFT = 1 / 8  # of a picture's side
 _WARM_UP = 0.1  # of the steps
 _CHECKS = 4
+_EARLY_RISE = 1.5  # in the error, which the usual rate makes up for as it falls
 _SLOWING = 8  # of the rate, when it has done harm; language models need that twice
 
 
@@ -131,7 +132,7 @@ class _Trainer:
 def recover(reference: Reference, layers: Mapping[str, LowRank], steps: int) -> None:
     """Train ``layers`` for ``steps`` batches, and keep the state that does best on the held-out.
 
-    A check that is worse than the start goes back to the best state, and on at a lower rate.
+    If a check shows that the rate does harm, training goes on from the best state at a lower one.
     """
     trained = [
         p.requires_grad_() for layer in layers.values() for p in layer.parameters() if p.numel()
@@ -143,6 +144,7 @@ def recover(reference: Reference, layers: Mapping[str, LowRank], steps: int) -> 
         return max(reference.errors(layers, reference.held_out).values())
 
     least = untrained = held_out_error()
+    allowed = _EARLY_RISE * untrained
     best = [parameter.detach().clone() for parameter in trained]
     trainer, order = _Trainer(trained, steps, _STEP), list[int]()
     generator, count = torch.Generator("cpu").manual_seed(0), len(reference.seen)
@@ -157,7 +159,8 @@ def recover(reference: Reference, layers: Mapping[str, LowRank], steps: int) -> 
             if (error := held_out_error()) < least:
                 least = error
                 _load(best, trained)
-            elif error > untrained and step < steps:
+            elif error > allowed and step < steps:
                 _load(trained, best)
                 trainer = _Trainer(trained, steps - step, trainer.rate / _SLOWING)
+                allowed = untrained
     _load(trained, best)

@@ -128,6 +128,14 @@ def test_huge_tokens_hide_nothing_and_add_nothing(length, device):
         watched(batches, max_norm_ratio=1)
 
 
+def test_huge_tokens_in_one_feature_leave_a_smooth_spectrum_its_rank():
+    turn = torch.linalg.qr(torch.randn(256, 256)).Q
+    batches = torch.randn(8, 4, 128, 256) * torch.arange(1, 257) ** -0.35 @ turn
+    without = watched(batches, max_rows=512).ranks()[""]
+    batches[:, :, 0, 7] += 400
+    assert watched(batches, max_rows=512).ranks()[""] == pytest.approx(without, abs=2)
+
+
 def test_rare_rows_among_zeros_are_not_huge():
     rows = torch.randn(500, 4) @ torch.randn(4, 20) * (torch.rand(500, 1) < 0.1)
     total = float(rows.var(0, correction=0).sum())

@@ -22,7 +22,7 @@ _LAYER_WEIGHT = 1.5  # of the layers' own errors; the outputs alone are soon lea
 _SHIFT = 1 / 8  # of a picture's side
 _WARM_UP = 0.1  # of the steps
 _CHECKS = 4
-_EARLY_RISE = 1.5  # in the error, which the usual rate makes up for as it falls
+_EARLY_RISE = 1.5  # in the error at the first check; a falling rate often makes up for it
 _SLOWING = 8  # of the rate, when it has done harm; language models need that twice
 
 
@@ -124,7 +124,8 @@ class _Trainer:
         )
         for values, gradient in zip(self._copies, gradients, strict=True):
             values.grad = gradient.to(values.dtype).nan_to_num(0, 0, 0)
-        self._optimizer.step()
+        with torch.device("cpu"):  # for Adam's count of steps, whatever the default device
+            self._optimizer.step()
         self._schedule.step()
         _load(self._parameters, self._copies)
 
@@ -159,7 +160,9 @@ def recover(reference: Reference, layers: Mapping[str, LowRank], steps: int) -> 
             if (error := held_out_error()) < least:
                 least = error
                 _load(best, trained)
-            elif error > allowed and step < steps:
+            if error <= allowed:
+                allowed = max(error, untrained)
+            elif step < steps:
                 _load(trained, best)
                 trainer = _Trainer(trained, steps - step, trainer.rate / _SLOWING)
                 allowed = untrained

@@ -13,7 +13,7 @@ import torch
 
 from benchmarks import video
 from benchmarks.timing import row, run_sections, table
-from torch_specrank.video import detection, first_look, fit, noise, persistence, scene_model
+from torch_specrank.video import detection, first_look, noise, persistence, scene_model
 from torch_specrank.video.cues import OF_FRAME
 from torch_specrank.video.filters import box
 
@@ -36,7 +36,6 @@ MECHANISMS = {
     "What comes with a jump of light is background": patch.object(scene_model, "_JUMP", 1),
     "Foreground ages slowly beside motion": patch.object(persistence, "_FIDGETING_AGE", 1),
     "New light is learnt at once": patch.object(scene_model, "_SPREAD", 1),
-    "The second round of the regression": patch.object(fit, "_OUTLIERS", fit._OUTLIERS[:1]),
     "Keeping crowded frames from the PCA": patch.object(scene_model, "_CROWDED", 2),
     "Keeping people from the PCA": patch.object(scene_model, "unpeopled", lambda frame, *_: frame),
 }

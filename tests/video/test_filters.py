@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 
 from torch_specrank.video.events import bounding_boxes
-from torch_specrank.video.filters import box
+from torch_specrank.video.filters import box, enlarge
 from torch_specrank.video.noise import follow_quantile
 
 
@@ -16,6 +16,14 @@ def test_box_is_average_pooling(shape, radius):
     planes = pictures.reshape(-1, *pictures.shape[-2:])
     expected = F.avg_pool2d(planes, 2 * radius + 1, 1, radius, count_include_pad=False)
     torch.testing.assert_close(box(pictures, radius), expected.view_as(pictures))
+
+
+@pytest.mark.parametrize("size", [(9, 28), (18, 14), (31, 45)])
+@pytest.mark.parametrize("shape", [(1, 1), (9, 14), (3, 2, 1), (2, 3, 7, 5)])
+def test_enlarging_is_bilinear_interpolation(shape, size):
+    pictures = torch.rand(shape)
+    expected = F.interpolate(pictures.view(1, -1, *shape[-2:]), size, mode="bilinear")
+    torch.testing.assert_close(enlarge(pictures, size), expected.view(*shape[:-2], *size))
 
 
 @pytest.mark.parametrize("density", [0, 0.01, 0.05, 0.3, 1])

@@ -87,6 +87,8 @@ def as_tensor(value: Any) -> Tensor:
     odd_strides = any(step < 0 or step % array.itemsize for step in array.strides)
     if odd_strides or not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)

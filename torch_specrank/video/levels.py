@@ -73,10 +73,13 @@ class Levels(NamedTuple):
 
     def is_outgrown(self, mean: Tensor, frame: Tensor) -> bool:
         """Whether a scene began blank, or far fainter than most of a new frame, as in a fade-in."""
+        darkest, brightest = _sample(mean).aminmax()
+        is_blank = bool(brightest - darkest < _BLANK)
+        if self.gain <= 1 and not is_blank:  # its levels hold any frame
+            return False
         sample = full_scale(frame[:, :: frame.shape[1] // 32 | 1, :: frame.shape[2] // 32 | 1])
         spread = self.gain * (sample - sample.median()).abs_().median()
-        darkest, brightest = _sample(mean).aminmax()
-        return bool(spread > (0 if brightest - darkest < _BLANK else 255))
+        return bool(spread > (0 if is_blank else 255))
 
 
 def full_scale(frames: Tensor) -> Tensor:

@@ -67,8 +67,8 @@ def _at_full_resolution(half: Tensor, residual: Tensor) -> Tensor:
     pairs = torch.view_as_complex(half.permute(0, 2, 3, 1).view(count, height, width, 4, 2))
     rows = torch.view_as_real(pairs.transpose(2, 3).contiguous()).flatten(3)
     objects, ghosts, gate = rows.split([2, 1, 1], 2)
-    own = gate * residual.view(count, height, 2, 2 * width)
-    return torch.stack([own + objects, own + ghosts], 1).flatten(2, 3)
+    both = torch.stack([objects, ghosts.expand_as(objects)], 1)
+    return both.addcmul_(gate[:, None], residual.view(count, 1, height, 2, -1)).flatten(2, 3)
 
 
 def _convolved(

@@ -12,8 +12,8 @@ import torch_specrank as sr
 from benchmarks import datasets, pretrained
 from benchmarks.layers import accuracy, size
 from tests.helpers import relative_error
-from torch_specrank.compression.allocation import Allocation, Curve
 from torch_specrank.compression import recovery
+from torch_specrank.compression.allocation import Allocation, Curve
 from torch_specrank.layers import calibration
 
 

@@ -106,3 +106,8 @@ def test_damaged_and_empty_files(suffix, tmp_path):
         MatrixFile(path)
     with pytest.raises(FileError, match="empty"):
         MatrixFile(saved(pd.DataFrame(), path))
+
+
+def test_a_sheet_of_names_alone_suggests_no_flag_that_it_would_refuse(tmp_path):
+    with pytest.raises(FileError, match=r"found no rows of numbers\.$"):
+        MatrixFile(saved(frame()[:0], tmp_path / "names.xlsx"))

@@ -11,6 +11,7 @@ from ..anomalies.episodes import Episode, Episodes
 from ..figures.axes import offscreen_axes
 from ..figures.scores import ScoreHistory
 from ..io.tables.cells import could_be_number
+from .outputs import replacing
 
 OUTPUTS = ("alarms.csv", "scores.csv", "score.png", "model.pt")
 _PICTURE_SECONDS = 10.0
@@ -78,14 +79,12 @@ class AlarmLog:
         self._announced = episode
 
     def _save(self) -> None:
-        """By way of another name, so that a reader never finds half a file."""
         figure, ax = offscreen_axes()
         self._history.plot(ax, self._unit)
-        part = self._out / "saving.part"
-        figure.savefig(part, format="png")
-        part.replace(self._out / "score.png")
-        torch.save(self._detector.state_dict(), part)
-        part.replace(self._out / "model.pt")
+        with replacing(self._out / "score.png") as file:
+            figure.savefig(file, format="png")
+        with replacing(self._out / "model.pt") as file:
+            torch.save(self._detector.state_dict(), file)
         self._saved_at = time.monotonic()
 
 

@@ -5,14 +5,14 @@ from torch import Tensor
 
 
 def median_along(values: Tensor, dim: int) -> Tensor:
-    """The lower median, with ``dim`` kept. Torch's own finds an index, which ties leave open."""
-    if values.device.type == "cpu":
-        return values.median(dim, keepdim=True).values
-    return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
+    return quantile_along(values, dim, 0.5)
 
 
 def quantile_along(values: Tensor, dim: int, share: float) -> Tensor:
-    """The value with ``share`` of the others under it, rounded down, with ``dim`` kept."""
+    """The value with ``share`` of the others under it, rounded down, with ``dim`` kept.
+
+    Torch's own finds an index too, which ties leave open.
+    """
     below = int(share * (values.shape[dim] - 1))
     if values.device.type == "cpu":
         return values.kthvalue(below + 1, dim, keepdim=True).values

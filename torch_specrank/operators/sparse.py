@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .base import ColumnMoments, Matrix
 from .dense import storage_rounding
-from .precision import compute_dtype, double_dtype, hosted
+from .precision import compute_dtype, double_dtype, hosted, squared
 
 _COST_PER_ENTRY = 0.25
 _COST_PER_ROW = 1.0
@@ -113,4 +113,4 @@ class Sparse(Matrix):
 
     def moments(self) -> ColumnMoments:
         values = self.csr.values().to(double_dtype(self.dtype))
-        return ColumnMoments(self.rows, *map(self._sum_by_column, (values, values.abs().square())))
+        return ColumnMoments(self.rows, *map(self._sum_by_column, (values, squared(values))))

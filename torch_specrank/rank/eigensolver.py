@@ -19,7 +19,6 @@ from ..operators.hermitian import (
 )
 from ..operators.panels import lower_gram_of_tiles
 from ..operators.precision import (
-    FLOOR_EPSILONS,
     double_dtype,
     gram_error,
     is_double,
@@ -51,7 +50,7 @@ def singular_values(matrix: Matrix, criterion: Criterion, psd: bool | None) -> S
     """As sharp as the entries are."""
     size, double = min(matrix.rows, matrix.cols), double_dtype(matrix.dtype)
     # A stream's covariance has gathered more error than a float32 solver adds.
-    is_rough = matrix.resolution >= FLOOR_EPSILONS * torch.finfo(matrix.dtype).eps
+    is_rough = matrix.resolution >= gram_error(matrix.dtype)
     dtype = matrix.dtype if is_rough and matrix.stored and matrix.psd else double
     values, powers = _if_hermitian(matrix, psd, dtype)
     double_level = rounding_level(torch.float64, size)

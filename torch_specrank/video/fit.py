@@ -15,7 +15,7 @@ class BackgroundFit:
     """A robust regression of frames on the mean, a constant and the components.
 
     The mean's own coefficient is a gain, so an exposure jump needs no component. Weights are
-    Geman and McClure's, ``(1 + r² / 9σ²)⁻²``, for the residuals ``r`` from a recent background.
+    Geman and McClure's, ``(1 + z² / 9)⁻²``, at ``z`` deviations from a recent background.
     """
 
     def __init__(

@@ -1,13 +1,11 @@
 """Frames through the model into the output, with reading and writing off the detector's path."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -19,6 +17,7 @@ from ...io.video.frames import Frame
 from ...io.video.pixel_formats import Pixels
 from ...video.background import LARGE_FRAME, BackgroundSubtractor, Segment
 from ...video.scene_model import PERIOD
+from ..outputs import replacing
 from .threads import Ahead, Behind, stop_requests
 from .writer import Results, Writer
 
@@ -38,7 +37,8 @@ def scan(
 
     def save(state: Mapping[str, Tensor]) -> None:
         if done and "model" in to.chosen:
-            _save_atomically(to.folder / "model.pt", state)
+            with replacing(to.folder / "model.pt") as file:
+                torch.save(state, file)
 
     try:
         with ExitStack() as stack:
@@ -85,20 +85,6 @@ def _pictures(frames: Tensor, found: Segment) -> tuple[Pixels, Pixels]:
     seen = found.levels.as_bytes(frames).permute(0, 2, 3, 1).contiguous()
     backgrounds = found.backgrounds.add(0.5).clamp_(0, 255).to("cpu", torch.uint8)
     return seen.numpy(), torch.stack(backgrounds.unbind(1), -1).numpy()
-
-
-def _save_atomically(path: Path, state: Mapping[str, Tensor]) -> None:
-    """In one step, so that a kill leaves the old file or the new."""
-    draft = path.with_name(f".{path.name}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with draft.open("wb") as file:
-            torch.save(state, file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -32,7 +32,8 @@ def split_header(
 
     start = next((index for index, (_, row) in enumerate(sample) if is_data(row)), None)
     if start is None:
-        raise FileError(text.path, "found no rows of numbers; if there are, set --delimiter.")
+        remedy = "" if options.delimiter else "; if there are, set --delimiter"
+        raise FileError(text.path, f"found no rows of numbers{remedy}.")
     above = sample[start - 1][1] if start else []
     above = above[1:] if above[:1] == ["#"] and len(above) > width else above
     names_above = len(above) >= width - 1 and 2 * sum(map(bool, above)) > len(numeric)

@@ -10,7 +10,7 @@ from ...density.spectral_density import DEGREE
 from ...operators.columns import varies
 from ...operators.dense import Dense
 from ...operators.hermitian import SolverContext
-from ...operators.precision import FLOOR_EPSILONS, double_dtype, is_double, rounding_level, squared
+from ...operators.precision import double_dtype, gram_error, is_double, rounding_level, squared
 from ...rank.solution import Solution
 from ...rank.strategy import Settings, solve
 from ...rules.gaps import SPACINGS
@@ -220,8 +220,8 @@ class FullCovariance(Covariance):
         of_rows = (3 * rounding_level(torch.float32 if eps >= single else dtype, size)) ** 2
         of_solver = rounding_level(torch.float64, self._features) ** (1 + self._is_graded)
         if not is_double(self._matrix.dtype):
-            of_solver = FLOOR_EPSILONS * single
-        return max(of_rows, of_solver), (0.6 * eps) ** 2 / size, FLOOR_EPSILONS * single
+            of_solver = gram_error(torch.float32)
+        return max(of_rows, of_solver), (0.6 * eps) ** 2 / size, gram_error(torch.float32)
 
     def _by_dense_solver(self, with_vectors: bool) -> list[Summary]:
         matrix, buffers = self._matrix, self.buffers
@@ -256,7 +256,7 @@ class FullCovariance(Covariance):
         for matrix, first, (total, squares), rows, (_, autocorrelation) in members:
             dense, context = Dense(matrix * first.scale.units[0]), self._context(0)
             dense.hermitian = dense.psd = True
-            dense.resolution = FLOOR_EPSILONS * torch.finfo(self.buffers.basis.dtype).eps
+            dense.resolution = gram_error(self.buffers.basis.dtype)
             dense.rounding = sums.new_full((1,), first.spectrum.floor)
             facts = {"n_samples": rows, "stream_weights": (total, squares)}
             known = autocorrelation and (autocorrelation,)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...operators.gram import summed
 from ...operators.panels import PANEL, add_lower_gram
-from ...operators.precision import FLOOR_EPSILONS, double_dtype, is_double, squared, widened
+from ...operators.precision import double_dtype, gram_error, is_double, squared, widened
 from ..batches import Batch, dense_pieces, exact_dtype, gathered
 from ..buffers import Buffers, is_free_to_read
 from ..weights import aged
@@ -153,7 +153,7 @@ def _may_round(rows: Tensor, center: Tensor, dtype: torch.dtype) -> bool:
 
 def clear_noise(dtype: torch.dtype) -> float:
     """The share of the total variance that products in ``dtype`` resolve with room to spare."""
-    return _CLEAR_FLOORS * FLOOR_EPSILONS * torch.finfo(dtype).eps
+    return _CLEAR_FLOORS * gram_error(dtype)
 
 
 def _energy(rows: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .base import ColumnMoments, Matrix
 from .dense import storage_rounding
-from .precision import compute_dtype, double_dtype, hosted, squared
+from .precision import compute_dtype, double_dtype, hosted
 
 _COST_PER_ENTRY = 0.25
 _COST_PER_ROW = 1.0
@@ -113,4 +113,5 @@ class Sparse(Matrix):
 
     def moments(self) -> ColumnMoments:
         values = self.csr.values().to(double_dtype(self.dtype))
-        return ColumnMoments(self.rows, *map(self._sum_by_column, (values, squared(values))))
+        squares = values.abs().square()  # torch 2.4 can't view the parts of complex CSR values
+        return ColumnMoments(self.rows, *map(self._sum_by_column, (values, squares)))

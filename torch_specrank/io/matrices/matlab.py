@@ -13,6 +13,11 @@ import scipy.sparse
 from ..errors import FileError
 from ..limits import require_memory
 
+try:
+    from scipy.io.matlab import varmats_from_mat
+except ImportError:  # older versions of SciPy don't export it
+    from scipy.io.matlab._mio5 import varmats_from_mat
+
 
 def check_variables(path: Path) -> None:
     with path.open("rb") as file:
@@ -21,7 +26,7 @@ def check_variables(path: Path) -> None:
         try:
             _check_sizes(path, file)
         except TypeError:  # a string, a table or a datetime has no shape
-            for _, variable in scipy.io.matlab.varmats_from_mat(file):
+            for _, variable in varmats_from_mat(file):
                 with suppress(TypeError):
                     _check_sizes(path, variable)
 

@@ -161,13 +161,15 @@ def sentiment():
         return [dict(tokenizer(piece, padding=True, return_tensors="pt")) for piece in pieces]
 
     @torch.no_grad()
-    def accuracy(model):
-        found = torch.cat([model(**batch).logits.argmax(1) for batch in batches(texts[-400:])])
-        return f"{(found == torch.tensor(list(map(int, labels[-400:])))).double().mean():.2%}"
+    def answers(model):
+        return torch.cat([model(**batch).logits.argmax(1) for batch in batches(texts[-400:])])
 
-    table("DistilBERT on SST-2", "Dense", "Its blocks at 0.5")
+    table("DistilBERT on SST-2", "Dense", "Its blocks at 0.5", "Answers that change")
     smaller = compress(model, batches(texts[:256]), size=0.5, layers=["distilbert.transformer"])
-    row(accuracy(model), accuracy(smaller))
+    truth = torch.tensor(list(map(int, labels[-400:])))
+    before, after = answers(model), answers(smaller)
+    scores = (f"{(found == truth).double().mean():.2%}" for found in (before, after))
+    row(*scores, int((before != after).sum()))
 
 
 if __name__ == "__main__":

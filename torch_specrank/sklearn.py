@@ -17,15 +17,15 @@ from .streaming.batches import (
     checked_weights,
     dense_pieces,
     is_on_disk,
+    norm,
     row_slices,
-    sum_of_squares,
 )
-from .streaming.covariance.forms import exact_form
-from .streaming.covariance.full import MOST_DENSE
-from .streaming.likelihood import log_likelihood
-from .streaming.missing import with_nan
-from .streaming.notices import Notices
+from .streaming.covariance.sketch import is_affordable
+from .streaming.estimation import FEW_FEATURES, MOST_DENSE, MOST_FULL
+from .streaming.module import current_state
 from .streaming.pca import StreamingPCA
+from .streaming.preprocessing.missing import log_likelihood, with_nan
+from .streaming.warnings import StreamWarnings
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -34,12 +34,13 @@ with needs_extra("sklearn"):
 __all__ = ["AdaptivePCA"]
 
 _FLOATS = [np.float64, np.float32]
-_LEAST_PIECE = 256
+# Multiplications for sparse rows, which a sketch would leave sparse; and if it would have to guess.
+_MOST_DENSIFIED = (1e10, 1e12)
 _RESULTS = (
     *("rank_", "n_components_", "components_", "mean_", "scale_", "singular_values_"),
     *("explained_variance_", "explained_variance_ratio_", "noise_variance_"),
 )
-_NOTICES: dict[str, str | None] = {
+_WARNINGS: dict[str, str | None] = {
     "cap": "The rank has reached max_components={max_rank}; raise max_components to find more.",
     "guessed rank": (
         "There are too many features to hold their covariance, so the noise level is a guess, and "
@@ -52,6 +53,17 @@ def _precision(rows: Any) -> torch.dtype:
     """As in scikit-learn, all but float32 is worked on in float64."""
     is_single = rows.dtype == (torch.float32 if isinstance(rows, torch.Tensor) else np.float32)
     return torch.float32 if is_single else torch.float64
+
+
+def _exact_form(rows: int, features: int, is_sparse: bool, reads_all: bool) -> str:
+    """The form of the covariance that solves the smaller Gram matrix, if either can."""
+    if features > max(2 * rows, FEW_FEATURES) and is_affordable(rows, features):
+        return "sketch"
+    if is_sparse and rows * features**2 > _MOST_DENSIFIED[reads_all]:
+        return "sketch"
+    if features <= (MOST_FULL if reads_all else MOST_DENSE):
+        return "full"
+    return "sketch" if is_affordable(rows, features) else "auto"
 
 
 def _weights(sample_weight: Any, rows: int) -> torch.Tensor | None:
@@ -77,7 +89,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             ``"auto"`` the main components, and ``"numerical"`` all that are not zero.
         scale: bring each column to unit variance first, as ``StandardScaler`` does.
         allow_nan: take NaN and masked entries for missing, in ``fit`` and in ``transform``.
-        robust: don't learn from wild rows and cells. Rows that are wild for long are a new normal.
+        robust: don't learn from outlying rows and cells, unless they last and are a new normal.
         autocorrelated: the rows are a time series, so count only what they are worth.
         max_components: the most that it will find.
         whiten: scale each score to unit variance.
@@ -125,7 +137,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """Start again from ``X``. Whole-number weights count repeats of a row."""
         rows = self._rows(X, first=True)
         is_sparse = isinstance(rows, torch.Tensor) and rows.layout != torch.strided
-        form = exact_form(rows.shape[0], rows.shape[1], is_sparse, self.n_components is None)
+        form = _exact_form(rows.shape[0], rows.shape[1], is_sparse, self.n_components is None)
         method = "auto" if form == "full" and rows.shape[1] > MOST_DENSE else "exact"
         pca = self._new_pca(_precision(rows), covariance=form, method=method)
         self._learn(pca, rows, sample_weight)
@@ -196,7 +208,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded(self, state))
         if "_pca" in state:
-            self._pca.notices = Notices(dict(_NOTICES))
+            self._pca.warnings = StreamWarnings(dict(_WARNINGS))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -224,9 +236,9 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _require_finite(self, rows: torch.Tensor) -> None:
         """With scikit-learn's own error."""
-        if not sum_of_squares(rows, self.allow_nan).isfinite():
+        if not norm(rows, self.allow_nan).isfinite():
             finite = "allow-nan" if self.allow_nan else True
-            for piece in dense_pieces(rows, _LEAST_PIECE):
+            for piece in dense_pieces(rows):
                 check_array(piece.numpy(), ensure_all_finite=finite, input_name="X")
 
     def _pieces(self, X: Any, keeps_sparse: bool) -> Iterator[torch.Tensor]:
@@ -240,7 +252,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         if keeps_sparse and rows.layout != torch.strided:
             yield rows
         else:
-            yield from dense_pieces(rows, _LEAST_PIECE)
+            yield from dense_pieces(rows)
 
     def _arguments(self) -> dict[str, Any]:
         """All but the seed, which a ``RandomState`` changes by itself."""
@@ -263,17 +275,17 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             self.__dict__.pop(name, None)
 
     def _publish(self) -> None:
-        pca = self._pca
+        pca, state = self._pca, current_state(self._pca)
         self.rank_ = pca.rank
         self.n_components_: int = max(self.rank_, 1)
-        kept, trace = pca.eigenvalues[: self.n_components_], float(pca.trace)
+        kept, trace = state.eigenvalues[: self.n_components_], float(state.trace)
         variances, held = kept.to(pca.basis.dtype).numpy(), float(kept.sum())
-        self.components_ = pca.basis[: len(kept)].clone().numpy()
+        self.components_ = state.basis[: len(kept)].clone().numpy()
         self.mean_: NDArray[Any] = pca.mean.numpy()
         self.scale_ = pca.units.where(pca.units > 0, 1.0).numpy()
         self.explained_variance_ = pca.leading_variances[: len(kept)].numpy()
         self.explained_variance_ratio_ = variances / (max(trace, held) or 1.0)
-        self.singular_values_ = np.sqrt(variances * float(pca.weight))
+        self.singular_values_ = np.sqrt(variances * float(state.weight))
         others = min(pca.num_features, self.n_samples_seen_) - len(kept)
         left_out = (
             max(trace / held - 1, 0.0) * float(self.explained_variance_.sum()) if held else 0.0
@@ -300,5 +312,5 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             **options,
             **form,
         )
-        pca.notices = Notices(dict(_NOTICES))
+        pca.warnings = StreamWarnings(dict(_WARNINGS))
         return pca

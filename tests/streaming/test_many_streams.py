@@ -50,13 +50,14 @@ def test_each_stream_is_as_if_alone(form, features, size, dtype, options):
     scores, padded = pca.transform(X), pca.eval()(X.view(30, 30, 3, -1))
     assert scores.shape == (900, 3, 6) and padded.shape == (30, 30, 3, pca.max_rank)
     assert_near(pca.inverse_transform(padded).view_as(X), pca.reconstruct(X), 1e-5)
+    slack = 0.1 if form == "sketch" else 1e-3  # sketches share a width, and guess beyond it
     for stream, rank in enumerate(RANKS):
         alone = fed(X[:, stream], size, covariance=form, **options)
         assert_near(pca.reconstruct(X)[:, stream], alone.reconstruct(X[:, stream]))
         assert_near(scores[:, stream].norm(dim=-1), alone.transform(X[:, stream]).norm(dim=-1))
         for name in ("explained_variance", "explained_variance_ratio"):
             assert_near(getattr(pca, name)[stream].sum(), getattr(alone, name).sum())
-        assert float(pca.effective_rank[stream]) == pytest.approx(alone.effective_rank, rel=0.03)
+        assert float(pca.effective_rank[stream]) == pytest.approx(alone.effective_rank, rel=slack)
         assert not scores[:, stream, rank:].any() and not pca.components[stream, rank:].any()
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..arguments import check_half_life, checked_count
 from ..operators.precision import compute_dtype, delivered, float64_device, hosted
-from ..streaming.column_names import REORDERED, checksums, is_reordered
-from ..streaming.missing import with_nan
-from ..streaming.state import Stateful, is_recomputation, outside_graphs
+from ..streaming.batches import REORDERED, checksums, is_reordered
+from ..streaming.preprocessing.missing import with_nan
+from ..streaming.stateful import Stateful, is_recomputation, outside_graphs
 from . import fitting
 from .gaussian import Gaussian, Moments
 from .limits import kept_scores, limit_of

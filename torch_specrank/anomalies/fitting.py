@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..operators.factorisations import eigenvectors
 from .drift import drift_covariance
 from .gaussian import Gaussian, Moments
 
@@ -115,7 +116,7 @@ def _at_every_lag(drift: Tensor, width: int) -> Tensor:
 def _losses(known: Moments, held: Moments, units: Tensor, drifts: Tensor) -> Tensor:
     """For each ridge, minus twice the log-likelihood of the ``held`` rows."""
     scales, offset = torch.outer(units, units), held.mean - known.mean
-    values, vectors = torch.linalg.eigh((known.covariance + drifts) / scales)
+    values, vectors = eigenvectors((known.covariance + drifts) / scales)
     spread = (held.covariance + torch.outer(offset, offset)) / scales
     along = (spread @ vectors * vectors).sum(0)
     variances = values.clamp_min(0) + values.new_tensor(_RIDGES)[:, None]

@@ -1,6 +1,7 @@
 """specrank pca"""
 
 import csv
+import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
@@ -15,16 +16,15 @@ from ..io.errors import FileError
 from ..io.matrices import MatrixFile
 from ..plot import plot_scree
 from ..rank import wording
-from ..streaming.adaptive_rank import ON_DEMAND
 from ..streaming.batches import InvalidBatchError
-from ..streaming.notices import Notices
 from ..streaming.pca import StreamingPCA
+from ..streaming.warnings import StreamWarnings
 from .common import count_missing, open_matrix, print_missing
 from .outputs import check_outputs
 
 _OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")
 _OPTIONS = ("rank", "variance", "rule", "scale", "max_rank", "whiten", "robust", "autocorrelated")
-_NOTICES: dict[str, str | None] = {
+_WARNINGS: dict[str, str | None] = {
     "rounding": (
         "Some variances are lost in the rounding error of the largest, so the rank may be too low. "
         "Pass --scale for columns in mixed units, or remove any huge outlier."
@@ -83,12 +83,12 @@ def run(arguments: Namespace) -> None:
 
 def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    options |= {"allow_nan": True, "every": ON_DEMAND}  # one estimate, from all the rows
+    options |= {"allow_nan": True, "every": sys.maxsize}  # one estimate, from all the rows
     pca, missing = None, 0
     for chunk in _with_progress(file, "Fitting", file.rows):
         if pca is None:
             pca = StreamingPCA(chunk.shape[1], dtype=chunk.dtype.to_real(), **options)
-            pca.notices = Notices(dict(_NOTICES))
+            pca.warnings = StreamWarnings(dict(_WARNINGS))
         try:
             pca.update(chunk)
         except InvalidBatchError as error:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..layers.dense import Dense, weight_matrix
 from ..layers.low_rank import LowRank, LowRankEmbedding, factored
 from ..operators.deterministic import running_sum
-from ..operators.factorisations import orthonormal_columns
+from ..operators.factorisations import eigenvectors, orthonormal_columns
 from ..operators.precision import (
     cast_as,
     compute_dtype,
@@ -103,11 +103,11 @@ def _directions(covariance: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
     """
     for dtype in dict.fromkeys([covariance.dtype, torch.float64]):
         root = torch.linalg.cholesky(hosted(metric).to(dtype))
-        values, turn = torch.linalg.eigh(root.T @ hosted(covariance).to(dtype) @ root)
-        if values[len(values) // 2] >= gram_error(dtype) * values[-1]:
+        values, turn = eigenvectors(root.T @ hosted(covariance).to(dtype) @ root)
+        if values[(len(values) - 1) // 2] >= gram_error(dtype) * values[0]:
             break
-    synthesis = torch.linalg.solve_triangular(root.T, turn.flip(1), upper=True)
-    return cast_as(root @ turn.flip(1), covariance), cast_as(synthesis, covariance)
+    synthesis = torch.linalg.solve_triangular(root.T, turn, upper=True)
+    return cast_as(root @ turn, covariance), cast_as(synthesis, covariance)
 
 
 class NestedFactors(NamedTuple):

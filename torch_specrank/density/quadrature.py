@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators.deterministic import running_sum
+from ..operators.factorisations import eigenvectors
 from .measure import Measure
 
 _EIGH_ELEMENTS = 2**24
@@ -57,9 +58,9 @@ class Jacobi:
         chunk = max(1, _EIGH_ELEMENTS // (len(alpha) * steps**2))
         for diagonal, beta in zip(alpha.split(chunk, 1), self.beta.split(chunk, 1), strict=True):
             matrix = diagonal.diag_embed() + beta[..., :-1].diag_embed(-1)
-            values, vectors = torch.linalg.eigh(matrix)
-            nodes.append(values)
-            weights.append(vectors[..., 0, :].square())
+            values, vectors = eigenvectors(matrix)
+            nodes.append(values.flip(-1))
+            weights.append(vectors[..., 0, :].flip(-1).square())
         return torch.cat(nodes, 1), torch.cat(weights, 1) * self.mass[..., None]
 
     def largest_mass_at(self, points: Tensor) -> Tensor:

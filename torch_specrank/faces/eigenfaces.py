@@ -13,9 +13,9 @@ from ..arguments import checked_count
 from ..frames import are_pictures, as_images
 from ..operators.convert import as_tensor
 from ..rules.criterion import Rule
-from ..streaming.notices import silent_on_precision
 from ..streaming.pca import StreamingPCA
-from ..streaming.state import Stateful
+from ..streaming.stateful import Stateful
+from ..streaming.warnings import silent_on_precision
 from .gallery import Gallery
 
 _BATCH = 128
@@ -170,7 +170,7 @@ class Eigenfaces(Stateful):
         device, features = self.image_shape.device, math.prod(shape)
         options = {"covariance": "sketch", "every": 1, "dtype": torch.float32, **self._options}
         self.pca = StreamingPCA(features, rule=self._rule, device=device, **options)
-        self.pca.notices = silent_on_precision()
+        self.pca.warnings = silent_on_precision()
         self.gallery = Gallery(features, device)
         self.image_shape.copy_(self.image_shape.new_tensor(shape))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..operators.precision import without_autocast
 from ..streaming.pca import StreamingPCA
-from ..streaming.state import Stateful
+from ..streaming.stateful import Stateful
 from .metric import FaceMetric
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..operators.factorisations import eigenvectors
 from ..operators.precision import hosted, widened
 from ..streaming.pca import StreamingPCA
 
@@ -76,9 +77,9 @@ def _within_person_whitening(scores: Tensor, labels: Tensor) -> Tensor:
     _, person, counts = labels.unique(return_inverse=True, return_counts=True)
     means = scores.new_zeros(len(counts), scores.shape[1]).index_add_(0, person, scores)
     within = scores - (means / counts[:, None])[person]
-    values, vectors = torch.linalg.eigh(within.T @ within)
+    values, vectors = eigenvectors(within.T @ within)
     # Few images show only some of the ways to vary, so the others keep a typical variance.
-    typical = values[values > 1e-9 * values[-1]].median() if values[-1] > 0 else 1.0
+    typical = values[values > 1e-9 * values[0]].median() if values[0] > 0 else 1.0
     variances = values.clamp_min(0) + _SHRINKAGE * typical
-    whitening: Tensor = vectors * (variances[0] / variances).sqrt()
+    whitening: Tensor = vectors * (variances[-1] / variances).sqrt()
     return whitening

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..streaming.adaptive_rank import ON_DEMAND
 from ..streaming.pca import StreamingPCA
 from .activations import as_rows
 from .calibration import Forward, evaluating, shown
@@ -53,7 +52,7 @@ def input_spectra(
                 rank=rank,
                 max_rank=rank,
                 covariance="sketch",
-                every=ON_DEMAND,
+                every="manual",
                 device=rows.device,
             )
         streams[name].update(rows)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..monitor.backlog import Backlog
-from ..streaming.notices import silent_on_precision
+from ..streaming.warnings import silent_on_precision
 
 Saved = dict[str, Any]
 _PCA_PARAMETERS = "n_components rule scale allow_nan max_components whiten half_life"
@@ -42,7 +42,7 @@ def _eigenfaces(_: object, saved: Saved) -> Saved:
     if pca is not None and not (options["rank"] or options["variance"]):
         pca.criterion = replace(pca.criterion, rule="signal")
     if pca is not None:
-        pca.notices = silent_on_precision()
+        pca.warnings = silent_on_precision()
     return saved
 
 

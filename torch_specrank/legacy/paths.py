@@ -8,6 +8,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _ROOT = "torch_specrank."
+_OF_THE_SKETCH = ("sketch", "growth", "increment", "subspace")
 
 
 def _moved(old: str, new: str, files: str) -> dict[str, str]:
@@ -43,20 +44,20 @@ MODULES = {
     "layers.scheduler": "scheduling.scheduler",
     "operators.working": "operators.hermitian",
     "rank.finding": "rank.solution",
-    "rank.trial": "rank.short_run",
+    "rank.trial": "rank.strategy",
     "streaming.full": "streaming.covariance.full",
-    "streaming.full_pca": "streaming.covariance.solvers",
-    "streaming.holding": "streaming.hysteresis",
-    "streaming.holes": "streaming.missing",
-    "streaming.sketch": "streaming.covariance.sketch.eigenpairs",
-    "streaming.width": "streaming.covariance.width",
-    **_moved("streaming", "streaming.covariance.sketch", "growth increment subspace"),
+    "streaming.full_pca": "streaming.covariance.full",
+    **dict.fromkeys(("streaming.holding", "streaming.width"), "streaming.rank"),
+    "streaming.holes": "streaming.preprocessing.missing",
+    **{f"streaming.{file}": "streaming.covariance.sketch" for file in _OF_THE_SKETCH},
     "vision": "video",
     **_moved("vision", "faces", "eigenfaces gallery"),
     **_moved("vision", "video", "background demo_scene detection events filters first_look fit"),
     **_moved("vision", "video", "levels noise scene_model scoring"),
     "vision.face_metric": "faces.metric",
     "vision.layout": "frames",
+    # Format 3
+    **dict.fromkeys(("streaming.notices", "streaming.running"), "streaming.warnings"),
 }
 #: The members that didn't go with their module, or not under their name.
 MEMBERS = {
@@ -66,6 +67,8 @@ MEMBERS = {
     "layers.evidence.Evidence": "scheduling.gradient_statistics.GradientSums",
     "layers.evidence.Findings": "scheduling.gradient_statistics.GradientStatistics",
     "layers.scheduler._History": "scheduling.proposals.History",
+    "streaming.notices.Notices": "streaming.warnings.StreamWarnings",
+    "streaming.running.Notes": "legacy.estimates.Record",
     "vision.eigenfaces._FacePCA": "streaming.pca.StreamingPCA",
     "vision.scene_model._ScenePCA": "streaming.pca.StreamingPCA",
 }

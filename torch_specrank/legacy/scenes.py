@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..rules.criterion import Criterion
-from ..streaming.notices import silent_on_precision
+from ..streaming.warnings import silent_on_precision
 from ..video.camera import CameraWatch
 from ..video.levels import Levels
 from ..video.light import visible_rule
@@ -79,7 +79,7 @@ def _scene(_: object, saved: dict[str, Any]) -> dict[str, Any]:
             pca.half_life /= 2
         if pca.fixed_rank is None:  # and kept the rule in a subclass
             pca.criterion = Criterion(rule=visible_rule(pca.num_features, pca.half_life))
-    saved["_modules"]["pca"].notices = silent_on_precision()
+    saved["_modules"]["pca"].warnings = silent_on_precision()
     saved["_modules"]["camera"] = _camera(saved["_buffers"])
     return saved | {"_buffers": _state(saved["_buffers"])}
 

@@ -1,4 +1,4 @@
-"""``AdaptiveRank`` and ``StreamingPCA`` of formats 1 and 2. Format 1 was always a sketch."""
+"""``AdaptiveRank`` and ``StreamingPCA`` of formats 1 to 3. Format 1 was always a sketch."""
 
 from typing import Any
 
@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..operators.precision import is_double
-from ..streaming.notices import Notices
 from ..streaming.pca import StreamingPCA
+from ..streaming.warnings import StreamWarnings
 
 _NEEDED = {"basis", "eigenvalues", "running_mean", "samples_seen", "trace", "weight"}
+_DROPPED = ("quick_rank", "rows_solved", "rows_read")
 
 
 def _from_first(state: dict[str, Tensor], steady: bool) -> dict[str, Tensor]:
@@ -32,8 +33,7 @@ def _from_second(state: dict[str, Tensor]) -> dict[str, Tensor]:
         state["rows_estimated"],
     )
     eps, rank = torch.finfo(basis.dtype).eps, state["current_rank"].double()
-    state = state | {"current_rank": rank, "quick_rank": rank.clone(), "surprise": zero}
-    state |= {"rows_solved": estimated.clone(), "rows_read": estimated.clone()}
+    state = state | {"current_rank": rank, "surprise": zero}
     state |= {"rows_waiting": torch.zeros_like(estimated), "queue": basis[:0].clone()}
     state |= {"floor": eps * state["eigenvalues"][0], "input_eps": zero + eps}
     state["column_names"] = zero.new_zeros(2)
@@ -42,26 +42,54 @@ def _from_second(state: dict[str, Tensor]) -> dict[str, Tensor]:
     return state
 
 
+def _from_third(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    state = {name: tensor for name, tensor in state.items() if name not in _DROPPED}
+    zero, weight = torch.zeros_like(state["weight"]), state["weight"].clamp_min(1e-300)
+    held = state["samples_seen"] - state["rows_waiting"] - state.pop("rows_left_out", zero)
+    state |= {"rows_held": held, "rows_renewed": held.clone()}
+    state |= {"disputed_since": zero, "neighbour_correlation": zero.clone()}
+    state["entries_seen"] = held[..., None] * (1 - state["running_missing"])
+    if "scatter" in state:  # it held sums, not means
+        state["running_cov"] = state.pop("scatter") / weight[..., None, None]
+        state["float32_trace"] = state.pop("rough_trace") / weight
+    if "recent_wild" in state:  # the recent rows lay in a ring
+        state["recent_outliers"], end = state.pop("recent_wild"), state["rows_recorded"]
+        slots = state["recent_weights"].shape[-1]
+        order = (end.round().long()[..., None] + torch.arange(slots, device=end.device)) % slots
+        state["recent_rows"] = state["recent_rows"].take_along_dim(order[..., None], -2)
+        state |= {
+            name: state[name].gather(-1, order) for name in ("recent_weights", "recent_outliers")
+        }
+        state["rows_recorded"] = end.clamp_max(slots)
+    return state
+
+
 def _state(state: dict[str, Tensor], steady: bool) -> dict[str, Tensor]:
     """Each format is told by its keys: weight averaging may have rounded its number down."""
-    state = state | {"format_version": torch.full_like(state["format_version"], 3)}
-    if "queue" in state or not state.keys() >= _NEEDED:
+    version = torch.full_like(state["format_version"], StreamingPCA.FORMAT_VERSION)
+    state = state | {"format_version": version}
+    if "rows_held" in state or not state.keys() >= _NEEDED:
         return state
-    return _from_second(state if "rows_estimated" in state else _from_first(state, steady))
+    if "queue" not in state:
+        state = _from_second(state if "rows_estimated" in state else _from_first(state, steady))
+    return _from_third(state)
 
 
 def _stream(owner: Any, saved: dict[str, Any]) -> dict[str, Any]:
     if "_buffers" not in saved:
         return _state(saved, getattr(owner, "steady", False))
+    if "warnings" in saved:
+        return saved
+    buffers = _state(saved["_buffers"], False)
     if "notices" in saved:
+        saved |= {"_buffers": buffers, "warnings": saved.pop("notices")}
         return saved
     if "_criterion" in saved:
         saved |= {"every": 1, "allow_nan": False, "criterion": saved.pop("_criterion")}
         saved |= {"covariance": "sketch", "scale": False}
-    buffers = _state(saved["_buffers"], False)
     buffers["skipped_share"] = 1 - buffers.pop("valid_share", torch.ones_like(buffers["trace"]))
     saved |= {"_buffers": buffers, "_non_persistent_buffers_set": {"skipped_share"}}
-    saved |= {"notices": Notices(), "num_streams": None}
+    saved |= {"warnings": StreamWarnings(), "num_streams": None}
     saved["needs_components"] = saved["allow_nan"] or isinstance(owner, StreamingPCA)
     return saved | {"_sees_past_cap": saved["covariance"] == "full"}
 

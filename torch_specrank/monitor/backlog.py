@@ -37,7 +37,7 @@ class Backlog:
     def add(self, rows: Tensor, tracker: AdaptiveRank) -> None:
         capacity = _capacity(tracker)
         if not capacity or rows.shape[-1] != tracker.num_features:
-            tracker.update(rows)
+            tracker(rows)  # unlike update, this need not wait for the device
             return
         fits = not self._calls or self._held() + len(rows) <= capacity
         if fits or not (self._samples and self._has_swapped_in(rows, capacity)):

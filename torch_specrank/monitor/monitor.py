@@ -14,8 +14,8 @@ from ..layers.eager import eagerly
 from ..layers.naming import modules_named
 from ..layers.padding import Tokens
 from ..legacy import upgraded
-from ..streaming.adaptive_rank import ON_DEMAND, AdaptiveRank
-from ..streaming.state import is_recomputation
+from ..streaming.adaptive_rank import AdaptiveRank
+from ..streaming.stateful import is_recomputation
 from .backlog import CALL_ROWS, Backlog
 from .heads import attentions_in, head_count, watch_heads
 from .huge_tokens import tamed
@@ -208,5 +208,5 @@ class RankMonitor:
         features, widest = rows.shape[-1], _WIDEST_FOR_RANKME if self._rankme else _WIDEST_FULL
         wide = "auto" if self._options.keys() & {"method", "rule"} else "sketch"
         form = "full" if features <= widest else wide
-        options = {"covariance": form, "every": ON_DEMAND, "num_streams": heads, **self._options}
+        options = {"covariance": form, "every": "manual", "num_streams": heads, **self._options}
         return AdaptiveRank(features, device=rows.device, **options)

@@ -92,11 +92,18 @@ def neighbour_slices(rows: int, columns: int) -> tuple[slice, slice, slice] | No
     return slice(0, rows - 1, step), slice(1, rows, step), some_columns
 
 
+def neighbour_excess(rows: Tensor, following: Tensor) -> Tensor:
+    """``(...)``: by how much the correlation of centred rows with the next ones is a marked one.
+
+    It is the mean over the columns of ``1 - Σ |next - row|² / Σ (|next|² + |row|²)``.
+    """
+    spreads = (squared(rows) + squared(following)).sum(-2)
+    correlation = 1 - (squared(following - rows).sum(-2) / spreads).nanmean(-1)
+    marked = max(_ALIKE, _SIGNIFICANCE / math.sqrt(rows.shape[-2]))
+    return (correlation - marked).nan_to_num(0.0)
+
+
 def are_alike(neighbours: Tensor) -> bool:
-    """Whether pairs ``(2, ..., pairs, columns)`` show a marked correlation, in a mean column."""
+    """Whether that holds of pairs ``(2, pairs, columns)`` as they came."""
     pairs = widened(neighbours)
-    pairs = torch.cat([pairs.real, pairs.imag], -1) if pairs.is_complex() else pairs
-    pairs = pairs - pairs.nanmean((0, -2), keepdim=True)
-    differences = squared(pairs[1] - pairs[0]).nanmean(-2)
-    correlation = 1 - (differences / squared(pairs).nanmean(-2).sum(0)).nanmean()
-    return bool(correlation > max(_ALIKE, _SIGNIFICANCE / math.sqrt(pairs.shape[-2])))
+    return bool(neighbour_excess(*(pairs - pairs.mean((0, 1)))) > 0)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..arguments import Seed, as_seed, caller_level
 from .base import Matrix, Scaled
+from .factorisations import eigenvalues
 from .gram import Gram
 from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level, squared
 
@@ -79,7 +80,7 @@ def survey(matrix: Matrix, context: SolverContext, width: int = SURVEY_PROBES) -
     section = probes.mH @ image
     typical = (torch.linalg.matrix_norm(image) / (matrix.rows * width) ** 0.5).clamp_min(1e-300)
     asymmetry = squared(section - section.mH).mean((-2, -1)).sqrt() / typical
-    negative = torch.linalg.eigvalsh(section)[:, 0] < -0.1 * typical
+    negative = eigenvalues(section)[:, -1] < -0.1 * typical
     return Survey(unit, asymmetry, negative, probes, image)
 
 

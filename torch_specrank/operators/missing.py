@@ -9,6 +9,7 @@ from torch import Tensor
 from .base import ALL, ColumnMoments, Matrix
 from .dense import Dense
 from .deterministic import running_sum
+from .factorisations import eigenvectors
 from .hermitian import NOT_FINITE
 from .panels import gram_of_tiles
 from .precision import (
@@ -95,18 +96,18 @@ class Pairwise(Dense):
     def __init__(self, data: Matrix, source: Filled, center: bool, lift: bool) -> None:
         values, vectors, usual = _pairwise_eigenpairs(data, source, center)
         length, size = max(data.rows, data.cols), values.shape[-1]
-        error, trace = (-values[:, :1]).clamp_min(0), values.sum(-1, keepdim=True)
+        error, trace = (-values[:, -1:]).clamp_min(0), values.sum(-1, keepdim=True)
         if lift:
             values = values + _LIFT * error
         else:
-            held = running_sum(values.flip(-1).clamp_min(0)).minimum(trace)
-            values = held.diff(prepend=torch.zeros_like(trace)).flip(-1)
+            held = running_sum(values.clamp_min(0)).minimum(trace)
+            values = held.diff(prepend=torch.zeros_like(trace))
         root = values.clamp_min(0).sqrt()[..., None].to(vectors.dtype) * vectors.mH
         super().__init__(root.reshape(*data.batch_shape, size, size))
         self.result_dtype, self.result_device = data.result_dtype, data.result_device
         self.resolution = max(data.resolution, math.sqrt(rounding_level(vectors.dtype, size)))
         #: Whether the error shows, so that one spectrum can't serve every rule.
-        self.is_uncertain = bool((error > self.resolution**2 * values[:, -1:]).any())
+        self.is_uncertain = bool((error > self.resolution**2 * values[:, :1]).any())
         if not lift:
             self.rounding = error[:, 0].sqrt()
         if data.rounding is not None:
@@ -138,9 +139,9 @@ def _pairwise_eigenpairs(
         gram = gram * (max(data.rows, data.cols) / pairs.maximum(_RAREST_PAIR * usual)) + means
         if not gram.isfinite().all():
             continue
-        values, vectors = torch.linalg.eigh(gram)
-        sharp = (_REAL_FLOORS * gram_error(dtype) * values[:, -1]).clamp_min(_LEAST_SINGLE)
-        if is_double(dtype) or (values[:, 0].abs() >= sharp).all():
+        values, vectors = eigenvectors(gram)
+        sharp = (_REAL_FLOORS * gram_error(dtype) * values[:, 0]).clamp_min(_LEAST_SINGLE)
+        if is_double(dtype) or (values[:, -1].abs() >= sharp).all():
             return values.double(), vectors, float(usual.min())
     raise ValueError(NOT_FINITE)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,11 +17,8 @@ FLOOR_EPSILONS = 16
 SHARP_FLOORS = 50
 _AS_IT_IS = nullcontext()
 # Since torch 2.9 each backend has a switch of its own, beside the common one.
-_SWITCHES = [
-    switch
-    for switch in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
-    if switch is not None and hasattr(torch._C, "_get_fp32_precision_getter")
-]
+_setting: Any = getattr(torch._C, "_get_fp32_precision_getter", None)
+_BACKENDS = ("cuda", "mkldnn") if _setting else ()
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -117,8 +115,10 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Without autocast, and without TF32, whose switches are global and are put back after."""
-    if _SWITCHES:
-        is_off = all(switch.fp32_precision in ("ieee", "none") for switch in _SWITCHES)
+    if torch.compiler.is_compiling():  # what a stream does there is in float64
+        is_off = True
+    elif _BACKENDS:
+        is_off = {_setting(backend, "matmul") for backend in _BACKENDS} <= {"ieee", "none"}
     else:
         is_off = torch.get_float32_matmul_precision() == "highest"
     return without_autocast(device) if is_off else _without_tf32(device)
@@ -127,12 +127,15 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
 @contextmanager
 def _without_tf32(device: torch.device) -> Iterator[None]:
     with ExitStack() as stack:
-        for switch in _SWITCHES:
-            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        for backend in _BACKENDS:
+            # A switch that follows its backend's must go on following it, which "none" says.
+            own = _setting(backend, "matmul")
+            own = "none" if own == _setting(backend, "all") else own
+            stack.callback(torch._C._set_fp32_precision_setter, backend, "matmul", own)
         with suppress(RuntimeError):  # the common one can't be read once another has been set
             stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
             torch.set_float32_matmul_precision("highest")
-        for switch in _SWITCHES:
-            switch.fp32_precision = "ieee"
+        for backend in _BACKENDS:
+            torch._C._set_fp32_precision_setter(backend, "matmul", "ieee")
         stack.enter_context(without_autocast(device))
         yield

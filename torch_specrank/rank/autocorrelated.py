@@ -1,12 +1,15 @@
 """``estimate_rank`` on rows that are a time series."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
 
 import torch
 from torch import Tensor
 
 from ..operators.autocorrelation import (
+    are_alike,
     chance_correlation,
     column_pieces,
     neighbour_slices,
@@ -58,10 +61,10 @@ def _components(data: Matrix, ranks: list[int], context: SolverContext) -> Tenso
     return block.mH * (places < limits[:, None])[..., None]
 
 
-def neighbours_of(matrix: Matrix) -> Tensor | None:
-    """A small copy of the first table's neighbouring rows, for the advice."""
+def neighbour_test(matrix: Matrix) -> Callable[[], bool]:
+    """For the advice: whether the first table's consecutive rows are alike, by a small copy."""
     data = matrix.samples_in_order()
     if data is None or not (slices := neighbour_slices(data.rows, data.cols)):
-        return None
+        return bool
     *rows, columns = slices
-    return torch.stack([data.tile(each, columns, data.dtype)[0] for each in rows])
+    return partial(are_alike, torch.stack([data.tile(at, columns, data.dtype)[0] for at in rows]))

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import starmap
 
 import torch
 
@@ -12,9 +11,8 @@ from ..density.spectral_density import DEGREE, PROBES
 from ..operators.hermitian import HermitianOperator
 from ..operators.precision import gram_error
 from ..rules.criterion import NAMED_RULES
-from ..rules.gaps import SPACINGS, steps_between
-from ..rules.spectrum import ZERO_FLOORS, Bulk, Choice, Spectrum
-from .convergence import BAND_STEPS, Convergence, RitzView, white_depth
+from ..rules.spectrum import ZERO_FLOORS, Bulk, Choice
+from .convergence import Convergence, RitzView
 from .dense import count_whole
 from .krylov import BlockLanczos
 from .sampled import Counts, reaches_tolerance
@@ -23,18 +21,7 @@ from .solution import Answer, Solution, Summarizer
 WIDTH = 16
 _HIDDEN_FLOORS = 4  # a value this close to the floor might be sharper in float64
 _HOPELESS = 0.6  # a rank that needs more of the basis than this won't settle in it
-# The first Ritz values in a band of noise lie further apart than its eigenvalues do.
-_EARLY_BAND, _EARLY_SPACINGS = 0.45, 3
-_GLIMPSED_BLOCKS = 4
 _WIDE = 3.0  # a gap that soon settles over any noise
-_EXHAUSTED = 1e-4  # a new block this short says that little of the spectrum is left
-# Nanoseconds to judge the Ritz pairs: at all, for each member, and for each cubed column.
-_LOOK_COST = (2e6, 1e5, 1.5)
-_LOOKS_APART = 25  # products between looks cost this many looks
-
-
-class NoGapInSightError(Exception):
-    """A run has used up its patience."""
 
 
 def solve_by_blocks(run: "Run") -> "Run":
@@ -52,7 +39,7 @@ def solve_by_blocks(run: "Run") -> "Run":
         if is_squared_away or _is_lost_in_the_basis(run):
             wide = op.widened() if is_squared_away else replace(op, is_fine=True)
             if (wide.matrix.dtype, wide.basis_dtype) != (op.matrix.dtype, op.basis_dtype):
-                op, run = wide, Run(wide, summarizer, capacity, run.width)
+                op, run = wide, Run(wide, summarizer, capacity, run.width, run.patience)
                 continue
         if run.wider is None or min(2 * run.wider, op.size) > capacity:
             return run
@@ -70,7 +57,12 @@ class Run:
     """One block Lanczos run at one width."""
 
     def __init__(
-        self, op: HermitianOperator, summarizer: Summarizer, capacity: int, width: int = WIDTH
+        self,
+        op: HermitianOperator,
+        summarizer: Summarizer,
+        capacity: int,
+        width: int = WIDTH,
+        patience: float = math.inf,
     ) -> None:
         self.op, self.summarizer, self.capacity, self.width = op, summarizer, capacity, width
         self.criterion = criterion = summarizer.criterion
@@ -78,8 +70,7 @@ class Run:
         #: The width to start again with, if an eigenvalue repeats more often than this one.
         self.wider: int | None = None
         #: The columns at which it gives up, unless a gap is in sight.
-        self.patience = math.inf
-        self._likely_rank = 0
+        self.patience = patience
         self.total = op.total(criterion.exponent(op.scale)) if criterion.share else None
         #: The paper's rules read their threshold off a density of their own.
         self.fixed: list[Choice] | None = None
@@ -90,7 +81,7 @@ class Run:
     def advance(self) -> None:
         lanczos, previous = self.lanczos, None
         while True:
-            self._grow_to_next_look(previous)
+            self._grow_to_next_look()
             self.ritz = lanczos.ritz()
             self.view = RitzView(self.ritz, self.op, self.summarizer)
             convergence = self._judge(self.view)
@@ -111,59 +102,29 @@ class Run:
             )
             if not lanczos.can_step or (hopeless and lanczos.capacity < self.op.size):
                 return
-
-    def glimpse(self, columns: int) -> list[tuple[int, Spectrum]]:
-        """Each member's likely rank at so many columns, or 0, and its Ritz values so far."""
-        self._grow(columns)
-        values = self.lanczos.values().clamp_min(0)
-        floors, deepest = self.op.floor(values[:, :1]), self.lanczos.columns - 2 * self.width
-        spectra = self.summarizer.spectra(
-            values[:, : max(deepest, 0) + SPACINGS + 1].tolist(),
-            floors[:, 0].tolist(),
-            partial(lanczos_measure, self.op, DEGREE, PROBES),
-        )
-        ranks = [_likely_rank(each.values, each.floor, deepest) for each in spectra]
-        self._likely_rank = max(ranks)
-        return list(zip(ranks, spectra, strict=True))
-
-    def limit(self, columns: int) -> None:
-        self.capacity = self.lanczos.capacity = min(columns, self.lanczos.capacity)
-
-    def _grow(self, columns: int) -> None:
-        while self.lanczos.can_step and self.lanczos.columns < columns:
-            self._step()
-
-    def _grow_to_next_look(self, previous: Convergence | None) -> None:
-        """The small eigenproblem outgrows the products, so it is solved ever more rarely."""
-        lanczos, matrix = self.lanczos, self.op.matrix
-        start = 0 if previous is None else lanczos.columns
-        is_planned = self.criterion.seeks_gap and self.op.source.stored
-        if start >= 10 * lanczos.width:
-            return self._grow(int(1.25 * start))
-        self._grow(start + (2 if start < (4 if is_planned else 6) * self.width else 1) * self.width)
-        if not is_planned:
-            return
-        if previous is not None:
-            self._likely_rank = int(previous.rank.max())
-        # A band of noise takes some steps to tell. Before that, a look must be cheap beside them.
-        depth = white_depth(self.op.size, self.width)
-        if start >= depth + self._likely_rank:
-            depth = BAND_STEPS * self.width
-        while lanczos.can_step and lanczos.novelty > _EXHAUSTED:
-            if not self._likely_rank and lanczos.columns == _GLIMPSED_BLOCKS * self.width:
-                self.glimpse(lanczos.columns)
-            look = _LOOK_COST[0] / matrix.batch + _LOOK_COST[1] + _LOOK_COST[2] * lanczos.columns**3
-            is_deep = lanczos.columns >= depth + max(self._likely_rank, 1)
-            if is_deep or (lanczos.columns - start) * matrix.cost > _LOOKS_APART * look:
+            if lanczos.columns >= self.patience and not self._has_gap_in_sight():
                 return
-            self._step()
 
-    def _step(self) -> None:
-        self.lanczos.step()
-        if self.lanczos.columns >= self.patience:
-            self.patience = math.inf
-            if not all(starmap(_is_promising, self.glimpse(self.lanczos.columns))):
-                raise NoGapInSightError
+    def _grow_to_next_look(self) -> None:
+        """The small eigenproblem outgrows the products, so it is solved ever more rarely."""
+        lanczos, start = self.lanczos, self.lanczos.columns
+        steps = 2 if start < 4 * lanczos.width else 1
+        goal = 1.25 * start if start >= 10 * lanczos.width else start + steps * lanczos.width
+        while lanczos.can_step and lanczos.columns < goal:
+            lanczos.step()
+
+    def _has_gap_in_sight(self) -> bool:
+        """Whether each member shows a gap that is wide, or has white noise under it."""
+        for rank, spectrum in zip(
+            self.convergence.rank[:, 0].tolist(), self.view.spectra, strict=True
+        ):
+            values, is_data = spectrum.values, bool(spectrum.sampling and spectrum.sampling.trace)
+            if not rank or rank >= len(values):
+                return False
+            is_narrow = values[rank - 1] < _WIDE * max(values[rank], spectrum.floor)
+            if is_narrow and is_data and spectrum.over_noise(rank) > 1:
+                return False
+        return True
 
     def _choices(self) -> list[Choice]:
         spectra = self.view.spectra
@@ -218,22 +179,3 @@ class Run:
             for member in (~convergence.settled[:, 0]).nonzero()[:, 0].tolist():
                 answers[member], spectra[member] = sampled.answers[member], sampled.spectra[member]
         return Solution(answers, spectra, self.op.scale)
-
-
-def _likely_rank(values: list[float], floor: float, deepest: int) -> int:
-    """The widest step over a dense band among Ritz values that need not have converged."""
-    steps = (step for step in steps_between(values, floor) if step.rank <= deepest)
-    wide = (s for s in steps if s.width > _EARLY_SPACINGS * s.spacing and s.band >= _EARLY_BAND)
-    return max(((step.width, step.rank) for step in wide), default=(0, 0))[1]
-
-
-def is_even_below(rank: int, spectrum: Spectrum) -> bool:
-    """Whether white noise, or none, could lie under ``rank``; true if that can't be told."""
-    if not (spectrum.sampling and spectrum.sampling.trace):
-        return True
-    return spectrum.values[rank] <= spectrum.floor or spectrum.over_noise(rank) <= 1
-
-
-def _is_promising(rank: int, spectrum: Spectrum) -> bool:
-    values = spectrum.values
-    return rank > 0 and (is_even_below(rank, spectrum) or values[rank - 1] >= _WIDE * values[rank])

@@ -26,7 +26,7 @@ _LEAST_CLEARANCE = 0.1  # the same, for a threshold that lies right on the rest
 _WATCHED = 4  # values under a threshold that must be seen to stay there
 _CLUSTER_WIDTH, _REPEATED_WIDTH = 0.01, 1e-4  # spreads of values that may be one, and that are
 _POINT_WIDTH = 1e-3  # a band this narrow is one point
-BAND_STEPS = 6  # fewer can't tell one band from two
+_BAND_STEPS = 6  # fewer can't tell one band from two
 _WHITE_STEPS = 4  # suffice for a band whose recurrence is that of white noise ...
 _WHITE_ERROR = 0.03  # ... to within this share ...
 _PROBE_ERRORS = 4.0  # ... or so many of the probes' standard errors
@@ -105,7 +105,8 @@ class RitzView:
         edge = self.at(self.values, rank).maximum(self.floor)
         extent = (edge - self.values[:, -1:].maximum(self.floor)).clamp_min(0) / edge
         growth = torch.acosh(1 + 2 * clearance / extent.clamp_min(1e-6))
-        steps = 1 + _log_dilution(self.op.size, self.width) / (2 * growth)
+        # An outlier's share of a random block must grow by about this factor before it shows.
+        steps = 1 + math.log(1 + 16 * self.op.size / self.width) / (2 * growth)
         # Zeros or a very tight cluster need one block; the start block alone is only a mean.
         steps = torch.where(extent < _POINT_WIDTH, 1.0, steps)
         return (self.columns - rank >= steps * self.width) & (self.columns > self.width)
@@ -118,7 +119,7 @@ class RitzView:
         informative = self.criterion.informative(self.op.size)
         reached = (rank + running_sum(counts) < LARGEST_RANK_SHARE * informative) | ~rest
         lowest_that_matters = self.at(self.values, reached.sum(-1, keepdim=True))
-        deep = self.columns - rank >= BAND_STEPS * self.width
+        deep = self.columns - rank >= _BAND_STEPS * self.width
         tight = edge <= _NO_ROOM * lowest_that_matters.maximum(self.floor)
         known = tight
         if ((self.columns - rank >= _WHITE_STEPS * self.width) & ~deep & ~tight).any():
@@ -138,7 +139,7 @@ class RitzView:
             return deep | known
 
         # ... or, as on one band, the recurrence sits at its centre and a quarter of its width.
-        jacobi = Jacobi.of_points(self.values[:, None], counts[:, None], BAND_STEPS)
+        jacobi = Jacobi.of_points(self.values[:, None], counts[:, None], _BAND_STEPS)
         alpha, beta = jacobi.alpha[:, 0, 1:], jacobi.beta[:, 0]
         upper = torch.cat([alpha + 2 * beta[:, :-1], (alpha + 2 * beta[:, 1:])[:, :-1]], -1)
         lower = (alpha - 2 * beta[:, :-1]).amax(-1, keepdim=True)
@@ -207,17 +208,6 @@ class RitzView:
         settled = (self.converged() >= high) & self.searched(high)
         held = running_sum(self.counts * terms) < share * total
         return Convergence(rank, settled, (self.counts * held).sum(-1, keepdim=True), low, high)
-
-
-def _log_dilution(size: int, width: int) -> float:
-    """How much an outlier's share of a random block must grow before it shows."""
-    return math.log(1 + 16 * size / width)
-
-
-def white_depth(size: int, width: int) -> float:
-    """The columns beyond a rank with which white noise under it is likely to be settled."""
-    searched = 1 + _log_dilution(size, width) / (2 * math.acosh(1 + 2 * _WEAKEST_OUTLIER))
-    return max(searched, _WHITE_STEPS) * width
 
 
 def _measure(size: int, values: Tensor, probe_counts: Tensor, known: Tensor) -> GaussMeasure:

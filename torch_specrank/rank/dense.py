@@ -15,11 +15,11 @@ from ..rules.criterion import Criterion, rank_holding
 from ..rules.gaps import LARGEST_RANK_SHARE
 from ..rules.spectrum import Bulk
 from .deferred import Deferred
-from .eigensolver import SingularValues, rough_singular_values, singular_values
+from .eigensolver import SingularValues, quick_singular_values, singular_values
 from .solution import Answer, PerMember, Solution, Summarizer
 
 _MANY = 16  # members
-_LEAST_ROUGH = 2**20  # multiplications; fewer take no longer in float64
+_LEAST_SINGLE_WORK = 2**20  # multiplications; fewer take no longer in float64
 # In a band of values, rounding errors mostly cancel: they come to this share of their bound.
 _ERROR_IN_A_BAND = 1e-3
 
@@ -31,15 +31,15 @@ def dense_cost(matrix: Matrix) -> float:
 
 
 def solve_dense(
-    matrix: Matrix, criterion: Criterion, psd: bool | None, hasty: bool = False
+    matrix: Matrix, criterion: Criterion, psd: bool | None, may_be_single: bool = False
 ) -> Solution:
-    """With ``hasty``, the matrix's own precision is tried first."""
-    if hasty and _is_worth_a_try(matrix) and (rough := rough_singular_values(matrix, psd)):
-        solution = _counted(rough, matrix, criterion)
-        solved = (rough.values / rough.values[:, :1]) ** rough.error_power
-        if not rough.error or (solved[:, -1] >= SHARP_FLOORS * rough.error).all():
+    """If it ``may_be_single``, the matrix's own precision is tried first."""
+    if may_be_single and _is_worth_a_try(matrix) and (quick := quick_singular_values(matrix, psd)):
+        solution = _counted(quick, matrix, criterion)
+        solved = (quick.values / quick.values[:, :1]) ** quick.error_power
+        if not quick.error or (solved[:, -1] >= SHARP_FLOORS * quick.error).all():
             return solution
-        if _stands(solution, solved, rough, criterion):
+        if _stands(solution, solved, quick, criterion):
             solution.sharper = Deferred(matrix, partial(solve_dense, matrix, criterion, psd))
             return solution
     return _counted(singular_values(matrix, criterion, psd), matrix, criterion)
@@ -47,7 +47,7 @@ def solve_dense(
 
 def _is_worth_a_try(matrix: Matrix) -> bool:
     work = matrix.batch * matrix.rows * matrix.cols * min(matrix.rows, matrix.cols)
-    if work < _LEAST_ROUGH or not matrix.holds_entries or not Deferred.has_room():
+    if work < _LEAST_SINGLE_WORK or not matrix.holds_entries or not Deferred.has_room():
         return False
     if matrix.dtype == matrix.result_dtype or is_double(matrix.result_dtype):
         return True
@@ -56,23 +56,23 @@ def _is_worth_a_try(matrix: Matrix) -> bool:
 
 
 def _stands(
-    solution: Solution, solved: Tensor, rough: SingularValues, criterion: Criterion
+    solution: Solution, solved: Tensor, quick: SingularValues, criterion: Criterion
 ) -> bool:
     """Whether the ``solved`` eigenvalues, in units of the top one, have decided the answers.
 
     The count must end far above their error. Where a gap could decide, the next value must be real
     too, and so must those as far down as a gap would count.
     """
-    sharp = SHARP_FLOORS * rough.error
+    sharp = SHARP_FLOORS * quick.error
     if not criterion.seeks_gap:
-        members = zip(solution.answers, rough.powers, strict=True)
+        members = zip(solution.answers, quick.powers, strict=True)
         return all(
-            each.threshold >= sharp ** (power / rough.error_power) for each, power in members
+            each.threshold >= sharp ** (power / quick.error_power) for each, power in members
         )
     ranks = torch.tensor(solution.ranks, device=solved.device)[:, None]
     sides = solved.gather(-1, torch.cat([ranks - 1, ranks], 1).clamp(0, solved.shape[-1] - 1))
     deepest = solved[:, int(LARGEST_RANK_SHARE * solution.spectra[0].size)]
-    are_real = (sides[:, 1] >= rough.error) & (deepest >= _ERROR_IN_A_BAND * rough.error)
+    are_real = (sides[:, 1] >= quick.error) & (deepest >= _ERROR_IN_A_BAND * quick.error)
     return bool((are_real & (sides[:, 0] >= sharp)).all())
 
 

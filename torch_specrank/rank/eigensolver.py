@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..operators.base import ALL, ColumnMoments, Matrix
+from ..operators.factorisations import eigenvalues
 from ..operators.hermitian import (
     NEGATIVE_FLOORS,
     NOT_FINITE,
@@ -50,8 +51,8 @@ def singular_values(matrix: Matrix, criterion: Criterion, psd: bool | None) -> S
     """As sharp as the entries are."""
     size, double = min(matrix.rows, matrix.cols), double_dtype(matrix.dtype)
     # A stream's covariance has gathered more error than a float32 solver adds.
-    is_rough = matrix.resolution >= gram_error(matrix.dtype)
-    dtype = matrix.dtype if is_rough and matrix.stored and matrix.psd else double
+    is_single = matrix.resolution >= gram_error(matrix.dtype)
+    dtype = matrix.dtype if is_single and matrix.stored and matrix.psd else double
     values, powers = _if_hermitian(matrix, psd, dtype)
     double_level = rounding_level(torch.float64, size)
     if values is not None:
@@ -68,7 +69,7 @@ def singular_values(matrix: Matrix, criterion: Criterion, psd: bool | None) -> S
     return SingularValues(torch.linalg.svdvals(_finite(entries)), powers)
 
 
-def rough_singular_values(matrix: Matrix, psd: bool | None) -> SingularValues | None:
+def quick_singular_values(matrix: Matrix, psd: bool | None) -> SingularValues | None:
     """By half a Gram matrix and an eigensolver in the entries' own dtype, if that holds them."""
     dtype = matrix.result_dtype
     values, powers = _if_hermitian(matrix, psd, dtype)
@@ -95,7 +96,7 @@ def _upright(matrix: Matrix) -> Matrix:
 
 
 def _roots(gram: Tensor) -> Tensor:
-    return widened(torch.linalg.eigvalsh(gram)).flip(-1).clamp_min_(0).sqrt_()
+    return widened(eigenvalues(gram)).clamp_min_(0).sqrt_()
 
 
 def _if_hermitian(
@@ -109,9 +110,9 @@ def _if_hermitian(
             entries = matrix.dense(double_dtype(dtype))  # they may only have overflowed
         hermitian = _are_hermitian(entries, matrix, psd)
         if any(hermitian):
-            signed = widened(torch.linalg.eigvalsh(entries))
+            signed = widened(eigenvalues(entries))
             values = signed.abs().sort(descending=True).values
-            definite = _are_definite(matrix, signed[:, :1], values[:, :1], entries.dtype)
+            definite = _are_definite(matrix, signed[:, -1:], values[:, :1], entries.dtype)
             definite = list(map(and_, hermitian, definite))
         values = values if all(hermitian) else None
     if psd and not all(definite):

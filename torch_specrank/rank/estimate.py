@@ -8,7 +8,7 @@ from ..operators.hermitian import SolverContext
 from ..operators.missing import Pairwise
 from ..operators.precision import full_precision
 from ..rules.criterion import Criterion, Rule
-from .autocorrelated import neighbours_of, solve_autocorrelated
+from .autocorrelated import neighbour_test, solve_autocorrelated
 from .krylov import MAX_MEMORY
 from .result import RankEstimate
 from .strategy import Method, Settings, solve
@@ -90,5 +90,5 @@ def estimate_rank(
         context.matvecs,
         whole,
         matrix.result_device,
-        neighbours_of(matrix) if may_advise else None,
+        neighbour_test(matrix) if may_advise else bool,
     )

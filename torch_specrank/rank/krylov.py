@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..operators.factorisations import eigenvectors
 from ..operators.hermitian import NOT_FINITE, HermitianOperator
 from ..operators.precision import double_dtype, is_double, squared
 
@@ -15,9 +16,6 @@ MAX_MEMORY = 2**29
 # What is left of a product, as a share of the largest: under the first it is orthogonalised once
 # more, under the second it is rounding error. Each is for double precision, and for single.
 _CANCELLED, _SPENT = {True: 1e-5, False: 1e-2}, {True: 1e-13, False: 1e-7}
-_CHOLESKY_ELEMENTS = 2**15
-# In the Frobenius norm, over the number of columns. Its square is lost from the orthogonality.
-_CHOLESKY_CONDITION = {True: 6.0, False: 1.2}
 
 
 @dataclass
@@ -48,13 +46,13 @@ class BlockLanczos:
         self._pending: Tensor  # the next block
         self._first_image = None
         if seen and seen.probes.shape[-1] == width < op.size / 4 and not op.squared.any():
-            self._pending, self._triangle = _factored(seen.probes.to(dtype))
+            self._pending, self._triangle = torch.linalg.qr(seen.probes.to(dtype))
             self._first_image = torch.linalg.solve_triangular(
                 self._triangle, seen.image.to(dtype), upper=True, left=False
             )
         else:
             start = op.context.normal((batch, op.size, self.width), dtype)
-            self._pending, self._triangle = _factored(start)
+            self._pending, self._triangle = torch.linalg.qr(start)
         # Rows, so that memory which the basis never grows into is never touched.
         self._basis: Tensor = self._pending.new_empty(batch, self.capacity, op.size)
         self._projected = self._pending.new_zeros(batch, 0, 0)
@@ -78,7 +76,7 @@ class BlockLanczos:
         image, coupling = self._project_out(image)
         coupling[:, recent:] += near
         self._reach = self._reach.maximum(near.abs().amax((-2, -1), keepdim=True))
-        self._pending, self._triangle = _factored(image)
+        self._pending, self._triangle = torch.linalg.qr(image)
         self._projected = F.pad(self._projected, (0, block.shape[-1], 0, block.shape[-1]))
         self._projected[:, start:] = coupling.mH
         self.novelty = float(
@@ -111,17 +109,12 @@ class BlockLanczos:
         if spent.any():
             fresh = self.op.context.normal(tuple(block.shape), block.dtype) / self.op.size**0.5
             block = torch.where(spent, fresh, block)
-            block = _factored(self._project_out(block)[0])[0]
-        return _factored(self._project_out(block)[0])[0]
-
-    def values(self) -> Tensor:
-        """The Ritz values alone, from the largest down."""
-        values: Tensor = torch.linalg.eigvalsh(self._projected)
-        return values.flip(-1).double()
+            block = torch.linalg.qr(self._project_out(block)[0])[0]
+        return torch.linalg.qr(self._project_out(block)[0])[0]
 
     def ritz(self) -> Ritz:
-        values, coordinates = torch.linalg.eigh(self._projected)
-        values, coordinates = values.flip(-1).double(), coordinates.flip(-1)
+        values, coordinates = eigenvectors(self._projected)
+        values = values.double()
         self.op.check_definite(values[:, -1:], values.abs().amax(-1, keepdim=True))
         last = coordinates[:, -self._pending.shape[-1] :]
         residuals = torch.linalg.vector_norm(self._triangle @ last, dim=-2).double()
@@ -140,23 +133,3 @@ class BlockLanczos:
         images = self.vectors(ritz, count) * values + self._pending @ (self._triangle @ last)
         basis: Tensor = torch.linalg.qr(images).Q
         return basis
-
-
-def _factored(block: Tensor) -> tuple[Tensor, Tensor]:
-    if block.numel() >= _CHOLESKY_ELEMENTS and (factors := _by_cholesky(block)):
-        return factors
-    orthonormal, triangle = torch.linalg.qr(block)
-    return orthonormal, triangle
-
-
-def _by_cholesky(block: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The QR factors in half the time, if the columns are far from dependent."""
-    gram = block.mH @ block
-    triangle, failed = torch.linalg.cholesky_ex(gram, upper=True)
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
-    condition = torch.linalg.matrix_norm(triangle) * torch.linalg.matrix_norm(inverse)
-    is_sound = (
-        (condition / len(identity) < _CHOLESKY_CONDITION[is_double(gram.dtype)]) & (failed == 0)
-    ).all()
-    return ((inverse.mT @ block.mT).mT, triangle) if is_sound else None

@@ -1,6 +1,7 @@
 """The result of :func:`estimate_rank`."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,13 +11,12 @@ from torch import Tensor
 
 from ..density.spectral_density import SpectralDensity
 from ..legacy import upgraded
-from ..operators.autocorrelation import are_alike
 from ..operators.precision import full_precision
 from ..rules.auto import has_noise_under
 from ..rules.criterion import NAMED_RULES
 from ..rules.spectrum import Spectrum
 from .solution import Answer, Solution
-from .wording import advice_for, sentence
+from .wording import advice_for, advice_for_time_series, sentence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,15 +67,15 @@ class RankEstimate:
         matvecs: int = 0,
         whole: bool = False,
         device: torch.device | None = None,
-        neighbours: Tensor | None = None,
+        are_neighbours_alike: Callable[[], bool] = bool,
     ) -> None:
         """``whole`` says that the solution holds every value as it is, so that any rule applies.
 
-        ``neighbours`` are some pairs of consecutive rows, for the advice.
+        ``are_neighbours_alike`` is asked for the advice.
         """
         # The eigenvectors would keep the Krylov basis alive.
         self._solution = Solution(solution.answers, solution.spectra, solution.scale)
-        self._sharper, self._neighbours = solution.sharper, neighbours
+        self._sharper, self._are_neighbours_alike = solution.sharper, are_neighbours_alike
         self._dtype, self._device = dtype.to_real(), device or solution.scale.device
         self._shape, self._whole = batch_shape, whole
         self.question, self.size, self.matvecs = question, solution.spectra[0].length, matvecs
@@ -145,8 +145,8 @@ class RankEstimate:
         """Which of ``center``, ``scale``, ``n_samples`` and ``autocorrelated`` may help."""
         members = zip(self._solution.spectra, self._solution.answers, strict=True)
         names = {name for each, answer in members for name in advice_for(each, answer.reason)}
-        if self._neighbours is not None and are_alike(self._neighbours):
-            names.add("autocorrelated")
+        if self._are_neighbours_alike():
+            names.update(map(advice_for_time_series, self._solution.spectra))
         return sorted(names if self.question in NAMED_RULES else names - {"n_samples"})
 
     @cached_property

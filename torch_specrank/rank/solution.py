@@ -117,13 +117,9 @@ class Summarizer:
     def evident_ranks(self, values: Tensor, floors: Tensor) -> list[int]:
         """By ``rule="auto"``, for tables that are sampled as the first is."""
         first, columns = self._sampling(0, float(floors[0])), self._of_data
-        if not (columns and first and all(self._is_data) and first.features == self._features):
+        if not (columns and first and all(self._is_data)):
             return [UNDECIDED] * len(values)
-        if min(values.shape[-1], first.freedom) < 2 or first.is_autocorrelated:
-            return [UNDECIDED] * len(values)
-        total, _, largest = columns.extent[..., None].unbind(1)
-        edges = total.new_tensor(columns.edges(first.samples))[:, None] * first.edge_allowance
-        ranks = evident_ranks(values, floors, first, edges * largest / total, largest / total)
+        total, ranks = columns.extent[:, :1], evident_ranks(values, floors, first, columns)
         of_means = total.new_tensor(self._sums)[:, None] ** 2 / self._rows
         is_alike = (of_means <= _CENTERED * total / self._length) == first.centered
         is_plain = columns.are_plain((floors * self.scale.unit**2)[:, 0])
@@ -144,7 +140,7 @@ class Summarizer:
             sampling.take_columns(self._of_covariance.of_member(member), unit, floor)
         sampling.freedom = min(max(freedom - sampling.centered, 1), self._stated or freedom)
         if self.criterion.stream_weights:
-            sampling.take_stream(*self.criterion.stream_weights)
+            sampling.take_stream(self.criterion.stream_weights[member])
         if self.criterion.autocorrelation:
             sampling.take_autocorrelation(self.criterion.autocorrelation[member])
         return sampling

@@ -1,5 +1,6 @@
 """Choosing and running a solver."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
@@ -19,21 +20,19 @@ from ..operators.hermitian import (
 )
 from ..rules.criterion import Criterion
 from .adaptive import Sampler, solve_adaptively
-from .block_lanczos import WIDTH, NoGapInSightError, Run, solve_by_blocks
+from .block_lanczos import WIDTH, Run, solve_by_blocks
 from .deflated import default_budget, solve_deflated
 from .dense import dense_cost, solve_dense
 from .krylov import MAX_MEMORY, columns_within
 from .sampled import Counts
-from .short_run import is_worth_trying, patience, try_for_gap
 from .solution import Solution, Summarizer
 
 Method = Literal["auto", "kpm", "lanczos", "block", "exact"]
 
 # Costs are in nanoseconds, as benchmarks/rank_speed.py measures them. They change no answer.
-_TYPICAL_PRODUCTS = 80
-_BLOCK_OVERHEAD = 8e6  # what a typical run spends outside its products
-# A run without a gap over white noise spends this many times as much on each.
-_SLOW_OVERHEADS, _SLOW_PRODUCTS = 20, 10
+_LONG_RUN_OVERHEAD, _LONG_RUN_PRODUCTS = 1.6e8, 1600  # of block Lanczos without a clear gap
+_SAMPLING_OVERHEAD, _SAMPLING_PRODUCTS = 3e9, 20_000
+_PATIENT_SHARE = 0.016  # of a float64 solver's cost is spent on looking for a gap first
 _LARGEST_EXACT = 10_000
 
 
@@ -58,34 +57,41 @@ class Settings:
 def solve(
     matrix: Matrix, criterion: Criterion, settings: Settings, context: SolverContext
 ) -> Solution:
+    """The one place that chooses a solver.
+
+    ``"auto"`` takes the dense solver where even a long Lanczos run would be no quicker. Otherwise it
+    starts block Lanczos. If that doesn't settle, the dense solver follows where it is affordable,
+    and sampling elsewhere.
+    """
     if criterion.n_samples is None and matrix.samples is not None and not matrix.is_data:
         criterion = replace(criterion, n_samples=matrix.samples)
-    overhead, products = _BLOCK_OVERHEAD / matrix.batch**0.5, 2 * _TYPICAL_PRODUCTS * matrix.cost
-    may_be_exact = settings.method == "auto" and _may_form(matrix, settings)
-    gain = dense_cost(matrix) / (overhead + products)
-    slow_run = _SLOW_OVERHEADS * overhead + _SLOW_PRODUCTS * products
-    is_small = may_be_exact and dense_cost(matrix) <= slow_run
-    if settings.method == "exact" or (is_small and not is_worth_trying(matrix, criterion, gain)):
+    method, cost = settings.method, dense_cost(matrix)
+    may_be_dense = method == "auto" and _may_form(matrix, settings)
+    long_run = _LONG_RUN_OVERHEAD / matrix.batch**0.5 + _LONG_RUN_PRODUCTS * matrix.cost
+    if method == "exact" or (may_be_dense and cost <= long_run):
         return _densely(matrix, criterion, settings, context)
-    is_fixed = settings.method in ("kpm", "lanczos") and (
-        settings.degree or not criterion.seeks_gap
+
+    is_sampled = method in ("kpm", "lanczos")
+    starts_block = matrix.rows == matrix.cols and not (
+        is_sampled and (settings.degree or not criterion.seeks_gap)
     )
-    starts_block = not is_fixed and matrix.rows == matrix.cols
     op = hermitian_operator(matrix, settings.psd, context, WIDTH if starts_block else SURVEY_PROBES)
     while True:
+        summarizer = Summarizer(matrix, criterion, op.scale)
+        is_dense_next = (
+            may_be_dense and cost <= _SAMPLING_OVERHEAD + _SAMPLING_PRODUCTS * op.matrix.cost
+        )
         try:
-            summarizer = Summarizer(matrix, criterion, op.scale)
-            if is_small:
-                most = min(columns_within(op, settings.max_memory), settings.max_matvecs or op.size)
-                solution = try_for_gap(op, summarizer, most, gain)
-            else:
-                solution = _iterate(op, summarizer, settings, may_be_exact)
-        except IndefiniteError as error:
+            if is_sampled:
+                return _by_sampling(op, summarizer, settings)
+            if method == "block":
+                return _by_blocks(op, summarizer, settings)
+            solution = _by_blocks_first(op, summarizer, settings, is_dense_next)
+            return solution or _densely(matrix, criterion, settings, context)
+        except IndefiniteError as error:  # start again on those members' Gram matrices
             if settings.psd:
                 raise ValueError(NOT_PSD) from None
             op = replace(op, squared=op.squared | error.members)
-        else:
-            return solution or _densely(matrix, criterion, settings, context)
 
 
 def _may_form(matrix: Matrix, settings: Settings) -> bool:
@@ -103,41 +109,43 @@ def _densely(
         allow_for_tf32(matrix, float(survey(matrix, context).asymmetry.max()))
     if not matrix.stored:
         context.matvecs += min(matrix.rows, matrix.cols)
-    return solve_dense(matrix, criterion, settings.psd, hasty=settings.method == "auto")
+    return solve_dense(matrix, criterion, settings.psd, may_be_single=settings.method == "auto")
 
 
-def _iterate(
-    op: HermitianOperator, summarizer: Summarizer, settings: Settings, may_be_exact: bool
-) -> Solution | None:
-    """The solution, or ``None`` where a dense solver is now the quickest way to a sure one."""
-    budget = settings.max_matvecs or default_budget(op)
-    capacity = min(columns_within(op, settings.max_memory), budget)
-    if settings.method in ("kpm", "lanczos"):
-        sampler = Sampler(settings.method, settings.probes or PROBES, settings.damping)
-        if settings.degree is None:
-            return solve_adaptively(op, summarizer, sampler, capacity, settings.max_matvecs)
+def _capacity(op: HermitianOperator, settings: Settings) -> int:
+    """The most columns of a Krylov basis."""
+    return min(columns_within(op, settings.max_memory), settings.max_matvecs or default_budget(op))
+
+
+def _by_sampling(op: HermitianOperator, summarizer: Summarizer, settings: Settings) -> Solution:
+    sampler = Sampler(settings.method, settings.probes or PROBES, settings.damping)
+    if settings.degree is not None:
         return Counts(sampler.measure(op, settings.degree), op, summarizer).solution()
-    if settings.method == "block":
-        width = max(2, settings.probes or WIDTH)
-        capacity = min(capacity, settings.degree * width if settings.degree else 2048)
-        return solve_by_blocks(Run(op, summarizer, capacity, width)).solution()
+    return solve_adaptively(op, summarizer, sampler, _capacity(op, settings), settings.max_matvecs)
 
-    sampling_cost = 3e9 + 20_000 * op.matrix.cost
-    exact_next = may_be_exact and dense_cost(op.source) <= sampling_cost
-    capacity = min(capacity, budget // 3, 768, op.size // 6 if exact_next else op.size)
-    run = Run(op, summarizer, max(capacity, 3 * WIDTH))
-    if exact_next and summarizer.criterion.seeks_gap and op.source.stored:
-        run.patience = patience(op, dense_cost(op.source))
-    try:
-        run = solve_by_blocks(run)
-    except NoGapInSightError:
-        return None
-    settled = bool(run.convergence.settled.all()) or run.view.columns == op.size
-    if not settled:
-        return None if exact_next else solve_deflated(run, budget, settings.max_memory)
+
+def _by_blocks(op: HermitianOperator, summarizer: Summarizer, settings: Settings) -> Solution:
+    width = max(2, settings.probes or WIDTH)
+    capacity = min(_capacity(op, settings), settings.degree * width if settings.degree else 2048)
+    return solve_by_blocks(Run(op, summarizer, capacity, width)).solution()
+
+
+def _by_blocks_first(
+    op: HermitianOperator, summarizer: Summarizer, settings: Settings, is_dense_next: bool
+) -> Solution | None:
+    """``None`` says that the dense solver is now the quickest way to a sure answer."""
+    budget, seeks_gap = settings.max_matvecs or default_budget(op), summarizer.criterion.seeks_gap
+    capacity = min(
+        _capacity(op, settings), budget // 3, 768, op.size // (6 if is_dense_next else 1)
+    )
+    patience = math.inf
+    if is_dense_next and seeks_gap and op.source.stored:
+        patience = max(6 * WIDTH, _PATIENT_SHARE * dense_cost(op.source) / op.matrix.cost)
+    run = solve_by_blocks(Run(op, summarizer, max(capacity, 3 * WIDTH), WIDTH, patience))
+    if not (run.convergence.settled.all() or run.view.columns == op.size):
+        return None if is_dense_next else solve_deflated(run, budget, settings.max_memory)
     solution = run.solution()
     # Noise that reaches down to zero may hide a few true zeros.
     unsure = (run.convergence.rank == 0) & (run.view.values[:, -1:] < 0.05 * run.view.top)
     sharp = all(answer.converged and answer.low == answer.high for answer in solution.answers)
-    doubtful = not sharp or (summarizer.criterion.seeks_gap and bool(unsure.any()))
-    return None if exact_next and doubtful else solution
+    return None if is_dense_next and (not sharp or (seeks_gap and unsure.any())) else solution

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..operators.factorisations import eigenvectors
 from ..operators.hermitian import HermitianOperator
 
 _AMPLIFICATION = 1e3  # of the weakest wanted direction over the unwanted ones, beyond sqrt(size)
@@ -40,5 +41,5 @@ def dominant_pairs(
             previous, block = block, following
         block = torch.linalg.qr(block).Q
     projected = block.mH @ op.product(block)
-    values, coordinates = torch.linalg.eigh(projected)
-    return values.flip(-1).double(), block @ coordinates.flip(-1)
+    values, coordinates = eigenvectors(projected)
+    return values.double(), block @ coordinates

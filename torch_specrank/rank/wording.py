@@ -10,6 +10,7 @@ _MEAN_SHARE = 0.7  # of the top eigenvalue
 # A few columns swamp the rest if they hold this share of the trace, and the largest has ten times
 # the median column's deviation.
 _FEW_COLUMNS, _SWAMPING_SHARE, _SWAMPING_RATIO = 3, 0.9, 100.0
+_UNEVEN_RATIO = 6.0  # of the largest variance to the median one
 
 _COUNTED = {
     "auto": "the main components",
@@ -81,6 +82,19 @@ def advice_for(spectrum: Spectrum, reason: Reason) -> list[str]:
     if few >= _SWAMPING_SHARE * live.sum() and live[0] >= _SWAMPING_RATIO * live.median():
         names.append("scale")
     return names
+
+
+def advice_for_time_series(spectrum: Spectrum) -> str:
+    """Where consecutive rows are alike.
+
+    ``autocorrelated`` raises the edge of independent columns. If a few columns have most of the
+    variance, as on a server, that edge is near the top already, and no component would be left.
+    """
+    sampling = spectrum.sampling
+    if sampling is None or sampling.variances is None:
+        return "autocorrelated"
+    live = sampling.variances.columns.topk(sampling.features).values
+    return "scale" if live[0] >= _UNEVEN_RATIO * live.median() else "autocorrelated"
 
 
 def counted(estimate: Described) -> str:

@@ -30,20 +30,19 @@ from .gaps import (
     SPACINGS,
     STEEP_RATIO,
 )
-from .noise import Sampling
+from .noise import Diagonals, Sampling
 
 UNDECIDED = -1
 
 
-def evident_ranks(
-    values: Tensor, floors: Tensor, sampling: Sampling, edges: Tensor, largest: Tensor
-) -> Tensor:
+def evident_ranks(values: Tensor, floors: Tensor, sampling: Sampling, columns: Diagonals) -> Tensor:
     """The ranks ``(batch,)`` of whole spectra that share a ``sampling``, or ``UNDECIDED``.
 
-    ``edges`` and ``largest`` are ``(batch, 1)``: the edge of independent columns, and the largest
-    variance, as shares of the trace.
+    It holds only for members without a constant column.
     """
     size = min(values.shape[-1], sampling.freedom)
+    if size < 2 or sampling.is_autocorrelated or sampling.features < columns.diagonals.shape[-1]:
+        return torch.full((len(values),), UNDECIDED, device=values.device)
     rests = running_sum(values.flip(-1)).flip(-1)
     trace, values, rests = rests[:, :1], values[:, :size], rests[:, :size]
     ranks = torch.arange(1, size, device=values.device)
@@ -54,7 +53,9 @@ def evident_ranks(
     is_step, is_steep = above >= LEAST_RATIO * below, width >= math.log(STEEP_RATIO)
     is_clear = is_step & ((surprise >= CLEAR) | (width >= math.log(CERTAIN_RATIO)))
 
-    edge = with_clearance(edges, largest) * trace
+    largest = columns.extent[:, 2:] / columns.extent[:, :1]
+    edges = largest.new_tensor(columns.edges(sampling.samples))[:, None] * sampling.edge_allowance
+    edge = with_clearance(edges * largest, largest) * trace
     count = (values > edge).sum(-1, keepdim=True)
     white = rests * rests.new_tensor([sampling.white_edge(1.0, used) for used in range(size)])
     is_over = values > white

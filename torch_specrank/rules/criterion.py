@@ -13,6 +13,7 @@ from ..operators.deterministic import running_sum
 from ..operators.hermitian import Scale
 from .auto import main_components
 from .autocorrelation import Autocorrelation
+from .noise import Weights
 from .numerical import not_zero
 from .paper import PaperRule, paper_threshold
 from .signal import above_the_noise
@@ -49,8 +50,8 @@ class Criterion:
     variance: float | None = None
     rule: Rule | Capped = "auto"
     n_samples: int | None = None
-    #: For a stream's covariance, the sums of its rows' weights and of their squares.
-    stream_weights: tuple[float, float] | None = None
+    #: Of each member's rows, if it is a stream's covariance.
+    stream_weights: tuple[Weights, ...] | None = None
     #: Of each member's rows, if they are a time series.
     autocorrelation: tuple[Autocorrelation, ...] | None = None
 
@@ -128,10 +129,8 @@ class Criterion:
             ]
         density = spectra[0].bulk.density
         levels = paper_threshold(density, self.question, max(each.size for each in spectra))
-        return [
-            Choice(max(margin * level, spectrum.floor), "knee")
-            for level, spectrum in zip(levels[:, 0].tolist(), spectra, strict=True)
-        ]
+        found = (margin * levels[:, 0]).tolist()
+        return [Choice(max(found[each.member], each.floor), "knee") for each in spectra]
 
 
 def rank_holding(values: Tensor, target: Tensor, floor: Tensor) -> Tensor:

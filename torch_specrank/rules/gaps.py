@@ -23,7 +23,8 @@ RATIO_TO_ZEROS = 8.0  # less than this above the floor is a spectrum that decays
 SPACINGS = 8  # how many spacings below a step it is compared with
 #: The surprise of a step that chance makes once in 50 times, and once in 5,000.
 MARKED, CLEAR = math.log(50), math.log(5000)
-_LEAST_SPACINGS = 2.5  # no rule has a use for a narrower step, unless it is steep
+# No rule has a use for a narrower step, unless it is steep enough for a stream to hold on to.
+_LEAST_SPACINGS, _NEARLY_STEEP = 2.5, 3.0
 _GRID_STEPS = 4  # grid points of a density for each LEAST_RATIO
 _EMPTY_COUNT = 0.15
 _CROWD = 5
@@ -94,7 +95,7 @@ def steps_between(values: list[float], floor: float) -> list[Step]:
         if count > 0 and below > floor:
             last, width = values[rank + count], math.log(above / below)
             spacing = math.log(below / (last if last > lowest else lowest)) / count
-            if width >= _LEAST_SPACINGS * spacing or above >= STEEP_RATIO * below:
+            if width >= _LEAST_SPACINGS * spacing or above >= _NEARLY_STEEP * below:
                 odds = surprise(width, spacing, count)
                 steps.append(Step(rank, below, above, width, spacing, odds))
         elif above >= STEEP_RATIO * max(below, floor):

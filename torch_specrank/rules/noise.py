@@ -16,6 +16,20 @@ _CONSTANT = 1e-6  # of the median variance: what centring in float32 may leave o
 _EQUAL = 1.01  # the largest variance over the mean
 
 
+class Weights(NamedTuple):
+    """Of a stream's rows: the sum of their weights, the sum of the squares, and their number."""
+
+    total: float
+    squares: float
+    rows: int
+
+    @property
+    def bessel_factor(self) -> float:
+        """``W² / (W² - Σw²)``, from a weighted mean of squares to a sample variance."""
+        freedom = self.total**2 - self.squares
+        return self.total**2 / freedom if freedom > 0 else 1.0
+
+
 class Variances(NamedTuple):
     """The diagonal of a Gram matrix or a covariance, in any unit, with its sum and extremes."""
 
@@ -98,12 +112,12 @@ class Sampling:
             least = (_CONSTANT * variances.columns.median()).clamp_min(floor * unit / self.features)
             self.features = max(int((variances.columns > least).sum()), 1)
 
-    def take_stream(self, total: float, squares: float, is_cautious: bool = True) -> None:
-        """The rows are a stream's: centred, with these sums of their weights and squared ones."""
+    def take_stream(self, weights: Weights, is_cautious: bool = True) -> None:
+        """The rows are a stream's, which are centred and have these ``weights``."""
         self.centered = True
         self.caution = _STREAM_CAUTION if is_cautious else self.caution
-        effective, rows = total**2 / squares, self.freedom + 1  # Kish
-        if effective < (1 - 1e-9) * rows:
+        effective, rows = weights.total**2 / (weights.squares or 1), weights.rows  # Kish
+        if 0 < effective < (1 - 1e-9) * rows:
             self.effective = effective - 1
             self.stretch = _stretch_of_decay(self.features, effective, effective / rows)
 

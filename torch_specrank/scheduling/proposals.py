@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..layers.adapters import Adapter
 from ..operators.deterministic import running_sum
-from ..operators.factorisations import pseudo_inverse
+from ..operators.factorisations import eigenvectors, pseudo_inverse
 from ..operators.precision import cast_as, widened
 from ..rules.gaps import LARGEST_RANK_SHARE, steps_between
 from .gradient_signal import GradientSignal
@@ -138,8 +138,8 @@ def _output_spectrum(up: Tensor, down: Tensor, activity: Tensor) -> tuple[Tensor
     """Directions ``(outputs, rank)`` and variances of the output, or of the weight if it is 0."""
     activity = activity if activity.any() else down @ down.T
     basis, triangle = torch.linalg.qr(widened(up))
-    variances, turn = torch.linalg.eigh(triangle @ widened(activity) @ triangle.T)
-    return cast_as(basis @ turn.flip(1), up), variances.flip(0).clamp_min(0)
+    variances, turn = eigenvectors(triangle @ widened(activity) @ triangle.T)
+    return cast_as(basis @ turn, up), variances.clamp_min(0)
 
 
 def _used_rank(up: Tensor, down: Tensor, outputs: Tensor, shares: Tensor, history: History) -> int:

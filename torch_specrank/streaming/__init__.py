@@ -1,1 +1,1 @@
-"""A running covariance, its rank, and the PCA that the rank sets."""
+"""A running covariance, its rank and its components. Start reading at ``update.py``."""

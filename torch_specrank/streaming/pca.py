@@ -1,6 +1,7 @@
 """Principal components of a stream, as many as its rank."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,19 +9,19 @@ from torch import Tensor
 
 from ..arguments import checked_count
 from ..operators.convert import as_tensor
-from ..operators.precision import cast, double_dtype, squared
+from ..operators.precision import cast, compute_dtype, double_dtype, squared
 from ..rules.criterion import Criterion
 from .adaptive_rank import AdaptiveRank
-from .batches import dense_pieces, is_on_disk, row_slices
-from .buffers import Buffers, is_free_to_read
-from .column_names import checksums
-from .missing import Imputer, with_nan
-from .projection import Projection, imputed, like, precision_for, turned, unbiasing
-from .state import is_recomputation, outside_graphs
-from .stream import Stream
+from .batches import checksums, dense_pieces, is_on_disk, row_slices
+from .covariance import full
+from .estimation import store
+from .preprocessing.missing import Imputer, with_nan
+from .projection import Projection, directions, imputed, like, precision_for, restored, turned
+from .state import State, bessel_factor
+from .stateful import is_recomputation, may_be_checkpointed, outside_graphs
 
-_LEAST_PIECE = 256
-_PADDED_ENTRIES = 2**15  # up to which a product with zeros is quicker than padding its result
+# For activation checkpointing: the forwards that are remembered, and the entries that they may hold.
+_MOST_FORWARDS, _MOST_REMEMBERED = 64, 2**24
 
 
 class StreamingPCA(AdaptiveRank):
@@ -48,7 +49,7 @@ class StreamingPCA(AdaptiveRank):
         True
     """
 
-    steady = False
+    steady, _has_scores = False, True
 
     def __init__(
         self,
@@ -77,112 +78,138 @@ class StreamingPCA(AdaptiveRank):
     @property
     def mean(self) -> Tensor:
         """``(num_features,)``."""
-        buffers = self._read(Stream.flushed).buffers
-        return self._delivered(buffers.running_mean.to(buffers.basis.dtype, copy=True))
+        read = self._read(lambda state: state.running_mean.clone(), needs_estimate=False)
+        return self._delivered(read.to(self.basis.dtype))
 
     @property
     def units(self) -> Tensor:
         """What each column is divided by: 1, or with ``scale`` its deviation, 0 if constant."""
-        return self._real(self._fresh()[0].units(self.scale))
+        return self._real(lambda state: state.units(self.scale))
 
     @property
     def components(self) -> Tensor:
         """Orthonormal rows ``(rank, num_features)``, whose signs persist across updates."""
-        buffers, rank = self._fresh()
-        rows = turned(buffers, buffers.basis, rank)
-        return self._delivered(rows * buffers.is_active(rank)[..., None])
+
+        def read(state: State) -> Tensor:
+            rank = max(state.counts("current_rank"))
+            return turned(state, state.basis, rank) * state.is_component(rank)[..., None]
+
+        return self._delivered(self._read(read))
 
     @property
     def explained_variance(self) -> Tensor:
         """The sample variance ``(rank,)`` along each component."""
-        return self._real(self._variances() * unbiasing(self._view()))
+        return self._real(lambda state: _variances(state) * bessel_factor(state))
 
     @property
     def leading_variances(self) -> Tensor:
         """The eigenvalues of every direction that is followed; the first ``rank`` are kept."""
-        width = max(self._read(Stream.read).widths)
-        return self._real(self.eigenvalues[..., :width] * unbiasing(self._view()))
+        return self._real(
+            lambda state: (
+                state.eigenvalues[..., : max(state.counts("width"))] * bessel_factor(state)
+            )
+        )
 
     @property
     def explained_variance_ratio(self) -> Tensor:
         """Each component's share ``(rank,)`` of the total variance."""
-        # The margin keeps the sum at most 1 after rounding.
-        variances, margin = self._variances(), 1 + 4 * torch.finfo(self.basis.dtype).eps
-        total = (self.trace.maximum(self.eigenvalues.sum(-1)) * margin).clamp_min(1e-300)
-        return self._real(variances / total[..., None])
+
+        def read(state: State) -> Tensor:
+            margin = 1 + 4 * torch.finfo(state.basis.dtype).eps  # keeps the rounded sum at most 1
+            total = margin * state.trace.maximum(state.eigenvalues.sum(-1))
+            return _variances(state) / total.clamp_min(1e-300)[..., None]
+
+        return self._real(read)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.training and not torch.compiler.is_compiling():
-            return self._learn_and_score(x)
-        if self.training:
-            self._observe(x, in_use=True)
-        rows, buffers = self._batch(x), self._view()
-        # Slicing to the rank would need it on the host, and in a compiled graph.
-        dtype = precision_for(rows, self.basis.dtype)
-        return Projection(buffers, self, self.max_rank, dtype).scores(rows)
+        is_traced, may_wait = torch.compiler.is_compiling(), self._may_wait(x)
+        if is_traced and self.training and may_wait and torch.compiler.is_dynamo_compiling():
+            return self._forward_outside_graphs(x)
+        learns = self.training and (is_traced or not is_recomputation())
+        rows = self._learn(x, None, True, may_wait) if learns else None
+        rows = self._batch(x) if rows is None else rows
+        if self.training and not learns and self._cache.forwards:
+            return _recalled(self._cache.forwards, rows)(rows)
+        dtype = precision_for(rows, self._dtype())
+        if is_traced or torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
+            return Projection(self._eval_model(), self, self.max_rank, dtype, False)(rows)
+        with self._cache.lock:
+            projection = self._cached(self._cache.models, self._scorer, dtype, self.whiten)
+        if self.training and may_be_checkpointed():
+            self._remember(rows, projection)
+        return projection(rows)
+
+    _forward_outside_graphs = outside_graphs(forward)
 
     def transform(self, x: Any, *, rank: int | None = None) -> Tensor:
         """Scores ``(..., rank)`` of ``(..., num_features)``, without an update.
 
         ``rank`` takes another number of the leading directions than the present rank.
         """
+        rank = checked_count("rank", rank, 0)
         if is_on_disk(x):
-            return torch.cat([self.transform(x[part], rank=rank) for part in row_slices(x)])
+            with self._cache.lock:
+                return torch.cat([self.transform(x[part], rank=rank) for part in row_slices(x)])
         rows = self._batch(x)
-        return self._by_pieces(self._projection(rank, rows).scores, rows)
+
+        def read(state: State) -> Projection:
+            count, dtype = self._count(state, rank), precision_for(rows, state.basis.dtype)
+            return Projection(state, self, count, dtype, True, keeps_all=rank is not None)
+
+        return self._by_pieces(self._read(read), rows)
 
     def inverse_transform(self, scores: Any, *, rank: int | None = None) -> Tensor:
         """Rows ``(..., num_features)`` from scores ``(..., rank)`` or ``(..., max_rank)``."""
-        scores = as_tensor(scores)
-        projection, streams = self._projection(rank, scores), self.weight.shape
-        count, given = projection.count, scores.shape[scores.ndim - len(streams) - 1 :]
-        if given not in ((*streams, count), (*streams, self.max_rank)):
+        scores, rank = as_tensor(scores), checked_count("rank", rank, 0)
+
+        def read(state: State) -> tuple[Tensor, Tensor]:
+            count, dtype = self._count(state, rank), precision_for(scores, state.basis.dtype)
+            loadings = directions(state, self, count, dtype, 1, keeps_all=rank is not None)
+            return loadings, state.running_mean.to(dtype, copy=True)
+
+        loadings, mean = self._read(read)
+        *streams, count, _ = loadings.shape
+        if scores.shape[-len(streams) - 1 :] not in ((*streams, count), (*streams, self.max_rank)):
             axis = f" for each of {self.num_streams} streams" if streams else ""
             raise ValueError(
                 f"Expected scores of width {count} or {self.max_rank}{axis}, but got shape "
                 f"{tuple(scores.shape)}; the rank may have changed since they were made."
             )
-        return projection.rows(scores[..., :count])
+        return restored(scores[..., :count], loadings, mean)
 
     def reconstruct(self, x: Any) -> Tensor:
         """The projection of ``(..., num_features)`` on the mean and the components."""
-        x = self._batch(x)
-        scores = self.transform(cast(x, precision_for(x, self._view().basis.dtype)))
-        return like(self.inverse_transform(scores), x)
+        return self._reconstruct(self._batch(x))
 
     def impute(self, x: Any) -> Tensor:
         """``(..., num_features)`` with NaN and masked entries replaced by their expected values."""
         given = self._batch(x if checksums(x) else with_nan(x)).to_dense()
         if not (given.is_floating_point() or given.is_complex()):
             return given
-        imputer = Imputer(self._fresh()[0], self.scale)
-        return self._by_pieces(lambda rows: imputed(imputer, rows, self.weight.ndim), given)
+        imputer = self._read(lambda state: Imputer(state, self.scale, True))
+        return self._by_pieces(partial(imputed, imputer, stream_axes=self.width.ndim), given)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"
 
     @outside_graphs
-    def _learn_and_score(self, x: Tensor) -> Tensor:
-        notes, is_again = self._notes, is_recomputation()
-        taken = None if is_again else self._update(x, None, True)
-        rows, buffers = self._batch(x) if taken is None else taken, self._view()
-        if notes.projection is None or not is_again:
-            dtype = precision_for(rows, buffers.basis.dtype)
-            notes.projection = notes.derived(buffers, (dtype, self.whiten), self._to_rank, dtype)
-        projection: Projection = notes.projection
-        scores, lacking = projection.scores(rows), self.max_rank - projection.count
-        return torch.constant_pad_nd(scores, (0, lacking)) if lacking else scores
+    def _reconstruct(self, x: Tensor) -> Tensor:
+        with self._cache.lock:  # both ways must see the same components
+            scores = self.transform(cast(x, precision_for(x, self._dtype())))
+            return like(self.inverse_transform(scores), x)
 
-    def _to_rank(self, dtype: torch.dtype) -> Projection:
-        """The quickest way to the scores of rows that have been checked."""
-        buffers = self._view()
-        if buffers.streams or not is_free_to_read(buffers.basis):
-            return Projection(buffers, self, self.max_rank, dtype)
-        projection = Projection(buffers, self, buffers.rank_bound(self.max_rank), dtype, False)
-        is_small = self.num_features * self.max_rank <= _PADDED_ENTRIES
-        return (
-            projection.padded(self.max_rank) if is_small and not self.skip_invalid else projection
-        )
+    def _remember(self, rows: Tensor, projection: Projection) -> None:
+        """A checkpoint's second forward must score as its first did, which is found by its rows."""
+        forwards = self._cache.forwards
+        forwards.append((_fingerprint(rows), projection))
+        entries = self.num_features * self.max_rank * (self.num_streams or 1)
+        if len(forwards) > min(_MOST_FORWARDS, max(_MOST_REMEMBERED // entries, 2)):
+            forwards.popleft()
+
+    def _scorer(self, dtype: torch.dtype, _whiten: bool) -> Projection:
+        """What ``forward`` scores with: in training, the last estimate."""
+        may_wait = self.training and self.every != "manual" and not self.basis.is_meta
+        return Projection(self._eval_model(), self, self.max_rank, dtype, may_wait)
 
     def _batch(self, x: Any) -> Tensor:
         rows, problem = self._checked(x)
@@ -190,44 +217,65 @@ class StreamingPCA(AdaptiveRank):
             raise ValueError(problem)
         return rows
 
-    def _fresh(self) -> tuple[Buffers, int]:
-        """The buffers, brought up to date, and the largest rank."""
-        rank = max(self._read(Stream.read).ranks)
-        return self._view(), rank
+    def _real(self, read: Callable[[State], Tensor]) -> Tensor:
+        return self._delivered(self._read(read).to(self.basis.dtype.to_real()))
 
-    def _real(self, values: Tensor) -> Tensor:
-        return self._delivered(values.to(self.basis.dtype.to_real()))
-
-    def _variances(self) -> Tensor:
-        buffers, rank = self._fresh()
-        values = buffers.eigenvalues
-        if self.steady:
-            values = (squared(buffers.rotation[..., :rank, :]) @ values[..., None])[..., 0]
-        return values[..., :rank] * buffers.is_active(rank)
-
-    def _projection(self, rank: int | None, given: Tensor) -> Projection:
-        rank = checked_count("rank", rank, 0)
-        status = self._read(Stream.read)
-        if status.rows and not status.estimated:
-            self.notices.give("no estimate")
-        if (
-            rank is not None
-            and rank > min(status.widths)
-            and rank > (held := self._read(Stream.widen, rank))
-        ):
+    def _count(self, state: State, rank: int | None) -> int:
+        """How many directions to project on. The draft is widened to hold them, if it can be."""
+        has_estimate = state.number("rows_estimated") > 0
+        if state.number("samples_seen") and not has_estimate:
+            state.warnings += ("no estimate",)
+        if rank is None:
+            return max(state.counts("current_rank"))
+        if rank > min(state.counts("width")) and state.is_full and has_estimate:
+            store(state, full.all_eigenpairs(state, self, True), state.counts("current_rank"))
+        if rank > (held := min(state.counts("width"))):
             raise ValueError(f"rank={rank} exceeds the directions held; use at most {held}.")
-        count, dtype = (
-            max(status.ranks) if rank is None else rank,
-            precision_for(given, self.basis.dtype),
-        )
-        return Projection(self._view(), self, count, dtype, rank is None and bool(self.weight.ndim))
+        return rank
 
     def _by_pieces(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """A map of rows, for which a large ``x`` is not cast at once."""
         if x.layout != torch.strided:
             return function(x)
         shape = self.running_mean.shape
-        pieces = dense_pieces(x.reshape(-1, shape.numel()), _LEAST_PIECE)
+        pieces = dense_pieces(x.reshape(-1, shape.numel()))
         parts = [function(piece.view(-1, *shape)) for piece in pieces]
         result = parts[0] if len(parts) == 1 else torch.cat(parts)
         return result.reshape(*x.shape[:-1], result.shape[-1])
+
+
+def _variances(state: State) -> Tensor:
+    """Along each component, without Bessel's correction."""
+    values, rank = state.eigenvalues, max(state.counts("current_rank"))
+    if state.is_steady:
+        values = (squared(state.rotation[..., :rank, :]) @ values[..., None])[..., 0]
+    return values[..., :rank] * state.is_component(rank)
+
+
+def _fingerprint(rows: Tensor) -> Tensor:
+    """A copy of some entries, spread over the batch."""
+    entries = (
+        rows.detach() if rows.layout == torch.strided else rows.detach().to_sparse_csr().values()
+    )
+    return (
+        entries.clone()
+        if entries.numel() <= 4096
+        else entries.flatten()[:: entries.numel() // 97].clone()
+    )
+
+
+def _recalled(forwards: Any, rows: Tensor) -> Projection:
+    """The projection of the latest forward with these rows, which may have been rounded anew."""
+    wanted = _fingerprint(rows).to(compute_dtype(rows.dtype)).nan_to_num(0.0, 0.0, 0.0)
+    for at in reversed(range(len(forwards))):
+        known, projection = forward = forwards[at]
+        if known.shape == wanted.shape:
+            distance = torch.dist(known.to(wanted.dtype).nan_to_num(0.0, 0.0, 0.0), wanted)
+            if distance <= 1e-3 * torch.linalg.vector_norm(wanted):
+                del forwards[at]
+                forwards.appendleft(forward)  # an earlier one with the same rows comes next
+                return projection  # type: ignore[no-any-return]
+    raise RuntimeError(
+        f"A checkpoint runs this module again on rows that none of its last {len(forwards)} "
+        "forwards had; call backward sooner, or keep the module out of the checkpoint."
+    )

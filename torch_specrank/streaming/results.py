@@ -1,97 +1,111 @@
 """A stream's spectrum, as ``estimate()``, ``effective_rank`` and ``rankme`` give it."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..density.quadrature import GaussMeasure
+from ..operators.factorisations import eigenvalues
 from ..operators.hermitian import Scale
+from ..operators.precision import HOST
 from ..rank.result import RankEstimate
 from ..rank.solution import Answer, Solution
 from ..rules.numerical import zeros_stand_apart
 from ..rules.spectrum import Bulk
-from .buffers import Buffers
-from .covariance.scatter import hermitian
-from .covariance.summary import Summary
-from .hysteresis import counted, next_rank, staying_margin
-from .options import Options
+from .covariance import full
+from .covariance.spectra import Spectra
+from .estimation import spectra_of
+from .rank import counted, next_ranks, staying_margin
+from .state import Options, State
+from .warnings import has_unknown_tail
 
-_RANKME_EPSILON = 1e-7
+_GUESSED_SHARE = 0.25  # of the singular values' sum, from which the effective rank is a guess
 
 
-def as_estimate(
-    summaries: list[Summary],
-    ranks: list[int] | None,
-    options: Options,
-    buffers: Buffers,
-    is_capped: bool,
-    neighbours: Tensor | None,
-) -> RankEstimate:
-    """An iterative solver's own count; or else the rank that is shown, unless it is at the cap."""
-    shape, dtype, device = buffers.streams, buffers.basis.dtype, buffers.basis.device
-    question = options.criterion.question if options.fixed_rank is None else "rank"
-    if ranks is None:  # there has been no estimate
-        ranks = [min(next_rank(options, each, 0), options.max_rank) for each in summaries]
-    matvecs = max(summary.matvecs for summary in summaries)
-    if (solution := summaries[0].run) is None or shape:
-        features = options.num_features
-        bulk = Bulk(
-            lambda: GaussMeasure(
-                features, None, torch.stack([each.all_values() for each in summaries]).to(device)
-            )
+def rank_estimate(state: State, options: Options, sees_past_cap: bool) -> RankEstimate:
+    """An iterative solver's own count; or else the rank that is shown, unless that is the cap."""
+    if not state.number("samples_seen"):
+        raise ValueError("The module has seen no data yet; call update(x) first.")
+    spectra: Spectra = state.spectra or spectra_of(state, options)
+    solution, device = spectra.solution, state.basis.device
+    if solution is None:
+        found, shown = next_ranks(state, options, spectra).ranks, state.counts("current_rank")
+        shown = (
+            shown if state.number("rows_estimated") else [min(r, options.max_rank) for r in found]
         )
-        spectra = [replace(s.spectrum, bulk=bulk, member=i) for i, s in enumerate(summaries)]
-        scale = Scale([each.scale.units[0] for each in summaries], [1.0] * len(ranks), device)
-        answers = [
-            _answer(*each, options, is_capped) for each in zip(summaries, ranks, strict=True)
+        ranks = [
+            max(rank, own) if sees_past_cap and own == options.max_rank else own
+            for rank, own in zip(found, shown, strict=True)
         ]
-        solution = Solution(answers, spectra, scale)
-    whole = all(map(zeros_stand_apart, solution.spectra))
-    shown_on = buffers.format_version.device
-    return RankEstimate(solution, question, shape, dtype, matvecs, whole, shown_on, neighbours)
+        streams, forgets = range(len(spectra)), options.half_life is not None
+        values = torch.stack(list(map(spectra.all_values, streams))).to(device)
+        bulk = Bulk(partial(GaussMeasure, options.num_features, None, values))
+        solution = Solution(
+            list(map(partial(_answer, options, spectra), streams, ranks)),
+            [replace(spectra.spectrum(at, forgets), bulk=bulk, member=at) for at in streams],
+            Scale([each.bessel_factor for each in spectra.weights], [1.0] * len(ranks), device),
+        )
+    may_be_alike = options.criterion.seeks_gap and not options.autocorrelated
+    are_alike = (
+        may_be_alike and options.fixed_rank is None and state.neighbour_correlation.mean() > 0
+    )
+    return RankEstimate(
+        solution,
+        options.criterion.question if options.fixed_rank is None else "rank",
+        state.streams,
+        state.basis.dtype,
+        spectra.matvecs,
+        all(map(zeros_stand_apart, solution.spectra)),
+        state.format_version.device,
+        partial(bool, bool(are_alike)),
+    )
 
 
-def _answer(summary: Summary, rank: int, options: Options, is_capped: bool) -> Answer:
-    if (run := summary.run) is not None:
-        (answer,), unit = run.answers, run.scale.units[0] / summary.scale.units[0]
-        return answer._replace(threshold=answer.threshold * unit)
+def _answer(options: Options, spectra: Spectra, stream: int, rank: int) -> Answer:
+    spectrum = spectra.spectrum(stream)
     if options.fixed_rank is not None:
-        return Answer.of_rank(summary.spectrum, rank)
-    if rank == options.max_rank and not is_capped:
-        rank = max(next_rank(options, summary, rank), rank)
-    joins, reason = counted(options.criterion, summary)
+        return Answer.of_rank(spectrum, rank)
+    joins, reason = counted(options, spectra, stream)
     if joins != rank:
-        _, held = counted(options.criterion, summary, staying_margin(options))
+        _, held = counted(options, spectra, stream, staying_margin(options))
         reason = "cap" if joins > options.max_rank else held
-    return Answer.of_rank(summary.spectrum, rank, reason)
+    return Answer.of_rank(spectrum, rank, reason)
 
 
-def singular_shares(summaries: list[Summary]) -> Tensor:
-    """``(streams, features)``: each singular value over their sum."""
-    values = torch.stack([each.all_values() for each in summaries])
-    for own, each in zip(values, summaries, strict=True):
-        own[each.spectrum.size :].zero_()  # for want of rows, or of columns that vary
-    floor = values.new_tensor([[each.spectrum.floor] for each in summaries])
-    # Roots make much of rounding errors, which give themselves away by adding up to nothing.
-    is_error = (values <= floor) & (values.where(values <= floor, 0).sum(-1, keepdim=True) <= floor)
-    singular = values.masked_fill(is_error, 0).sqrt()
-    return singular / singular.sum(-1, keepdim=True)
+def effective_ranks(state: State, options: Options) -> Tensor:
+    """``exp(-Σ p log p)``, for the shares ``p`` of the singular values (Roy and Vetterli, 2007)."""
+    if not state.number("samples_seen"):
+        return torch.zeros(state.streams, dtype=torch.float64, device=HOST)
+    spectra = state.spectra
+    if state.is_full and (spectra is None or spectra.values.shape[-1] < options.num_features):
+        spectra = Spectra(state, options, full.all_eigenpairs(state, options, False))
+    spectra, shares = spectra or spectra_of(state, options), []
+    for stream in range(len(spectra)):
+        spectrum, values = spectra.spectrum(stream), spectra.all_values(stream)
+        values[spectrum.size :] = 0  # for want of rows, or of columns that vary
+        # Roots make much of rounding errors, which give themselves away by adding up to nothing.
+        is_low = values <= spectrum.floor
+        singular = values.masked_fill(is_low & (values[is_low].sum() <= spectrum.floor), 0).sqrt()
+        shares.append(singular / singular.sum())
+        known = len(spectrum.values)
+        if shares[-1][known:].sum() > _GUESSED_SHARE and has_unknown_tail(spectrum, known // 2):
+            state.warnings += ("guessed effective rank",)
+    return _perplexity(torch.stack(shares)).view(state.streams)
 
 
-def effective_ranks(shares: Tensor) -> Tensor:
-    """``exp(-Σ p log p)`` (Roy and Vetterli, 2007); 0 without any variance."""
+def rankme(state: State) -> Tensor:
+    """The same for ``p = s / Σ s + 1e-7``, of the uncentred rows (Garrido and others, 2023)."""
+    mean = state.running_mean
+    values = eigenvalues(state.running_cov + mean.conj()[..., None] * mean[..., None, :])
+    # Roots make much of rounding errors, which reach about as far above zero as below.
+    singular = values.where(values > -2 * values[..., -1:].clamp_max(0), 0).sqrt()
+    shares = singular / singular.sum(-1, keepdim=True) + 1e-7
+    return _perplexity(shares[..., : state.number("samples_seen") or None])
+
+
+def _perplexity(shares: Tensor) -> Tensor:
+    """0 without any variance."""
     entropy: Tensor = torch.special.entr(shares).sum(-1)
     return entropy.exp().nan_to_num(0.0)
-
-
-def rankme(buffers: Buffers) -> Tensor:
-    """``exp(-Σ p log p)`` for ``p = s / Σs + ε``, with ``s`` the uncentred singular values."""
-    scatter, mean = buffers.scatter, buffers.running_mean
-    moments = hermitian(scatter, torch.ones_like(mean.real), scatter.dtype)
-    moments += buffers.weight[..., None, None] * mean.conj()[..., None] * mean[..., None, :]
-    values = torch.linalg.eigvalsh(moments)
-    # Roots make much of rounding errors, which reach about as far above zero as below.
-    singular = values.where(values > -2 * values[..., :1].clamp_max(0), 0).sqrt()
-    shares = singular / singular.sum(-1, keepdim=True) + _RANKME_EPSILON
-    return effective_ranks(shares[..., -int(buffers.samples_seen) :])

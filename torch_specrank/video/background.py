@@ -13,7 +13,7 @@ from torch import Tensor
 from ..arguments import checked_count
 from ..frames import as_frames, as_region, each_frame
 from ..operators.precision import without_autocast
-from ..streaming.state import Stateful
+from ..streaming.stateful import Stateful
 from .camera import before_any_move
 from .filters import enlarge, enlarged_masks, model_size, shrink
 from .first_look import in_common_levels, settle, spread_sample

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators.precision import hosted
-from ..streaming.state import Stateful
+from ..streaming.stateful import Stateful
 from .filters import step
 from .noise import brightness
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..operators.precision import hosted
-from ..streaming.notices import silent_on_precision
 from ..streaming.pca import StreamingPCA
-from ..streaming.state import Stateful
+from ..streaming.stateful import Stateful
+from ..streaming.warnings import silent_on_precision
 from .camera import CameraWatch
 from .detection import Detector
 from .events import LASTING
@@ -88,7 +88,7 @@ class SceneModel(Stateful):
             device=device,
             dtype=torch.float32,
         )
-        self.pca.notices = silent_on_precision()
+        self.pca.warnings = silent_on_precision()
         self.camera = CameraWatch(device)
         shapes = {
             **dict.fromkeys(("age", "support", "previous"), size),

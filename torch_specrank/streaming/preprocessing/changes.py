@@ -2,7 +2,7 @@
 
 A component that came is empty before, and one that went is empty after. What the components have
 not learnt yet raises the residuals after. Each is a likelihood-ratio test over the place of the
-split, and counts only if most rows on either side bear it out, which a few wild ones can't.
+split, and counts only if most rows on either side bear it out, which a few outliers can't.
 """
 
 import math
@@ -10,13 +10,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..operators.deterministic import median_along, running_sum
-from ..operators.precision import gram_error, squared, widened
-from .subspace_model import SubspaceModel
+from ...operators.deterministic import median_along, running_sum
+from ...operators.factorisations import eigenvectors
+from ...operators.precision import gram_error, squared, widened
+from .outliers import SubspaceModel
 
 #: Components that are watched at most. Either side needs more rows than that.
 MOST_WATCHED = 96
-_LEAST_SIDE, _SPARE_ROWS, _SIDE_GROWTH, _MARGIN = 20, 8, 1.2, 3
+LEAST_SIDE, _SPARE_ROWS, _SIDE_GROWTH, _MARGIN = 20, 8, 1.2, 3
 # The log-likelihood ratio that stationary rows don't reach, and more for each direction searched.
 _EVIDENCE, _EVIDENCE_A_DIRECTION = 20.0, 1.25
 # The least ratios of variance that are a change: of a component, and of all the residuals.
@@ -26,7 +27,7 @@ _MEDIAN_SQUARE = 0.455  # of a standard normal
 
 def find_change(deviations: Tensor, model: SubspaceModel) -> int | None:
     """The index of the first of ``deviations`` ``(n, features)`` after a change."""
-    if len(deviations) < 2 * _LEAST_SIDE:
+    if len(deviations) < 2 * LEAST_SIDE:
         return None
     scores = deviations @ model.basis.mH
     energies = widened(squared(deviations - scores @ model.basis).sum(-1))
@@ -39,24 +40,24 @@ def find_change(deviations: Tensor, model: SubspaceModel) -> int | None:
 def _by_components(scores: Tensor, ridge: float) -> int | None:
     """By the extreme ratios of the sides' variances over all directions (Roy's largest root)."""
     count, rank = scores.shape
-    least = max(_LEAST_SIDE, rank + _SPARE_ROWS)
+    least = max(LEAST_SIDE, rank + _SPARE_ROWS)
     if count < 2 * least:
         return None
     steps = int(math.log((count - least) / least, _SIDE_GROWTH)) + 1
     splits = [count - int(least * _SIDE_GROWTH**step) for step in range(steps)]
     ridges = ridge * torch.eye(rank, dtype=scores.dtype, device=scores.device)
-    values, vectors = torch.linalg.eigh(scores.mH @ scores + count * ridges)
+    values, vectors = eigenvectors(scores.mH @ scores + count * ridges)
     whitening = vectors * values.rsqrt()
 
     def contrasts(splits: list[int]) -> tuple[Tensor, Tensor]:
-        """Directions, in the order of the share of their energy that lies after each split."""
+        """Directions, in descending order of the share of their energy that lies after each split."""
         later = torch.stack([scores[at:].mH @ scores[at:] + (count - at) * ridges for at in splits])
-        shares, turns = torch.linalg.eigh(whitening.mH @ later @ whitening)
+        shares, turns = eigenvectors(whitening.mH @ later @ whitening)
         return shares, whitening @ turns
 
     shares, directions = contrasts(splits)
     needed = _EVIDENCE + _EVIDENCE_A_DIRECTION * rank
-    for end in (0, -1):
+    for end in (-1, 0):  # a component that went, and one that came
         ratios = [
             share / max(1 - share, 1e-30) * at / (count - at)
             for share, at in zip(shares[:, end].tolist(), splits, strict=True)
@@ -70,7 +71,7 @@ def _by_components(scores: Tensor, ridge: float) -> int | None:
         turned = scores @ directions[best]
         start = _likeliest_start(squared(turned), splits[best])
         sides = turned[:start, end], turned[start:, end]
-        if min(map(len, sides)) < _LEAST_SIDE:
+        if min(map(len, sides)) < LEAST_SIDE:
             continue
         before, after = (float(_typical(squared(side))) for side in sides)
         ratio = min(ratios[best], after / before, key=lambda each: abs(math.log(each + 1e-30)))
@@ -115,7 +116,7 @@ def _by_residuals(levels: Tensor) -> int | None:
     contrasts = -running_sum(levels, 0)[:-1] * (count / (places * (count - places))).sqrt()
     start = int(contrasts.argmax()) + 1
     sides = levels[:start], levels[start:]
-    if min(map(len, sides)) < _LEAST_SIDE:
+    if min(map(len, sides)) < LEAST_SIDE:
         return None
     before, after = (float(median_along(side, 0)) for side in sides)
     if after - before < math.log(_RESIDUAL_RATIO):

@@ -1,1 +1,0 @@
-"""A covariance as its leading eigenpairs."""

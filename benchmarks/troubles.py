@@ -119,6 +119,22 @@ def memory():
         row(f"mote_light's jumps of three or more, in batches of {batch}", *jumps)
 
 
+def servers():
+    columns = ("Default", "scale", "autocorrelated", "Its reads at rank 0", "Advice")
+    table("Jumps of three or more, at half-life 300, read every 100 rows", "Server", *columns)
+    for name in ("asd", "smd"):
+        arrays = np.load(datasets.folder() / f"alarms/{name}.npz")
+        for place, unit in enumerate(sorted(key for key in arrays if key.endswith("/train"))):
+            X = torch.tensor(arrays[unit][:15_000]).float()
+            options = ({}, {"scale": True}, {"autocorrelated": True})
+            ranks = [ranks_of(X, 100, half_life=300, **each)[10:] for each in options]
+            jumps = [int((each.diff().abs() >= 3).sum()) for each in ranks]
+            # Every third server was set aside while the rule for jumps was chosen.
+            label = f"{name} {unit.removesuffix('/train')}" + " (held out)" * (place % 3 == 2)
+            advice = ", ".join(sr.estimate_rank(X, center=True).advice)
+            row(label, *jumps, f"{(ranks[2] == 0).float().mean():.0%}", advice)
+
+
 def changes():
     columns = ("Plain: most rows until right", "With detect_changes", "Most error in its row")
     table("Half-life 100", "Components", *columns)
@@ -180,4 +196,4 @@ def later_rows():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run_sections([wild, speed, eeg, memory, changes, plant, later_rows])
+    run_sections([wild, speed, eeg, memory, servers, changes, plant, later_rows])

@@ -79,3 +79,16 @@ def test_tf32_is_switched_back_on():
         assert torch.backends.cuda.matmul.allow_tf32
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="new in torch 2.9")
+def test_a_switch_that_followed_the_common_one_goes_on_following_it():
+    matmul, before = torch.backends.cuda.matmul, torch.backends.cuda.matmul.fp32_precision
+    matmul.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
+    try:
+        sr.estimate_rank(torch.randn(50, 20))
+        assert matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == "ieee"
+    finally:
+        matmul.fp32_precision, torch.backends.fp32_precision = before, "none"

@@ -199,3 +199,67 @@ def test_adaptive_pca_of_format_3():
     model, X, output = torch.load(SAVED / "streams_3.pt", weights_only=False)["sklearn"].values()
     np.testing.assert_allclose(model.transform(X), output, atol=1e-4)
     assert model.partial_fit(X).n_samples_seen_ == 206
+
+
+@pytest.fixture(scope="module")
+def third():
+    return torch.load(SAVED / "pickles_3.pt", weights_only=False)
+
+
+THIRD = ["tracker", "unread tracker", "steady", "steady sketch", "lanczos", "missing", "robust"]
+THIRD += ["autocorrelated", "changes", "every option", "complex", "complex sketch"]
+
+
+@pytest.mark.parametrize("name", THIRD)
+def test_every_option_of_format_3(third, name):
+    saved = third["streams"][name]
+    loaded = getattr(sr, saved["kind"])(saved["features"], **saved["options"])
+    loaded.load_state_dict(saved["state"])
+    for module in (saved["module"], loaded):
+        module.refresh()
+        assert torch.as_tensor(module.rank).equal(saved["rank"]) and module.samples_seen == 303
+        slack = 0.02 if module.allow_nan or module.robust else 1e-3  # waiting rows are judged anew
+        output = module.eval()(saved["input"])
+        torch.testing.assert_close(output, saved["output"], atol=slack, rtol=0, equal_nan=True)
+        module.update(saved["more"])
+        assert torch.as_tensor(module.rank).equal(saved["rank"]) and module.rows_left_out.max() < 5
+    torch.testing.assert_close(
+        dict(loaded.state_dict()), dict(saved["module"].state_dict()), equal_nan=True
+    )
+
+
+def test_the_recent_rows_of_format_3_keep_their_order(third):
+    saved = third["streams"]["changes"]
+    (loaded := sr.StreamingPCA(12, **saved["options"])).load_state_dict(saved["state"])
+    count = int(saved["state"]["rows_recorded"])
+    assert count == 250 and torch.equal(
+        loaded.recent_rows[-count:], saved["state"]["recent_rows"][:count]
+    )
+
+
+def test_the_other_classes_of_format_3(third):
+    for name, fresh in (
+        ("detector", sr.AnomalyDetector(6, lags=1, half_life=500)),
+        ("faces", sr.Eigenfaces(max_rank=8)),
+    ):
+        module, state, given, output = third[name].values()
+        fresh.load_state_dict(state)
+        for found in (module(given), fresh(given)):
+            torch.testing.assert_close(getattr(found, "score", found), output)
+    monitor, model, ranks = third["monitor"].values()
+    with monitor:
+        model(torch.randn(50, 3))
+    assert monitor.ranks() == ranks
+    model, X, output = third["sklearn"].values()
+    np.testing.assert_allclose(model.transform(X), output, atol=1e-3)
+    assert model.partial_fit(X).n_samples_seen_ == 207
+
+
+def test_format_5():
+    for saved in torch.load(SAVED / "streams_5.pt", weights_only=False).values():
+        (loaded := sr.StreamingPCA(12, **saved["options"])).load_state_dict(saved["state"])
+        for module in (saved["module"], loaded):
+            assert module.rows_waiting > 0 and module.format_version == 5
+            torch.testing.assert_close(
+                module.transform(saved["input"]), saved["output"], atol=1e-3, rtol=0
+            )

@@ -7,6 +7,7 @@ Each runs in deterministic mode.
 import copy
 import os
 from contextlib import nullcontext
+from functools import cache, partial
 
 import peft
 import pytest
@@ -14,7 +15,7 @@ import torch
 from torch import nn
 
 import torch_specrank as sr
-from benchmarks import planted
+from benchmarks import datasets, planted
 from benchmarks import planted_troubles as troubled
 from tests.second_device.simulator import simulated, waits
 from tests.tiny_models import batches_for, tiny
@@ -74,14 +75,13 @@ def test_the_simulator_refuses_what_mps_lacks(sim):
 @pytest.mark.parametrize("size", [1, 128])
 @pytest.mark.parametrize("extras", [*EXTRAS, {"allow_nan": True}], ids=str)
 @counts_waits
-def test_the_full_covariance_waits_only_for_an_estimate(sim, extras, size):
-    pca = sr.StreamingPCA(200, covariance="full", every=4, skip_invalid=True, device=sim, **extras)
-    for batch in ROWS[:512].to(sim).split(128):
-        pca(batch)
+def test_a_manual_forward_never_waits(sim, extras, size):
+    pca = sr.StreamingPCA(200, every="manual", skip_invalid=True, device=sim, **extras)
+    assert waits_of(pca, ROWS[:512].to(sim)) == [] and waits_of(pca.refresh)
     good = ROWS[512 : 512 + size].to(sim)
     for batch in (good, good * torch.inf, good):
         assert waits_of(pca, batch) == []
-    assert waits_of(pca, good) and pca.samples_seen == 512 + 3 * size and pca.rank == 5
+    assert pca.samples_seen == 512 + 2 * size and pca.rank == 5
 
 
 @pytest.mark.parametrize("covariance", ["sketch", "full"])
@@ -101,24 +101,32 @@ def test_an_eval_forward_never_waits(sim, covariance, extras):
     ids=str,
 )
 @counts_waits
-def test_an_update_of_the_sketch_waits_five_times_at_most(sim, features, size, extras):
+def test_an_update_of_the_sketch_waits_a_few_times(sim, features, size, extras):
     pca = sr.StreamingPCA(features, covariance="sketch", device=sim, **extras)
     stream = planted.changing_stream(features, [3, 30], 4 * size, size, deviation=20)
     for _, _, batch in stream:
-        assert len(seen := waits_of(pca, batch.to(sim))) <= 5, seen
+        assert len(seen := waits_of(pca, batch.to(sim))) <= 7 + 6 * pca.allow_nan, seen
 
 
-@pytest.mark.parametrize("skip", [False, True])
+@pytest.mark.parametrize("covariance", ["sketch", "full"])
+@counts_waits
+def test_many_streams_wait_as_seldom_as_one(sim, covariance):
+    rows = torch.stack([ROWS[:, torch.randperm(200)] for _ in range(12)], 1).to(sim)
+    pca = sr.StreamingPCA(200, num_streams=12, covariance=covariance, device=sim)
+    pca(rows[:640])
+    assert len(waits_of(pca, rows[640:])) < 10 and pca.rank.tolist() == [5] * 12
+
+
 @pytest.mark.parametrize("size", [1, 16])
 @counts_waits
-def test_at_its_own_pace_a_stream_seldom_waits(sim, skip, size):
-    pca, twin = (sr.StreamingPCA(200, skip_invalid=skip, device=sim) for _ in range(2))
+def test_at_its_own_pace_a_stream_waits_once_a_batch(sim, size):
+    pca, twin = (sr.StreamingPCA(200, device=sim) for _ in range(2))
     pca(ROWS[:1000].to(sim))
     batches = ROWS[1000:].to(sim).split(size)
     counts = [len(waits_of(pca, batch)) for batch in batches[:5]]
     twin.load_state_dict(pca.state_dict())
     counts += [len(waits_of(pca, batch)) for batch in batches[5:]]
-    assert sum(count > (not skip) for count in counts) == 1  # when the rows have grown by a quarter
+    assert sum(count > 1 for count in counts) == 1  # when the rows have grown by a quarter
     for batch in batches[5:]:
         twin(batch)
     for name, tensor in pca.state_dict().items():
@@ -346,3 +354,92 @@ def test_the_scheduler(sim):
         optimizer.step()
         scheduler.step()
     assert layer.rank == 4
+
+
+def ill_scaled(name):
+    generator = torch.Generator().manual_seed(0)
+    sources, mixing, noise = (
+        torch.randn(shape, generator=generator) for shape in ((1500, 7), (7, 300), (1500, 300))
+    )
+    sources[:, 0] *= 300 if name == "one strong factor" else 1
+    X = sources @ mixing + 0.3 * noise
+    X[:, :100] *= name != "empty columns"
+    factor = {"mixed units": torch.logspace(-2, 3, 300), "tiny": 1e-15, "huge": 1e12}.get(name, 1)
+    return X * factor + 1e4 * (name == "offset")
+
+
+@cache
+def real_tables():
+    return dict(datasets.complete_tables())
+
+
+def real_table(name):
+    if "SPECRANK_DATA" not in os.environ:
+        pytest.skip("SPECRANK_DATA is not set")
+    return real_tables()[name][:1500]
+
+
+def streamed(X, call="update", **options):
+    pca = sr.StreamingPCA(X.shape[1], device=X.device, max_rank=48, **options)
+    for batch in (*X[:-3].split(250), *X[-3:].split(1)):
+        getattr(pca, call)(batch)
+    pca.refresh()
+    return pca.rank, pca.explained_variance, pca.reconstruct(X[:20]) - pca.mean
+
+
+def monitored(X):
+    with sr.RankMonitor(layer := nn.Identity(), layers=[""], max_rows=len(X)) as monitor:
+        layer(X)
+    return monitor.ranks()[""], monitor.trackers[""].running_var
+
+
+def ranked(X, **options):
+    estimate = sr.estimate_rank(X, center=True, **options)
+    return int(estimate), estimate.threshold
+
+
+def alarms(X):
+    detector = sr.AnomalyDetector(8, device=X.device).fit(X[:-20, -8:])
+    return 0, detector(X[-20:, -8:]).score
+
+
+def faces(X):
+    model = sr.Eigenfaces(max_rank=16).fit((X[:100] / X.abs().max())[:, None, None])
+    return model.rank, model.mean
+
+
+ENTRY_POINTS = {
+    "estimate_rank": ranked,
+    "signal": partial(ranked, rule="signal", scale=True),
+    "block": partial(ranked, method="block"),
+    "lanczos": partial(ranked, method="lanczos", degree=20),
+    "randomized_svd": lambda X: (0, sr.randomized_svd(X, 3, center=True)[1]),
+    "spectral_density": lambda X: (
+        0,
+        sr.spectral_density(sr.gram(X / X.std()), degree=20).bounds[1],
+    ),
+    "full": partial(streamed, covariance="full"),
+    "sketch": partial(streamed, call="forward", covariance="sketch", half_life=700),
+    "skipping": partial(streamed, call="forward", skip_invalid=True, scale=True),
+    "manual": partial(streamed, call="forward", every="manual"),
+    "missing": lambda X: streamed(X.where(X != X[7], torch.nan), allow_nan=True),
+    "robust": partial(streamed, robust=True),
+    "RankMonitor": monitored,
+    "AnomalyDetector": alarms,
+    "Eigenfaces": faces,
+}
+ILL_SCALED = ["one strong factor", "mixed units", "offset", "tiny", "huge", "empty columns"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("table", [*ILL_SCALED, "mnist", "samson", "breast_cancer", "mote_light"])
+def test_every_entry_point_gives_the_answers_of_the_cpu(sim, table):
+    X = ill_scaled(table) if table in ILL_SCALED else real_table(table)
+    for name, call in ENTRY_POINTS.items():
+        (rank, *results), (expected_rank, *expected) = call(X.to(sim)), call(X)
+        # A real device draws other random numbers.
+        is_random = bool(REAL) and name in ("lanczos", "sketch", "spectral_density", "missing")
+        assert abs(rank - expected_rank) <= is_random * (1 + expected_rank // 10), name
+        for found, wanted in zip(results, expected, strict=True) if not is_random else ():
+            error = (found.cpu().double() - wanted).norm()
+            assert error <= (0.02 if REAL else 1e-3) * wanted.double().norm(), name

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from datetime import timedelta
 from pathlib import Path
 
@@ -69,6 +70,20 @@ def in_steps(form, worker=None):
     return pca.rank, pca.last_change, pca.components
 
 
+def warnings_under_fsdp(is_shared):
+    # FSDP2 had this path before torch 2.6, and still has it.
+    from torch.distributed._composable.fsdp import fully_shard
+    from torch.distributed.device_mesh import init_device_mesh
+
+    model = nn.Sequential(nn.Linear(8, 8), sr.StreamingPCA(8, distributed=is_shared))
+    fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(3):
+            model[1](torch.randn(20, 8))
+    return sum("distributed=True" in str(each.message) for each in caught)
+
+
 def work(worker, folder):
     torch.set_num_threads(1)
     store = dist.FileStore(str(folder / "store"), 2)
@@ -97,6 +112,8 @@ def work(worker, folder):
             scores.append(pca.state_dict()["basis"].clone())
             if worker == 1 and step % 4 == 2:
                 assert pca.transform(batch, rank=12).shape == (20, 12) and pca.estimate().size
+            if worker == 0 and step % 5 == 3:
+                pca.refresh() if step % 2 else pca.eval().train()
         results["one reads", form] = scores, pca.rank
         pca = sr.StreamingPCA(200, covariance=form)
         model = nn.parallel.DistributedDataParallel(nn.Sequential(pca, nn.Linear(pca.max_rank, 1)))
@@ -110,6 +127,13 @@ def work(worker, folder):
             pca(batch[worker::2])
         results["many", form] = pca.rank.tolist(), pca.components
         results["steps", form] = in_steps(form, worker)
+    pca = sr.StreamingPCA(200, half_life=400, every="manual", distributed=True, skip_invalid=True)
+    for batch in batches(200, worker):
+        pca(batch)
+        pca(torch.full((3, 200), torch.nan if worker else 1.0))
+    pca.refresh()
+    results["manual"] = pca.samples_seen, pca.mean, pca.explained_variance
+    results["sharded"] = [warnings_under_fsdp(is_shared) for is_shared in (False, True)]
     for cut in (170, 0):
         operator = sr.gram(
             rows(200).tensor_split([cut])[worker], center=True, group=dist.group.WORLD
@@ -169,6 +193,17 @@ def test_without_distributed_ddp_copies_the_first_workers_rows(results, form):
 @pytest.mark.parametrize("form", ["sketch", "full"])
 def test_many_complex_streams(results, form):
     assert results["many", form][0] == RANKS
+
+
+def test_manual_workers_hold_the_state_of_one_process(results):
+    alone = sr.StreamingPCA(200, half_life=400)
+    alone.update(rows(200))
+    expected = (torch.tensor(600), alone.mean, alone.explained_variance)
+    torch.testing.assert_close(results["manual"], expected, atol=1e-4, rtol=1e-4)
+
+
+def test_under_fsdp_a_stream_that_is_not_distributed_warns_once(results):
+    assert results["sharded"] == [1, 0]
 
 
 @pytest.mark.parametrize("cut", [170, 0])

@@ -112,7 +112,7 @@ def test_merging_saving_and_widening(form, other):
 
 def test_phases_persist_and_gradients_flow(form):
     X, before = streams(50, torch.complex64)[:, 0], None
-    pca = sr.StreamingPCA(50, rank=3, dtype=X.dtype, covariance=form)
+    pca = sr.StreamingPCA(50, rank=3, dtype=X.dtype, covariance=form, every=1)
     for batch in X.split(50):
         pca.update(batch)
         if before is not None:

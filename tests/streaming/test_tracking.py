@@ -141,15 +141,27 @@ def test_counts_past_32_bits(fit):
     torch.testing.assert_close(pca.explained_variance, batch_variances(X, 3), rtol=5e-3, atol=0)
 
 
-def test_signs_persist_and_the_basis_stays_orthonormal(form):
-    pca, before = sr.StreamingPCA(200, half_life=100, covariance=form), torch.zeros(0, 200)
+@pytest.mark.parametrize("options", [{"every": 1}, {"steady": True}], ids=str)
+def test_signs_persist_and_the_basis_stays_orthonormal(form, options):
+    pca = sr.StreamingPCA(200, half_life=100, covariance=form, **options)
+    before = torch.zeros(0, 200)
     for _, _, x in planted.changing_stream(200, [4, 9], 2000, 10):
         pca.update(x)
         now = pca.components
-        shared = min(len(now), len(before))
+        shared = min(len(now), len(before), 4 if pca.steady else 9)  # new ones settle in a while
         assert ((now[:shared] * before[:shared]).sum(1) >= 0).all()
         torch.testing.assert_close(now @ now.T, torch.eye(len(now)), atol=1e-4, rtol=0)
         before = now
+
+
+def test_components_that_stand_apart_keep_their_signs_from_read_to_read(form):
+    turn = torch.linalg.qr(torch.randn(200, 200)).Q
+    X = torch.randn(3000, 200) * torch.tensor([40, 20, 10] + [1] * 197) @ turn
+    pca = fitted(X[:50], 50, half_life=100, covariance=form)
+    first = pca.components
+    for batch in X[50:].split(10):
+        pca.update(batch)
+        assert ((pca.components[:3] * first).sum(1) > 0.8).all()
 
 
 @pytest.mark.parametrize(

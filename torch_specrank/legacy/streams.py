@@ -52,6 +52,13 @@ def _from_third(state: dict[str, Tensor]) -> dict[str, Tensor]:
     if "scatter" in state:  # it held sums, not means
         state["running_cov"] = state.pop("scatter") / weight[..., None, None]
         state["float32_trace"] = state.pop("rough_trace") / weight
+    # Early rows faded as rows with missing values came, and now do as those leave the queue.
+    before, after = ((held + rows).clamp(1, 1000) for rows in (0, state["rows_waiting"]))
+    fading = (before / after) ** (2 * (state["running_missing"].mean(-1) / 0.05).clamp_max(1))
+    state |= {
+        "weight": state["weight"] / fading,
+        "squared_weight": state["squared_weight"] / fading**2,
+    }
     if "recent_wild" in state:  # the recent rows lay in a ring
         state["recent_outliers"], end = state.pop("recent_wild"), state["rows_recorded"]
         slots = state["recent_weights"].shape[-1]

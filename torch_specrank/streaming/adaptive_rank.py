@@ -184,7 +184,9 @@ class AdaptiveRank(RunningCovariance):
     @property
     def rows_left_out(self) -> Tensor:
         """Of each stream's ``samples_seen``: outliers, empty rows, and those before a change."""
-        left_out = self._read(lambda state: state.samples_seen - state.rows_held, needs_estimate=False)
+        left_out = self._read(
+            lambda state: state.samples_seen - state.rows_held, needs_estimate=False
+        )
         return self._delivered(left_out.round().long())
 
     def forward(self, x: Tensor) -> Tensor:

@@ -183,25 +183,23 @@ def _conclude(
 
 
 def store(state: State, pairs: Eigenpairs, ranks: list[int]) -> None:
-    """Put new eigenpairs and ranks in the state. Components that stay keep their signs."""
-    capacity, width = state.capacity, pairs.basis.shape[-2]
-    staying = [
-        min(*counts, width) for counts in zip(ranks, state.counts("current_rank"), strict=True)
-    ]
-    old_basis, was_shown = state.basis, state.is_component(max(staying))
+    """Put new eigenpairs and ranks in the state.
+
+    Each component takes the sign of the direction that had its place. If there was none, its largest
+    entry is positive.
+    """
+    capacity, width, old_basis = state.capacity, pairs.basis.shape[-2], state.basis
+    state.basis = F.pad(pairs.basis, (0, 0, 0, capacity - width)).contiguous()
+    shown = state.basis[..., : min(max(*ranks, 1), width), :]  # AdaptivePCA shows one at rank 0
+    if shown.shape[-2] > min(state.counts("width")):
+        shown *= fix_signs(shown)
+    phases = torch.linalg.vecdot(shown, old_basis[..., : shown.shape[-2], :]).sgn()
+    shown *= phases.masked_fill(phases == 0, 1).unsqueeze(-1)
+    earlier_rank = state.current_rank
     state.assign("current_rank", ranks)
     state.assign("width", [width] * len(ranks))
-    stays = was_shown & state.is_component(max(staying))
-
-    state.basis = basis = F.pad(pairs.basis, (0, 0, 0, capacity - width)).contiguous()
-    if (joining := basis[..., min(staying) : max(*ranks, 1), :]).numel():  # AdaptivePCA shows one
-        joining *= fix_signs(joining)
-    held = basis[..., : max(staying), :]
-    phases = torch.linalg.vecdot(held, old_basis[..., : max(staying), :]).sgn()
-    held *= phases.where(stays & (phases != 0), 1)[..., None]
     if state.is_steady:
-        earlier = state.rotation[..., : max(staying), :].to(basis.dtype) @ old_basis
-        state.rotation = _steady_rotation(state, earlier * stays[..., None], stays, max(ranks))
+        state.rotation = _steady_rotation(state, old_basis, earlier_rank, max(ranks))
 
     values = pairs.values[..., : width or capacity]
     state.eigenvalues = F.pad(values, (0, capacity - values.shape[-1]))
@@ -211,16 +209,18 @@ def store(state: State, pairs: Eigenpairs, ranks: list[int]) -> None:
     state.floor = pairs.floor if state.is_full else pairs.floor / FLOOR_EPSILONS
 
 
-def _steady_rotation(state: State, earlier: Tensor, stays: Tensor, rank: int) -> Tensor:
-    """The rotation within the new components' span that comes nearest to the ``earlier`` ones.
+def _steady_rotation(state: State, old_basis: Tensor, old_rank: Tensor, rank: int) -> Tensor:
+    """The rotation within the new components' span that comes nearest to the old ones.
 
     That is the orthogonal Procrustes problem (Schönemann, 1966). While the old components lie near
     the new span, QR gives its answer without the wait for an SVD. The best kept go first, so that
     one which has vanished doesn't bend the others.
     """
     is_shown = state.is_component(rank)
+    stays = is_shown & (torch.arange(rank, device=old_rank.device) + 0.5 < old_rank[..., None])
+    earlier = state.rotation[..., :rank, :].to(old_basis.dtype) @ old_basis * stays[..., None]
     overlap = widened(state.basis[..., :rank, :] @ earlier.mH) * is_shown[..., None]
-    overlap = F.pad(overlap, (0, rank - stays.shape[-1])) + (~is_shown).diag_embed()
+    overlap = overlap + (~is_shown).diag_embed()
     order = squared(overlap).sum(-2, keepdim=True).argsort(descending=True, stable=True)
     turn, triangle = torch.linalg.qr(overlap.gather(-1, order.expand_as(overlap)))
     phases = triangle.diagonal(0, -2, -1).sgn()

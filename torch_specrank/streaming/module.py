@@ -160,7 +160,7 @@ class RunningCovariance(Stateful, Stream):
         return result
 
     def _flushed(self) -> State:
-        flush(state := self._draft(), self)
+        flush(state := self._draft(), self, self._cached(self._cache.models, list))
         return state
 
     def _refreshed(self) -> State:
@@ -335,7 +335,11 @@ class RunningCovariance(Stateful, Stream):
         if is_other_form or state.queue.shape != own["queue"].shape:
             flush(state, self)
             state.queue = state.queue.new_zeros(own["queue"].shape)
-        lacks_basis = self.needs_components and not min(state.counts("width"))
+        lacks_basis = (
+            self.needs_components
+            and state.number("rows_estimated")
+            and not min(state.counts("width"))
+        )
         if state.is_full and (is_other_form or lacks_basis) and state.number("samples_seen"):
             store(state, full.all_eigenpairs(state, self, True), state.counts("current_rank"))
         elif is_other_form:

@@ -19,9 +19,9 @@ from .state import Options, State
 # A component stays while it has this share of the evidence that it needed to join: by a named
 # rule in a stream that forgets, and otherwise.
 _STAY_BY_RULE, _STAY = 0.93, 0.99
-# A jump is a move by so many components. On a step without half as much evidence again as it needs,
+# A jump is a move by so many components. On a step without twice the evidence that it needs,
 # it must be asked for during so many half-lives.
-_JUMP, _DECISIVE, _PATIENCE = 3, 1.5, 3
+_JUMP, _DECISIVE, _PATIENCE = 3, 2, 3
 _MANY = 8  # streams are worth one batched rule
 
 #: Up to this many features a sketch is the whole covariance, and this far a tail is followed.

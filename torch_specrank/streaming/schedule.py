@@ -31,6 +31,7 @@ from .stateful import write_all
 
 # The least rows that the queue holds, and that lie between two estimates which nobody uses.
 _LEAST_SLOTS = 256
+BLOCK_ROWS = _LEAST_SLOTS
 _MOST_QUEUED = 2**23  # entries
 # Components in use are renewed when the rows have grown by a share, or a share of the memory is
 # new.
@@ -185,11 +186,12 @@ class Schedule:
 def _deadline(state: State, options: Options, is_scored: bool) -> tuple[float, float]:
     """The ``samples_seen`` and the ``surprise`` at which the next estimate is due."""
     rate, earlier = options.decay_rate, state.number("rows_estimated")
-    size = options.num_features if state.is_full else 4 * max(state.counts("width"))
+    size = options.num_features if state.is_full else 6 * max(state.counts("width"))
     amortized = size**2 / _AMORTIZATION
     if not _in_use(state, options, is_scored):
         # A read makes its own estimate. These only move the rank and the signs that it starts from.
-        usual = max(min(earlier, options.half_life or math.inf), _LEAST_SLOTS, 8 * amortized)
+        usual = min(earlier, 2 * (options.half_life or math.inf))
+        usual = max(usual, _LEAST_SLOTS, 8 * amortized * state.is_full)
         return earlier + (usual if earlier else amortized), math.inf
     usual = min(_GROWTH * earlier, _RENEWAL / rate if rate else math.inf)
     if options.detect_changes or options.robust:  # a change may be quiet, and outliers are no news
@@ -200,18 +202,28 @@ def _deadline(state: State, options: Options, is_scored: bool) -> tuple[float, f
     return earlier + max(usual, least), max(min(usual / _URGENCY, _MOST_SURPRISE), least)
 
 
-def dequeued(state: State, batch: Batch | None) -> list[Batch]:
+def dequeued(state: State, batch: Batch) -> list[Batch]:
     """Empty the queue. Returns its rows and then ``batch``; as one batch, if they are alike."""
-    rest = [] if batch is None else [batch]
     if not state.queue.shape[-2] or not (waiting := state.number("rows_waiting")):
-        return rest
+        return [batch]
     rows, origin = state.queue[..., :waiting, :], _origin(state)
     state.emptied, state.rows_waiting = waiting, 0
-    state.updates_seen = state.number("updates_seen") + 1  # those that waited count as one
-    if batch is None or not _is_plain(batch) or batch.rows.shape[-2] > state.queue.shape[-2]:
-        return [Batch(rows, origin=origin), *rest]
+    if not _is_plain(batch) or batch.rows.shape[-2] > state.queue.shape[-2]:
+        return [Batch(rows, origin=origin), batch]
     rows = torch.cat([rows, _deviations(batch.rows, origin)], -2)
     return [replace(batch, rows=rows, origin=origin)]
+
+
+def waiting_blocks(state: State) -> list[Batch]:
+    """The rows in the queue, as a read adds them.
+
+    A sketch takes them in blocks, so that the next read can go on from the last whole block.
+    """
+    waiting = state.number("rows_waiting")
+    rows, size = state.queue[..., :waiting, :], waiting if state.is_full else BLOCK_ROWS
+    return (
+        [Batch(block, origin=_origin(state)) for block in rows.split(size, -2)] if waiting else []
+    )
 
 
 def _is_plain(batch: Batch) -> bool:

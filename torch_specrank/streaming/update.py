@@ -32,7 +32,7 @@ from .covariance.sketch import few_rows
 from .estimation import add, add_stream, estimate, starts_exactly
 from .preprocessing.missing import prepare_filling
 from .preprocessing.steps import add_in_steps, merge_steps
-from .schedule import NEWEST_BATCH, Schedule, dequeued, is_due
+from .schedule import BLOCK_ROWS, NEWEST_BATCH, Schedule, dequeued, is_due, waiting_blocks
 from .state import Options, State
 
 _MOST_SKIPPED = 0.4  # of the recent batches, which five skips in succession exceed
@@ -79,7 +79,7 @@ def update(
             if valid is None:
                 continue
 
-            for piece in _cleaned(state, stream, valid):
+            for piece in _cleaned(state, stream, dequeued(state, valid)):
                 (add_in_steps if stream.goes_in_steps else add)(state, stream, piece)
 
             # A sketch may have estimated as it added, since that costs it nothing more.
@@ -90,10 +90,29 @@ def update(
     return rows
 
 
-def flush(state: State, options: Options) -> None:
-    """Add the rows that wait."""
-    for piece in _cleaned(state, options, None):
-        (add_in_steps if options.goes_in_steps else add)(state, options, piece)
+def flush(state: State, options: Options, known: list[State] | None = None) -> None:
+    """Add the rows that wait.
+
+    ``known`` holds the drafts that an earlier call had after each whole block of the same queue.
+    """
+    seen, waiting, blocks = (
+        state.number("samples_seen"),
+        state.number("rows_waiting"),
+        waiting_blocks(state),
+    )
+    known = [] if known is None else known
+    if known:
+        vars(state).update(vars(known[-1]))
+    elif blocks:  # those that waited count as one update
+        state.updates_seen, state.samples_seen = state.number("updates_seen") + 1, seen - waiting
+    for block in blocks[len(known) :]:
+        state.samples_seen += block.all_rows
+        for piece in _cleaned(state, options, [block]):
+            (add_in_steps if options.goes_in_steps else add)(state, options, piece)
+        if block.all_rows == BLOCK_ROWS and not state.is_full:
+            known.append(state.copy())
+    if blocks:
+        state.emptied, state.rows_waiting = waiting, 0
 
 
 def refresh(state: State, options: Options) -> None:
@@ -219,9 +238,8 @@ def _validate_on_device(state: State, options: Options, batch: Batch) -> Batch:
     return replace(batch, rows=rows.where(is_valid, 0), repeats=repeats, may_wait=False)
 
 
-def _cleaned(state: State, options: Options, newest: Batch | None) -> Iterator[Batch]:
-    """The rows that wait and then the ``newest``, in pieces without missing values."""
-    batches = dequeued(state, newest)
+def _cleaned(state: State, options: Options, batches: list[Batch]) -> Iterator[Batch]:
+    """The last rows that have been counted, in pieces without missing values."""
     later = sum([batch.all_rows for batch in batches])
     # A piece has eight rows for each direction, beside which a sketch's eigenproblem is cheap.
     least = max(LEAST_PIECE, 8 * state.capacity, 2 * state.queue.shape[-2])

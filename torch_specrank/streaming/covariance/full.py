@@ -1,7 +1,5 @@
 """The whole covariance. It is exact, and adding rows is one product, whatever the rank."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -163,14 +161,13 @@ def with_floor(
     centred_in = single if eps >= torch.finfo(single).eps else state.basis.dtype
     error = max(error, (3 * rounding_level(centred_in, size)) ** 2)
     variances, basis = _variances(state), basis.resolve_conj().to(state.basis.dtype)
-    pairs = Eigenpairs.of(state, options.scale, values.double(), basis, variances, error)
-    trace, units = pairs.diagonal.sum(-1), state.units(options.scale, variances)
-    of_rows = (
-        (0.6 * eps) ** 2 / size * (trace + squared(state.running_mean * inverse(units)).sum(-1))
-    )
-    in_single = trace * state.float32_trace / variances.sum(-1).clamp_min(1e-300)
-    of_products = gram_error(single) * in_single.minimum(pairs.values[..., 0])
-    return replace(pairs, floor=pairs.floor.maximum(of_rows).maximum(of_products))
+    of_rows = (0.6 * eps) ** 2 / size
+    pairs = Eigenpairs.of(state, options.scale, values.double(), basis, variances, error, of_rows)
+    in_single = state.float32_trace
+    if options.scale:
+        in_single = in_single * pairs.diagonal.sum(-1) / variances.sum(-1).clamp_min(1e-300)
+    pairs.floor = pairs.floor.maximum(gram_error(single) * in_single.minimum(pairs.values[..., 0]))
+    return pairs
 
 
 def _variances(state: State) -> Tensor:

@@ -105,11 +105,17 @@ def add_rows(state: State, batch: Batch, rate: float, dtype: torch.dtype) -> Inc
         sums = widened((rows * own.mT).sum(-2, keepdim=True) if state.is_full else own @ rows)
     shift = summed(sums - shares.sum(-1, keepdim=True) * offset, batch.group)
     state.running_mean, center = (mean + shift)[..., 0, :], offset + lag * shift
-    if batch.is_dense and batch.group is None and (at := neighbour_slices(*rows.shape[-2:])):
-        pairs = (rows[..., places, at[2]] - center[..., at[2]].to(rows.dtype) for places in at[:2])
-        excess = neighbour_excess(*pairs).double()
-        state.neighbour_correlation = excess.where(kept < 1, state.neighbour_correlation)
+    if batch.may_wait and batch.is_dense and batch.group is None:
+        _note_neighbours(state, rows, center)
     return Increment(batch, kept, rows.to(dtype), center, shares.sqrt().mT)
+
+
+def _note_neighbours(state: State, rows: Tensor, center: Tensor) -> None:
+    """Only the advice reads their correlation, so after the first updates a few in eight will do."""
+    updates = state.number("updates_seen")
+    if (updates < 8 or updates % 8 < 2) and (at := neighbour_slices(*rows.shape[-2:])):
+        pairs = (rows[..., places, at[2]] - center[..., at[2]].to(rows.dtype) for places in at[:2])
+        state.neighbour_correlation = neighbour_excess(*pairs).double()
 
 
 def add_stream(state: State, other: State) -> Increment:
@@ -137,32 +143,34 @@ def _add_weights(state: State, batch: Batch, rate: float) -> tuple[Tensor, Tenso
 
     Rows age one by one, within a batch too, and a later worker's rows are newer.
     """
-    repeats = batch.repeats
+    repeats, rows = batch.repeats, batch.rows.shape[-2]
     if repeats is None:
-        repeats = torch.ones(batch.rows.shape[-2], dtype=torch.int64, device=batch.rows.device)
-    count = repeats.sum(-1)
-    newer = count[..., None] - repeats.cumsum(-1)
+        newer = torch.arange(rows - 1, -1, -1, dtype=torch.float64, device=batch.rows.device)
+        count = newer.new_full((), rows)
+    else:
+        count = repeats.sum(-1).double()
+        newer = count[..., None] - repeats.cumsum(-1)
     if batch.group is not None:
         counts = of_each_worker(count, batch.group)
-        count, newer = (
-            counts.sum(0),
-            newer + counts[dist.get_rank(batch.group) + 1 :].sum(0)[..., None],
-        )
+        newer = newer + counts[dist.get_rank(batch.group) + 1 :].sum(0)[..., None]
+        count = counts.sum(0)
 
-    def powers(power: int) -> Tensor:
-        """Each row's weight to ``power``, summed over its repeats."""
-        weights, speed = repeats.double(), -power * rate
-        if rate:
-            weights = (speed * weights).expm1() * (speed * newer.double()).exp() / math.expm1(speed)
-        return weights if batch.weights is None else weights * batch.weights**power
-
-    weights, decay = powers(1), (-rate * count.double()).exp()
+    weights = newer.mul(-rate).exp_()
+    weights = weights if batch.weights is None else weights * batch.weights
+    squares, decay = weights.square(), count.mul(-rate).exp_()
+    if repeats is not None:  # each is a geometric series
+        weights, squares = weights * _series(rate, repeats), squares * _series(2 * rate, repeats)
     past = decay * state.weight
     state.weight = past + summed(weights.sum(-1), batch.group)
-    state.squared_weight = decay**2 * state.squared_weight + summed(powers(2).sum(-1), batch.group)
+    state.squared_weight = decay**2 * state.squared_weight + summed(squares.sum(-1), batch.group)
     state.rows_held = state.rows_held + count
     total = state.weight.clamp_min(1e-300)
-    return past / total, (weights / total[..., None])[..., None, :]
+    return past / total, (weights / total[..., None]).unsqueeze(-2)
+
+
+def _series(rate: float, terms: Tensor) -> Tensor:
+    """As :func:`memory`."""
+    return (-rate * terms.double()).expm1() / math.expm1(-rate) if rate else terms
 
 
 def _column_sums(matrix: Sparse, shares: Tensor, power: int) -> Tensor:

@@ -19,7 +19,7 @@ from ..state import Options, State, inverse
 from .moments import Increment
 from .spectra import Eigenpairs, Spectra, completed
 
-_FEW_ROWS = 64  # are always added exactly
+_FEW_ROWS = 128  # are always added exactly
 _WHOLE_SHARE = 0.4  # a basis of this share of the features is quicker to take from all of them
 _OVERSAMPLING, _COLD_STEPS = 6, 3
 # Subspace iteration has settled if a step gains less than this share of the values.

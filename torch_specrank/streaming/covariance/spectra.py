@@ -36,14 +36,25 @@ class Eigenpairs:
 
     @staticmethod
     def of(
-        state: State, scale: bool, values: Tensor, basis: Tensor, variances: Tensor, error: float
+        state: State,
+        scale: bool,
+        values: Tensor,
+        basis: Tensor,
+        variances: Tensor,
+        of_top: float,
+        of_rows: float = 0.0,
     ) -> "Eigenpairs":
-        """Of a solver whose ``error`` is that share of the largest value."""
-        units = state.units(scale, variances)
-        centring = _CENTRING_ERROR**2 * squared(state.running_mean * inverse(units)).sum(-1)
-        floor = centring.maximum(error * values[..., 0]).clamp_min(least_variance(basis.dtype))
-        diagonal = units.sign() if scale else variances
-        return Eigenpairs(values.clamp_min(0), basis, variances, diagonal, floor, 0 * floor)
+        """Rounding errors are a share ``of_top`` of the top value, or ``of_rows`` of a row's energy."""
+        mean, diagonal = state.running_mean, variances
+        if scale:
+            units = state.units(True, variances)
+            mean, diagonal = mean * inverse(units), units.sign()
+        floor = squared(mean).sum(-1) * max(of_rows, _CENTRING_ERROR**2)
+        floor = floor.add(diagonal.sum(-1), alpha=of_rows).maximum(of_top * values[..., 0])
+        floor = floor.clamp_min(least_variance(basis.dtype))
+        return Eigenpairs(
+            values.clamp_min(0), basis, variances, diagonal, floor, torch.zeros_like(floor)
+        )
 
     @property
     def level(self) -> Tensor:

@@ -63,3 +63,10 @@ def test_traces_of_functions(method):
     singular = sr.spectral_density(with_spectrum(values * (values > 4)), method=method, degree=100)
     expected = float(torch.special.entr(values[values > 4]).sum())
     assert float(singular.trace(torch.special.entr)) == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_kpm_bounds_hold_an_eigenvector_that_random_signs_miss(seed):
+    # Every vector of signs is an eigenvector of this matrix, for 0.1 or for 1.9.
+    correlation = torch.tensor([[1.0, 0.9], [0.9, 1.0]])
+    assert sr.estimate_rank(correlation, method="kpm", atol=1.0, seed=seed).rank == 1

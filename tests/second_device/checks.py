@@ -359,7 +359,7 @@ def test_the_scheduler(sim):
 def ill_scaled(name):
     generator = torch.Generator().manual_seed(0)
     sources, mixing, noise = (
-        torch.randn(shape, generator=generator) for shape in ((1500, 7), (7, 300), (1500, 300))
+        torch.randn(shape, generator=generator) for shape in ((750, 7), (7, 300), (750, 300))
     )
     sources[:, 0] *= 300 if name == "one strong factor" else 1
     X = sources @ mixing + 0.3 * noise
@@ -376,7 +376,7 @@ def real_tables():
 def real_table(name):
     if "SPECRANK_DATA" not in os.environ:
         pytest.skip("SPECRANK_DATA is not set")
-    return real_tables()[name][:1500]
+    return real_tables()[name][:750]
 
 
 def streamed(X, call="update", **options):
@@ -422,7 +422,7 @@ ENTRY_POINTS = {
     "sketch": partial(streamed, call="forward", covariance="sketch", half_life=700),
     "skipping": partial(streamed, call="forward", skip_invalid=True, scale=True),
     "manual": partial(streamed, call="forward", every="manual"),
-    "missing": lambda X: streamed(X.where(X != X[7], torch.nan), allow_nan=True),
+    "missing": lambda X: streamed(X.where(X[7] != X, torch.nan), allow_nan=True),
     "robust": partial(streamed, robust=True),
     "RankMonitor": monitored,
     "AnomalyDetector": alarms,

@@ -95,7 +95,7 @@ def reloaded(pca, program):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_a_random_program(seed):
-    """One module is read and reloaded all the time, and its twin never. Both follow the reference."""
+    """One module is read and reloaded all the time, and its twin never."""
     program = Program(seed)
     pca, twin = program.module(), program.module()
     reference = Reference(pca.half_life, program.features)

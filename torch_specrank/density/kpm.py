@@ -16,7 +16,8 @@ def kpm_measure(
     op: HermitianOperator, degree: int, probes: int, damping: Damping
 ) -> ChebyshevMeasure:
     """Chebyshev moments on bounds from a few Lanczos steps, widened until they hold."""
-    sketch = lanczos_measure(op, _BOUND_STEPS, 1)
+    # Random signs may be exactly orthogonal to an extreme eigenvector, such as (1, 1).
+    sketch = lanczos_measure(op, _BOUND_STEPS, 1, is_normal=True)
     lowest, top = sketch.lowest, sketch.top
     start, end = lowest, top
     if op.deflated is not None:  # what is left may be rounding error, which must lie inside

@@ -10,19 +10,16 @@ from .quadrature import GaussMeasure, Jacobi
 _LOG_RANGE = 16.0  # of a squared norm; one more product still fits in float32
 
 
-def lanczos_measure(op: HermitianOperator, steps: int, probes: int) -> GaussMeasure:
-    measure = GaussMeasure(op.size, tridiagonalize(op, steps, probes))
-    op.check_definite(measure.lowest, measure.top.maximum(-measure.lowest))
-    return measure
-
-
-def tridiagonalize(
-    op: HermitianOperator, steps: int, probes: int, deflated: Tensor | None = None
-) -> Jacobi:
+def lanczos_measure(
+    op: HermitianOperator, steps: int, probes: int, is_normal: bool = False
+) -> GaussMeasure:
     """Run Lanczos from each probe. Quadrature needs no reorthogonalisation, so no basis is kept."""
     # Lost orthogonality delays convergence, so steps past the size still help.
     steps = min(steps, 3 * op.size)
-    return Jacobi.join([_run(op, group, steps) for group in probe_groups(op, probes, deflated)])
+    runs = [_run(op, group, steps) for group in probe_groups(op, probes, is_normal)]
+    measure = GaussMeasure(op.size, Jacobi.join(runs))
+    op.check_definite(measure.lowest, measure.top.maximum(-measure.lowest))
+    return measure
 
 
 def _run(op: HermitianOperator, start: Tensor, steps: int) -> Jacobi:

@@ -16,20 +16,19 @@ _NARROWEST_GROUP = 8
 _MEMORY_BYTES = 2**27
 
 
-def probe_groups(
-    op: HermitianOperator, count: int, deflated: Tensor | None = None
-) -> Iterator[Tensor]:
-    """Random signs ``(batch, size, k)``, in groups that keep a cheap product in the cache.
+def probe_groups(op: HermitianOperator, count: int, is_normal: bool = False) -> Iterator[Tensor]:
+    """Random signs or normal numbers ``(batch, size, k)``, in groups that stay in the cache.
 
-    They are made orthogonal to the columns of ``deflated``, or to those that ``op`` leaves out.
+    They are made orthogonal to the eigenvectors that ``op`` leaves out.
     """
-    matrix, deflated = op.matrix, op.deflated if deflated is None else deflated
+    matrix, deflated = op.matrix, op.deflated
     column_bytes = matrix.batch * op.size * matrix.dtype.itemsize
     bound_by_vectors = matrix.device.type == "cpu" and matrix.cost < 20 * op.size
     budget = _CACHE_BYTES if bound_by_vectors and matrix.batch == 1 else _MEMORY_BYTES
     width = max(1, budget // column_bytes // _NARROWEST_GROUP) * _NARROWEST_GROUP
     for start in range(0, count, width):
-        probes = _signs(op, (matrix.batch, op.size, min(width, count - start)))
+        shape = (matrix.batch, op.size, min(width, count - start))
+        probes = op.context.normal(shape, matrix.dtype) if is_normal else _signs(op, shape)
         if deflated is not None:
             probes -= deflated @ (deflated.mH @ probes)
             # Each then counts exactly the values that are left.

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.factorisations import eigenvectors
+from ..operators.factorisations import eigenvectors, orthonormal_columns
 from ..operators.hermitian import NOT_FINITE, HermitianOperator
 from ..operators.precision import double_dtype, is_double, squared
 
@@ -79,14 +79,13 @@ class BlockLanczos:
         self._pending, self._triangle = torch.linalg.qr(image)
         self._projected = F.pad(self._projected, (0, block.shape[-1], 0, block.shape[-1]))
         self._projected[:, start:] = coupling.mH
-        self.novelty = float(
-            (self._lengths() / self._reach.clamp_min(torch.finfo(block.dtype).tiny)).min()
-        )
+        reach = self._reach.clamp_min(torch.finfo(block.dtype).tiny)
+        self.novelty = float((self._lengths() / reach).min())
         if not math.isfinite(self.novelty):
             raise ValueError(NOT_FINITE)
 
     def _lengths(self) -> Tensor:
-        return self._triangle.diagonal(dim1=-2, dim2=-1).abs()[:, None]
+        return torch.diagonal(self._triangle, 0, -2, -1).abs()[:, None]
 
     def _project_out(self, block: Tensor, start: int = 0) -> tuple[Tensor, Tensor]:
         """``block`` less its part in the basis from ``start`` on, and that part's coordinates.
@@ -109,8 +108,8 @@ class BlockLanczos:
         if spent.any():
             fresh = self.op.context.normal(tuple(block.shape), block.dtype) / self.op.size**0.5
             block = torch.where(spent, fresh, block)
-            block = torch.linalg.qr(self._project_out(block)[0])[0]
-        return torch.linalg.qr(self._project_out(block)[0])[0]
+            block = orthonormal_columns(self._project_out(block)[0])
+        return orthonormal_columns(self._project_out(block)[0])
 
     def ritz(self) -> Ritz:
         values, coordinates = eigenvectors(self._projected)

@@ -19,12 +19,11 @@ from ..operators.hermitian import (
     survey,
 )
 from ..rules.criterion import Criterion
-from .adaptive import Sampler, solve_adaptively
 from .block_lanczos import WIDTH, Run, solve_by_blocks
-from .deflated import default_budget, solve_deflated
 from .dense import dense_cost, solve_dense
 from .krylov import MAX_MEMORY, columns_within
 from .sampled import Counts
+from .sampling import Sampler, default_budget, finish_by_sampling, solve_by_sampling
 from .solution import Solution, Summarizer
 
 Method = Literal["auto", "kpm", "lanczos", "block", "exact"]
@@ -59,9 +58,9 @@ def solve(
 ) -> Solution:
     """The one place that chooses a solver.
 
-    ``"auto"`` takes the dense solver where even a long Lanczos run would be no quicker. Otherwise it
-    starts block Lanczos. If that doesn't settle, the dense solver follows where it is affordable,
-    and sampling elsewhere.
+    ``"auto"`` takes the dense solver where even a long Lanczos run would be no quicker. Otherwise
+    it starts block Lanczos. If that doesn't settle, the dense solver follows where it is
+    affordable, and sampling elsewhere.
     """
     if criterion.n_samples is None and matrix.samples is not None and not matrix.is_data:
         criterion = replace(criterion, n_samples=matrix.samples)
@@ -121,7 +120,7 @@ def _by_sampling(op: HermitianOperator, summarizer: Summarizer, settings: Settin
     sampler = Sampler(settings.method, settings.probes or PROBES, settings.damping)
     if settings.degree is not None:
         return Counts(sampler.measure(op, settings.degree), op, summarizer).solution()
-    return solve_adaptively(op, summarizer, sampler, _capacity(op, settings), settings.max_matvecs)
+    return solve_by_sampling(op, summarizer, sampler, _capacity(op, settings), settings.max_matvecs)
 
 
 def _by_blocks(op: HermitianOperator, summarizer: Summarizer, settings: Settings) -> Solution:
@@ -143,7 +142,7 @@ def _by_blocks_first(
         patience = max(6 * WIDTH, _PATIENT_SHARE * dense_cost(op.source) / op.matrix.cost)
     run = solve_by_blocks(Run(op, summarizer, max(capacity, 3 * WIDTH), WIDTH, patience))
     if not (run.convergence.settled.all() or run.view.columns == op.size):
-        return None if is_dense_next else solve_deflated(run, budget, settings.max_memory)
+        return None if is_dense_next else finish_by_sampling(run, budget, settings.max_memory)
     solution = run.solution()
     # Noise that reaches down to zero may hide a few true zeros.
     unsure = (run.convergence.rank == 0) & (run.view.values[:, -1:] < 0.05 * run.view.top)

@@ -1,17 +1,52 @@
 """An exact count of many eigenvalues above a gap, by filtered subspace iteration."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..operators.factorisations import eigenvectors
 from ..operators.hermitian import HermitianOperator
+from .krylov import columns_within
+from .solution import Solution
 
+_LARGEST_FILTER_WORK = 3e10  # size * width^2, which its QR factorisations cost
 _AMPLIFICATION = 1e3  # of the weakest wanted direction over the unwanted ones, beyond sqrt(size)
 
 
-def plan_filter(
+def count_above_gap(
+    op: HermitianOperator, solution: Solution, top: Tensor, budget: int, max_memory: int
+) -> Solution | None:
+    """The exact count, if each threshold lies in a gap and a subspace that large is affordable."""
+    answers, spectra = list(solution.answers), list(solution.spectra)
+    gaps = [gap for a, s in zip(answers, spectra, strict=True) if (gap := s.gap_at(a.threshold))]
+    if len(gaps) < len(answers):
+        return None
+    ends = top.new_tensor(
+        [[g.below, g.above, a.threshold] for g, a in zip(gaps, answers, strict=True)]
+    )
+    below, above, threshold = ends.maximum(op.floor(top)).split(1, 1)
+    width = min(op.size, int(1.03 * max(answer.high for answer in answers)) + 16)
+    degree, rounds = _plan_filter(op, below, above, top)
+    if (
+        min(2 * width, op.size) > columns_within(op, max_memory)
+        or op.matrix.batch * op.size * width**2 > _LARGEST_FILTER_WORK
+        or (degree * rounds + 1) * width > budget - op.context.matvecs
+    ):
+        return None
+    values, vectors = _dominant_pairs(op, width, below, degree, rounds)
+    ranks = (values > threshold).sum(-1).tolist()
+    if width in ranks:
+        return None
+    for member, (rank, gap) in enumerate(zip(ranks, gaps, strict=True)):
+        answers[member] = answers[member]._replace(amount=rank, low=rank, high=rank)
+        seen = tuple(g._replace(rank=rank) if g is gap else g for g in spectra[member].sampled_gaps)
+        spectra[member] = replace(spectra[member], sampled_gaps=seen)
+    return Solution(answers, spectra, op.scale, lambda count: vectors[..., :count])
+
+
+def _plan_filter(
     op: HermitianOperator, below: Tensor, above: Tensor, top: Tensor
 ) -> tuple[int, int]:
     """The Chebyshev degree between orthogonalisations, and the number of such rounds."""
@@ -25,7 +60,7 @@ def plan_filter(
     return degree, max(2, math.ceil(needed / gain))
 
 
-def dominant_pairs(
+def _dominant_pairs(
     op: HermitianOperator, width: int, below: Tensor, degree: int, rounds: int
 ) -> tuple[Tensor, Tensor]:
     """Descending Ritz pairs of ``width`` vectors, filtered to damp ``[0, below]``.

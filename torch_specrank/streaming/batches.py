@@ -178,7 +178,7 @@ def weighted(rows: Tensor, sample_weight: Any, is_first: bool) -> tuple[Tensor, 
 
 
 def norm(rows: Tensor, allow_nan: bool) -> Tensor:
-    """Frobenius' norm, which is finite only if the entries are; with ``allow_nan``, those present."""
+    """The Frobenius norm. It is finite only if all entries are, or with ``allow_nan`` the rest."""
     entries = rows if rows.layout == torch.strided else rows.to_sparse_csr().values()[:, None]
     if entries.numel() > _PIECE_ENTRIES and entries.shape[-2] > 1:
         return torch.hypot(*[norm(half, allow_nan) for half in entries.chunk(2, -2)])

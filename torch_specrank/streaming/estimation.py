@@ -63,6 +63,7 @@ def add(state: State, options: Options, batch: Batch) -> None:
     earlier, held, rows = max(state.counts("rows_held")), max(state.counts("width")), batch.all_rows
     rank = max(*state.counts("current_rank"), 0 if earlier else _FIRST_GUESS)
     width = min(max(least_width(options, rank, earlier + rows), held), state.capacity)
+    # The past's basis is a good start while the new rows weigh less than about the past does.
     is_warm = moments.memory(rate, rows) < 0.6 * moments.memory(rate, earlier + rows)
     increment, start = moments.add_rows(state, batch, rate, dtype), None
     # A sketch that is too narrow for the rank would lose part of these rows for good.
@@ -119,9 +120,8 @@ def spectra_of(state: State, options: Options) -> Spectra:
     """What the sketch holds, or what the module's ``method`` finds in the full covariance."""
     if not state.is_full:
         return Spectra(state, options, sketch.eigenpairs(state, options))
-    if options.method in ITERATIVE or (
-        options.method == "auto" and options.num_features > MOST_DENSE
-    ):
+    is_wide = options.num_features > MOST_DENSE
+    if options.method in ITERATIVE or (options.method == "auto" and is_wide):
         return _by_products(state, options)
     return Spectra(state, options, full.all_eigenpairs(state, options, options.needs_components))
 
@@ -185,8 +185,8 @@ def _conclude(
 def store(state: State, pairs: Eigenpairs, ranks: list[int]) -> None:
     """Put new eigenpairs and ranks in the state.
 
-    Each component takes the sign of the direction that had its place. If there was none, its largest
-    entry is positive.
+    Each component takes the sign of the direction that had its place. If there was none, its
+    largest entry is positive.
     """
     capacity, width, old_basis = state.capacity, pairs.basis.shape[-2], state.basis
     state.basis = F.pad(pairs.basis, (0, 0, 0, capacity - width)).contiguous()

@@ -16,7 +16,6 @@ from typing import Any, TypeVar
 from weakref import WeakSet
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from ..operators.convert import as_tensor
@@ -38,7 +37,7 @@ from .update import Stream, flush, refresh, skip_warnings, update
 from .warnings import StreamWarnings
 
 Result = TypeVar("Result")
-_OF_FULL = ("running_cov", "float32_trace")
+_OF_FULL = {"running_cov", "float32_trace"}
 
 
 class Memo(dict[object, Any]):
@@ -160,7 +159,8 @@ class RunningCovariance(Stateful, Stream):
         return result
 
     def _flushed(self) -> State:
-        flush(state := self._draft(), self, self._cached(self._cache.models, list))
+        after_blocks: list[State] = self._cached(self._cache.models, list)  # empty at first
+        flush(state := self._draft(), self, after_blocks)
         return state
 
     def _refreshed(self) -> State:
@@ -344,13 +344,9 @@ class RunningCovariance(Stateful, Stream):
             store(state, full.all_eigenpairs(state, self, True), state.counts("current_rank"))
         elif is_other_form:
             state.running_cov, state.float32_trace = whole_covariance(state, self)
-        names = (saved.keys() - set(_OF_FULL)) | own.keys()
-        return {
-            name: value
-            if isinstance(value := getattr(state, name), Tensor)
-            else saved[name] * 0 + value
-            for name in names
-        }
+        draft = {name: getattr(state, name) for name in (saved.keys() - _OF_FULL) | own.keys()}
+        numbers = {name: n for name, n in draft.items() if not isinstance(n, Tensor)}
+        return draft | {name: torch.full_like(saved[name], n) for name, n in numbers.items()}
 
     def __getstate__(self) -> dict[str, Any]:
         """With copies of the buffers, which another process would otherwise share."""
@@ -368,9 +364,5 @@ class RunningCovariance(Stateful, Stream):
 
 
 def current_state(stream: RunningCovariance) -> State:
-    """For the package's other parts: a draft of ``stream`` that is up to date, until its next update."""
+    """For the package's other parts: a draft that is up to date until the next update."""
     return stream._read(lambda state: state)
-
-
-def _has_other_workers() -> bool:
-    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1

@@ -20,7 +20,7 @@ from .projection import Projection, directions, imputed, like, precision_for, re
 from .state import State, bessel_factor
 from .stateful import is_recomputation, may_be_checkpointed, outside_graphs
 
-# For activation checkpointing: the forwards that are remembered, and the entries that they may hold.
+# For activation checkpointing: the most forwards that are remembered, and their most entries.
 _MOST_FORWARDS, _MOST_REMEMBERED = 64, 2**24
 
 

@@ -19,8 +19,8 @@ from .state import Options, State
 # A component stays while it has this share of the evidence that it needed to join: by a named
 # rule in a stream that forgets, and otherwise.
 _STAY_BY_RULE, _STAY = 0.93, 0.99
-# A jump is a move by so many components. On a step without twice the evidence that it needs,
-# it must be asked for during so many half-lives.
+# A jump is a move by three components or more. Unless its step has twice the evidence that it
+# needs, the rule must go on asking for it for three half-lives.
 _JUMP, _DECISIVE, _PATIENCE = 3, 2, 3
 _MANY = 8  # streams are worth one batched rule
 
@@ -127,7 +127,7 @@ def _holding(spectrum: Spectrum, share: float, power: int) -> int:
 
 
 def _evident(options: Options, spectra: Spectra) -> list[int]:
-    """What ``rule="auto"`` says of many streams with the same weights, where that is quickly seen."""
+    """What ``rule="auto"`` says of many streams with equal weights, where that is evident."""
     undecided = [UNDECIDED] * len(spectra)
     is_plain = options.criterion == Criterion() and not options.autocorrelated
     if len(spectra) < _MANY or not is_plain or len(set(spectra.weights)) > 1:

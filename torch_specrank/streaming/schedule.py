@@ -29,9 +29,8 @@ from .preprocessing.steps import CHANGE_STEP
 from .state import Options, State, inverse
 from .stateful import write_all
 
-# The least rows that the queue holds, and that lie between two estimates which nobody uses.
-_LEAST_SLOTS = 256
-BLOCK_ROWS = _LEAST_SLOTS
+#: The least rows that are worth adding at once, if no estimate is due. The queue holds 1 to 4.
+BLOCK_ROWS = 256
 _MOST_QUEUED = 2**23  # entries
 # Components in use are renewed when the rows have grown by a share, or a share of the memory is
 # new.
@@ -51,8 +50,8 @@ def queue_slots(options: Options, streams: int) -> int:
     """The fixed cost of adding rows grows with the features, and with ``robust``."""
     features = options.num_features
     most = _MOST_QUEUED // (streams * features) if options.every is None else 0
-    wanted = min(4 * _LEAST_SLOTS, 2 * features, most // 2)
-    return min(most, max(_LEAST_SLOTS * (1 + 2 * options.robust), wanted))
+    wanted = min(4 * BLOCK_ROWS, 2 * features, most // 2)
+    return min(most, max(BLOCK_ROWS * (1 + 2 * options.robust), wanted))
 
 
 def is_due(state: State, options: Options, is_scored: bool) -> bool:
@@ -108,9 +107,8 @@ class Schedule:
         if not 0 < 2 * (count := rows.shape[-2]) <= self._slots:
             return False
         deviations = _deviations(rows, self._origin)
-        length, *error = state.fetch(
-            norm(deviations, self._allow_nan), *self.prediction_error(rows)
-        )
+        length = norm(deviations, self._allow_nan)
+        length, *error = state.fetch(length, *self.prediction_error(rows))
         limits, seen = self._limits, state.number("samples_seen") + count
         is_fine = epsilon(x.dtype) <= limits.eps  # or else the floor must learn of its dtype
         if not (length.item() < self._longest and seen < limits.rows and is_fine):
@@ -123,19 +121,16 @@ class Schedule:
             fills.append((state.surprise, surprise))
         if share := state.number("skipped_share"):
             fills.append((state.skipped_share, share * (1 - NEWEST_BATCH)))
-        write_all(
-            [(state.queue[start:end] if rows.ndim == 2 else state.queue[:, start:end], deviations)],
-            fills,
-        )
+        slots = state.queue[start:end] if rows.ndim == 2 else state.queue[:, start:end]
+        write_all([(slots, deviations)], fills)
         return True
 
     def prediction_error(self, rows: Tensor) -> tuple[Tensor, ...]:
         """What :meth:`surprise` needs on the host. It is empty if that will be zero."""
         if not (self._watches and rows.numel() and rows.layout == torch.strided):
             return ()
-        if rows.is_cpu and not self._watched(
-            self._state, rows.shape[-2]
-        ):  # a device isn't asked first
+        # To ask a device first would be a wait, so there the error is measured and then ignored.
+        if rows.is_cpu and not self._watched(self._state, rows.shape[-2]):
             return ()
         with full_precision(rows.device):
             span, factors, usual, fill = self._model
@@ -151,10 +146,8 @@ class Schedule:
             return 0.0
         streams = zip(*error, strict=True) if isinstance(error[0], list) else [error]
         ratio: float = max([(all_ * all_ - held * held) / usual for all_, held, usual in streams])
-        return (
-            self._watched(state, rows)
-            * min(1e9, max(ratio / min(rows, _WATCHED_ROWS) - 1, 0.0)) ** 2
-        )
+        excess = max(ratio / min(rows, _WATCHED_ROWS) - 1, 0.0)
+        return self._watched(state, rows) * min(1e9, excess) ** 2
 
     def _watched(self, state: State, rows: int) -> int:
         """For how many rows the surprise of the next ``rows`` counts; 0 if they are passed over."""
@@ -191,13 +184,12 @@ def _deadline(state: State, options: Options, is_scored: bool) -> tuple[float, f
     if not _in_use(state, options, is_scored):
         # A read makes its own estimate. These only move the rank and the signs that it starts from.
         usual = min(earlier, 2 * (options.half_life or math.inf))
-        usual = max(usual, _LEAST_SLOTS, 8 * amortized * state.is_full)
+        usual = max(usual, BLOCK_ROWS, 8 * amortized * state.is_full)
         return earlier + (usual if earlier else amortized), math.inf
     usual = min(_GROWTH * earlier, _RENEWAL / rate if rate else math.inf)
     if options.detect_changes or options.robust:  # a change may be quiet, and outliers are no news
-        return earlier + min(
-            usual, CHANGE_STEP if options.detect_changes else _LEAST_SLOTS
-        ), math.inf
+        most = CHANGE_STEP if options.detect_changes else BLOCK_ROWS
+        return earlier + min(usual, most), math.inf
     least = min(amortized, memory(rate, earlier) / 2)
     return earlier + max(usual, least), max(min(usual / _URGENCY, _MOST_SURPRISE), least)
 
@@ -219,17 +211,15 @@ def waiting_blocks(state: State) -> list[Batch]:
 
     A sketch takes them in blocks, so that the next read can go on from the last whole block.
     """
-    waiting = state.number("rows_waiting")
-    rows, size = state.queue[..., :waiting, :], waiting if state.is_full else BLOCK_ROWS
-    return (
-        [Batch(block, origin=_origin(state)) for block in rows.split(size, -2)] if waiting else []
-    )
+    if not (waiting := state.number("rows_waiting")):
+        return []
+    blocks = state.queue[..., :waiting, :].split(waiting if state.is_full else BLOCK_ROWS, -2)
+    return [Batch(block, origin=_origin(state)) for block in blocks]
 
 
 def _is_plain(batch: Batch) -> bool:
-    return (
-        batch.repeats is None and batch.weights is None and batch.group is None and batch.is_dense
-    )
+    has_weights = batch.repeats is not None or batch.weights is not None
+    return batch.is_dense and batch.group is None and not has_weights
 
 
 def _origin(state: State) -> Tensor:

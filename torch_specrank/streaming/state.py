@@ -243,6 +243,6 @@ def inverse(units: Tensor) -> Tensor:
 
 
 def bessel_factor(state: State) -> Tensor:
-    """``W² / (W² - Σw²)``, as ``(..., 1)``: from a weighted mean of squares to a sample variance."""
+    """``W² / (W² - Σw²)``, as ``(..., 1)``: from a mean of squares to a sample variance."""
     freedom = state.weight.square() - state.squared_weight
     return torch.where(freedom > 0, state.weight.square() / freedom, 1.0)[..., None]

@@ -150,8 +150,8 @@ class Stateful(nn.Module):
 
 
 def _snapshot(module: nn.Module) -> Callable[[], None]:
-    """What puts the attributes, the parts and the buffers' values of ``module`` back as they are."""
-    tables = [
+    """Returns what puts the attributes, parts and buffers of ``module`` back as they are now."""
+    tables: list[tuple[dict[str, Any], dict[str, Any]]] = [
         (table, table.copy())
         for part in module.modules()
         for table in (vars(part), part._buffers, part._modules)
@@ -168,7 +168,7 @@ def _snapshot(module: nn.Module) -> Callable[[], None]:
 
 
 def write_all(copies: list[tuple[Tensor, Tensor]], fills: list[tuple[Tensor, float]]) -> None:
-    """Write values into tensors. No Python runs between, so Ctrl-C comes before all or after all."""
+    """Write into tensors. No Python runs between, so Ctrl-C comes before all or after all."""
     list(chain(starmap(Tensor.copy_, copies), starmap(Tensor.fill_, fills)))
 
 

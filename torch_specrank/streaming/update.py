@@ -1,4 +1,4 @@
-"""The one way of a batch: queue, validate, clean, add, estimate."""
+"""The one way of a batch: let it wait in the queue, or validate, clean, add and estimate."""
 
 import math
 from abc import ABC, abstractmethod
@@ -65,18 +65,15 @@ def update(
     if they are in memory and have the right shape.
     """
     rows, problem = (None, None) if is_on_disk(x) else stream._checked(x)
-    rows, schedule = None if problem else rows, stream._schedule(is_scored) if may_wait else None
-    if rows is not None and weights is None and schedule and schedule.enqueue(rows):
+    rows = None if problem else rows
+    schedule = stream._schedule(is_scored) if may_wait else None
+    if schedule and rows is not None and weights is None and schedule.enqueue(rows):
         return rows
 
     state = stream._draft()
     with full_precision(state.basis.device):
         for batch in _batches(stream, state, x, rows, weights):
-            if schedule is None:
-                valid: Batch | None = _validate_on_device(state, stream, batch)
-            else:
-                valid = _validate(state, stream, batch, schedule)
-            if valid is None:
+            if (valid := _validate(state, stream, batch, schedule)) is None:
                 continue
 
             for piece in _cleaned(state, stream, dequeued(state, valid)):
@@ -187,17 +184,22 @@ def _has_other_workers() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
-def _validate(state: State, options: Options, batch: Batch, schedule: Schedule) -> Batch | None:
+def _validate(
+    state: State, options: Options, batch: Batch, schedule: Schedule | None
+) -> Batch | None:
     """Refuse or skip an invalid batch, and count another. Returns it, if it has rows to add.
 
     One wait for the device tells the host all that it decides by.
     """
-    rows, eps, length = batch.rows, epsilon(batch.rows.dtype), norm(batch.rows, options.allow_nan)
+    if schedule is None:
+        return _validate_on_device(state, options, batch)
+    rows, eps, size = batch.rows, epsilon(batch.rows.dtype), norm(batch.rows, options.allow_nan)
     count = rows.shape[-2] if batch.repeats is None else int(batch.repeats.sum())
     if batch.group is None:
-        length, *error = map(Tensor.tolist, state.fetch(length, *schedule.prediction_error(rows)))
+        size, *parts = state.fetch(size, *schedule.prediction_error(rows))
+        length, error = size.item(), [part.tolist() for part in parts]
     else:
-        own = [state.weight.new_zeros(()) + n for n in (length, count, eps, state.rows_estimated)]
+        own = [state.weight.new_zeros(()) + n for n in (size, count, eps, state.rows_estimated)]
         (table,), error = state.fetch(of_each_worker(torch.stack(own), batch.group)), []
         length, _, eps, estimated = table.amax(0).tolist()
         batch = replace(batch, shards=tuple(table[:, 1].long().tolist()))

@@ -33,7 +33,7 @@ def layout(streams: tuple[int, ...], features: int, dtype: torch.dtype) -> Layou
 
 
 def add(state: State, increment: Increment, options: Options) -> None:
-    """``C = kept * C + Rᴴ R``. The sum is in float64, and the product in float32 if that will do."""
+    """``C = kept * C + Rᴴ R``. The sum is in float64, and the product in float32 if it may be."""
     group = increment.batch.group
     is_single = options.criterion.question != "numerical" and _single_will_do(increment)
     rows = increment.formed(increment.rows.dtype if is_single else state.running_cov.dtype)
@@ -131,13 +131,11 @@ def leading_eigenpairs(
     Each step takes ``B = orth(B C)``, and the eigenpairs of ``B C Bᴴ``. The steps go on until the
     sum of the leading two thirds of the values has settled.
     """
-    known, watched = (
-        start[..., : max(width - UNSETTLED, 0), :].to(matrix.dtype),
-        2 * width // 3 or 1,
-    )
+    known = start[..., : max(width - UNSETTLED, 0), :].to(matrix.dtype)
     context = SolverContext(options.seed + state.number("samples_seen"), matrix.device)
     random = context.normal((width - known.shape[-2], matrix.shape[-1]), matrix.dtype)
-    image, before = torch.cat([known, random.expand(*state.streams, -1, -1)], -2) @ matrix, 0.0
+    image = torch.cat([known, random.expand(*state.streams, -1, -1)], -2) @ matrix
+    watched, before = max(2 * width // 3, 1), torch.zeros_like(state.weight)
     for _ in range(_MOST_STEPS):
         basis = orthonormal_columns(image.mT).mT
         image = basis @ matrix

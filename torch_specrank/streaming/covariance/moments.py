@@ -21,9 +21,10 @@ _FEW_ROWS = 32  # whose mean is near enough to that of a first batch
 
 @dataclass
 class Increment:
-    """``new C = kept * old C + Rᴴ R``, summed over the workers, where ``R = scales * (rows - center)``.
+    """``new C = kept * old C + Rᴴ R``, summed over the workers.
 
-    A sketch needs only products with ``R``, so sparse rows stay sparse, and dense ones uncopied.
+    Here ``R = scales * (rows - center) * factors``.
+    A sketch needs only products with it, so sparse rows stay sparse, and dense ones are not copied.
     """
 
     batch: Batch
@@ -31,10 +32,11 @@ class Increment:
     rows: Tensor  # (..., rows, features)
     center: Tensor  # (..., 1, features), in double precision
     scales: Tensor  # (..., rows, 1), in float64
+    factors: Tensor | None = None  # (..., 1, features); a sketch sets them for `scale`
 
     @cached_property
     def variances(self) -> Tensor:
-        """``(..., features)``: the diagonal of ``Rᴴ R``."""
+        """``(..., features)``: the diagonal of ``Rᴴ R``, without the factors."""
         shares = self.scales.square().mT
         if not self.batch.is_dense:
             sums, squares = (_column_sums(self._sparse, shares[0], power) for power in (1, 2))
@@ -42,23 +44,22 @@ class Increment:
             squares += (center.conj() * (shares.sum() * center - 2 * sums)).real
             return summed(squares, self.batch.group).clamp_min(0)
         # A few rows at a time, since fresh memory for all the squares costs more than they do.
-        step, center = (
-            max(_CACHED_ENTRIES // self.center.numel(), 1),
-            self.center.to(self.rows.dtype),
-        )
-        parts = zip(
-            shares.to(center.real.dtype).split(step, -1), self.rows.split(step, -2), strict=True
-        )
-        squares = sum([(own @ squared(rows - center)).double() for own, rows in parts])
-        return summed(squares[..., 0, :], self.batch.group)  # type: ignore[index]
+        step = max(_CACHED_ENTRIES // self.center.numel(), 1)
+        center, squares = self.center.to(self.rows.dtype), torch.zeros_like(self.center.real)
+        shares = shares.to(center.real.dtype)
+        for own, rows in zip(shares.split(step, -1), self.rows.split(step, -2), strict=True):
+            squares += own @ squared(rows - center)
+        return summed(squares[..., 0, :], self.batch.group)
 
     def formed(self, dtype: torch.dtype) -> Tensor:
         """``R`` itself, of dense rows."""
         rows = self.rows.to(dtype) - self.center.to(dtype)
-        return rows.mul_(self.scales.to(rows.real.dtype))
+        rows.mul_(self.scales.to(rows.real.dtype))
+        return rows if self.factors is None else rows.mul_(self.factors)
 
     def project(self, directions: Tensor) -> Tensor:
         """``R @ directionsᴴ``, for this worker's rows."""
+        directions = directions if self.factors is None else directions * self.factors
         if self.batch.is_dense:
             images = (directions @ self.rows.mH).mH  # quicker than its transpose on wide rows
         else:
@@ -74,7 +75,7 @@ class Increment:
         else:
             mixes = self._sparse.rmatmul(scaled[None])[0].mH.resolve_conj()
         mixes.addcmul_(scaled.sum(-2).conj()[..., None], self.center.to(scaled.dtype), value=-1)
-        return summed(mixes, self.batch.group)
+        return summed(mixes if self.factors is None else mixes.mul_(self.factors), self.batch.group)
 
     @cached_property
     def _sparse(self) -> Sparse:
@@ -111,7 +112,7 @@ def add_rows(state: State, batch: Batch, rate: float, dtype: torch.dtype) -> Inc
 
 
 def _note_neighbours(state: State, rows: Tensor, center: Tensor) -> None:
-    """Only the advice reads their correlation, so after the first updates a few in eight will do."""
+    """Only the advice reads their correlation, so it is soon measured in two updates of eight."""
     updates = state.number("updates_seen")
     if (updates < 8 or updates % 8 < 2) and (at := neighbour_slices(*rows.shape[-2:])):
         pairs = (rows[..., places, at[2]] - center[..., at[2]].to(rows.dtype) for places in at[:2])
@@ -139,7 +140,7 @@ def memory(rate: float, rows: float) -> float:
 
 
 def _add_weights(state: State, batch: Batch, rate: float) -> tuple[Tensor, Tensor]:
-    """Return the share of the new total weight that the past has, and each row's ``(..., 1, rows)``.
+    """Returns the past's share of the new total weight, and each row's ``(..., 1, rows)``.
 
     Rows age one by one, within a batch too, and a later worker's rows are newer.
     """

@@ -35,7 +35,7 @@ def few_rows(width: int) -> float:
 
 
 def eigenpairs(state: State, options: Options) -> Eigenpairs:
-    """Those that the state holds. A stream with fewer than the others is filled up with its level."""
+    """Those that the state holds. A stream with fewer than others is filled up with its level."""
     width, features = max(*state.counts("width"), 1), options.num_features
     values, is_held = state.eigenvalues, torch.arange(width, device=state.width.device)
     level = (state.trace - values.sum(-1)) / (features - state.width).clamp_min(1)
@@ -57,33 +57,29 @@ def absorb(
     """The ``width`` leading eigenpairs after ``increment``; ``start`` is a second try's guess.
 
     This is incremental PCA (Ross, Lim, Lin and Yang, 2008). Stack the past's rows
-    ``√(kept (values - level)) B`` on those of the increment, and call that ``R``. The new covariance
-    is ``Rᴴ R + level I``. Without the level, directions in the sketch would gain noise that the
-    others lose, and would keep new components out.
+    ``√(kept (values - level)) B`` on those of the increment, and call that ``R``. The new
+    covariance is ``Rᴴ R + level I``. Without the level, directions in the sketch would gain noise
+    that the others lose, and would keep new components out.
 
-    ``is_warm`` says that the past weighs enough for its basis to lie near the new one. That is not
-    yet orthonormal: :func:`finished` makes it so.
+    ``is_warm`` says that the past weighs enough for its basis to lie near the new one. The basis
+    that is found may have lost its orthogonality, which :func:`finished` mends.
     """
     old, kept, batch = eigenpairs(state, options), increment.kept[..., None], increment.batch
     features, old_width = options.num_features, max(state.counts("width"))
     variances = kept * old.variances + increment.variances
     excess, level = kept * (old.values - old.level).clamp_min(0), kept * old.level
     past = old.basis * excess.sqrt().to(old.basis.real.dtype)[..., None]
-    factors = None
-    if options.scale:
-        factors = inverse(state.units(True, variances))
-        ratios = state.units(True) * factors
-        past, factors = (
-            past * ratios.to(past.dtype)[..., None, :],
-            factors.to(past.dtype)[..., None, :],
-        )
-        rest = (kept * ratios.square()).sum(-1) - squared(past).sum((-2, -1))
-        level = rest.clamp_min(0)[..., None] * (old_width < features) / features
+    if options.scale:  # the past goes over to the new units, and its level is what then remains
+        factors = inverse(state.units(True, variances))[..., None, :]
+        ratios = state.units(True)[..., None, :] * factors
+        past, increment.factors = past * ratios.to(past.dtype), factors.to(past.dtype)
+        rest = kept * ratios.square().sum(-1) - squared(past).sum((-2, -1))[..., None]
+        level = rest.clamp_min(0) * (old_width < features) / features
 
     is_few = batch.all_rows <= few_rows(width) and batch.group is None
     is_unsettled = torch.zeros_like(increment.kept, dtype=torch.bool)
     if batch.is_dense and (is_few or width >= _WHOLE_SHARE * features):
-        values, basis = _exact(past, _formed(increment, factors), width, batch, is_few)
+        values, basis = _exact(past, increment.formed(past.dtype), width, batch, is_few)
     else:
         is_warm = is_warm and width <= old_width + 2
         known = old.basis[..., :old_width, :] if start is None else start
@@ -91,10 +87,11 @@ def absorb(
         fresh = width if is_warm and start is not None else max(width - known.shape[-2], 0)
         steps = 1 if is_warm and start is None else _COLD_STEPS
         seed = options.seed + state.number("samples_seen")
-        found = _subspace_iteration(past, increment, factors, known, fresh, steps, width, seed)
-        values, basis, is_unsettled = found
+        values, basis, is_unsettled = _subspace_iteration(
+            past, increment, known, fresh, steps, width, seed
+        )
     values = F.pad(values.clamp_min(0), (0, width - values.shape[-1]))
-    ratios = (values / values[..., :1]).nan_to_num(0.0)
+    strengths = (values / values[..., :1]).nan_to_num(0.0).reshape(-1, width).amin(0)
     values, error = values + level + added_level, _error(basis.dtype)
     pairs = Eigenpairs.of(state, options.scale, values, basis, variances, error)
     pairs.lost = increment.kept * old.lost
@@ -102,7 +99,7 @@ def absorb(
         pairs.lost = pairs.lost.maximum(excess[..., -1])
     if not is_few and 0 < old_width < features:
         is_unsettled = is_unsettled | _level_has_jumped(state, old, pairs, increment.kept)
-    return Spectra(state, options, pairs, (is_unsettled.any(), ratios.reshape(-1, width).amin(0)))
+    return Spectra(state, options, pairs, (is_unsettled.any(), strengths))
 
 
 def is_settled(spectra: Spectra) -> bool:
@@ -129,7 +126,7 @@ def is_affordable(rows: int, features: int) -> bool:
 def exact_start(state: State, options: Options, increment: Increment) -> Spectra:
     """Every eigenvalue of a first batch with fewer rows than columns, which comes in float64."""
     variances, dtype = increment.variances, state.basis.dtype
-    rows = _formed(increment, inverse(state.units(options.scale, variances)))
+    rows = increment.formed(increment.rows.dtype) * inverse(state.units(options.scale, variances))
     values, basis = _leading(rows, state.capacity)
     basis = orthonormal_columns(F.pad(basis, (0, 0, 0, state.capacity - len(basis))).mT).mT
     error = max((3 * rounding_level(dtype, len(rows))) ** 2, rounding_level(rows.dtype, len(rows)))
@@ -143,9 +140,8 @@ def with_stream(shift: Increment, other: Eigenpairs, units: Tensor) -> tuple[Inc
     share = 1 - shift.kept[..., None]
     scales = (share * (other.values - other.level)).clamp_min(0).sqrt()[..., None]
     rows = torch.cat([other.basis * units[..., None, :], shift.rows], -2).to(other.basis.dtype)
-    merged = Increment(
-        Batch(rows), shift.kept, rows, shift.center, torch.cat([scales, shift.scales], -2)
-    )
+    scales = torch.cat([scales, shift.scales], -2)
+    merged = Increment(Batch(rows), shift.kept, rows, shift.center, scales)
     merged.variances = shift.variances + share * other.variances
     return merged, share * other.level
 
@@ -165,9 +161,8 @@ def as_covariance(state: State, options: Options) -> Tensor:
     ]
     others = SolverContext(0, known.device).normal((features - width, features), known.dtype)
     rows = torch.cat([known, others.expand(*state.streams, -1, -1)], -2)
-    rows = orthonormal_columns(rows.mT).mT * torch.stack(roots).to(known.device).view_as(
-        rows[..., :1]
-    )
+    lengths = torch.stack(roots).to(known.device).view(*state.streams, features, 1)
+    rows = orthonormal_columns(rows.mT).mT * lengths
     held, guessed = (squared(part).sum(-2) for part in rows.tensor_split([width], -2))
     stretch = (pairs.diagonal - held).clamp_min(0) / guessed.clamp_min(1e-300)
     rows[..., width:, :] *= stretch.sqrt()[..., None, :]
@@ -178,11 +173,6 @@ def as_covariance(state: State, options: Options) -> Tensor:
 def _error(dtype: torch.dtype) -> float:
     """The share of the top value that the errors of a long stream add up to."""
     return max(gram_error(dtype), 1.6e-13)
-
-
-def _formed(increment: Increment, factors: Tensor | None) -> Tensor:
-    rows = increment.formed(increment.rows.dtype)
-    return rows if factors is None else rows.mul_(factors)
 
 
 def _exact(
@@ -208,7 +198,6 @@ def _leading(rows: Tensor, width: int) -> tuple[Tensor, Tensor]:
 def _subspace_iteration(
     past: Tensor,
     increment: Increment,
-    factors: Tensor | None,
     known: Tensor,
     fresh: int,
     steps: int,
@@ -217,28 +206,24 @@ def _subspace_iteration(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Halko, Martinsson and Tropp (2011), from the directions ``known`` and random mixes of rows.
 
-    A step takes ``Q = orth(R Bᴴ)``, and then ``B = Qᴴ R``. The results are the eigenpairs of the last
-    ``Bᴴ B``, and whether another step would still gain much.
+    A step takes ``Q = orth(R Bᴴ)``, and then ``B = Qᴴ R``. The results are the eigenpairs of the
+    last ``Bᴴ B``, and whether another step would still gain much.
     """
-    batch, mixes = increment.batch, fresh + _OVERSAMPLING
+    batch, split = increment.batch, past.shape[-2]
 
     def images(directions: Tensor) -> Tensor:
-        scaled = directions if factors is None else directions * factors
-        return torch.cat([past @ directions.mH, increment.project(scaled)], -2)
+        return torch.cat([past @ directions.mH, increment.project(directions)], -2)
 
     # Every worker draws the mixes of all rows, so the result doesn't depend on their split.
-    random = SolverContext(seed, past.device).normal((batch.all_rows, mixes), past.dtype)[
-        batch.span
-    ]
-    image, split = images(known), past.shape[-2]
+    shape, image = (batch.all_rows, fresh + _OVERSAMPLING), images(known)
+    random = SolverContext(seed, past.device).normal(shape, past.dtype)[batch.span]
     if batch.is_dense and steps == 1:
-        random = random * _novelty(increment, factors, image[..., split:, :])
+        random = random * _novelty(increment, image[..., split:, :])
     random = F.pad(random, (0, 0, split, 0)).expand(*image.shape[:-1], -1)
     image = torch.cat([image, random], -1)
     for step in range(steps):
         image, before = _orthonormal_images(image, split, batch)
         directions = increment.combine(image[..., split:, :])
-        directions = directions if factors is None else directions.mul_(factors)
         directions += image[..., :split, :].mH @ past
         if step < steps - 1:
             image = images(_orthonormal_rows(directions, 1000 * torch.finfo(past.dtype).eps))
@@ -253,13 +238,13 @@ def _subspace_iteration(
     return values, basis, gain > enough * values[..., watched // 4]
 
 
-def _novelty(increment: Increment, factors: Tensor | None, images: Tensor) -> Tensor:
+def _novelty(increment: Increment, images: Tensor) -> Tensor:
     """``(..., rows, 1)``: each row's squared distance from the basis, over the rows' variance.
 
     The mixes favour such rows, or else a single one that brings a new direction would be missed.
     """
     # The centre is small beside the rows of a warm stream.
-    rows = increment.rows if factors is None else increment.rows * factors
+    rows = increment.rows if increment.factors is None else increment.rows * increment.factors
     energies = (torch.linalg.vector_norm(rows, 2, -1, True) * increment.scales).square()
     missed = (energies - squared(images).sum(-1, keepdim=True)).maximum(1e-4 * energies)
     total = summed(energies.sum(-2, keepdim=True), increment.batch.group)

@@ -44,7 +44,7 @@ class Eigenpairs:
         of_top: float,
         of_rows: float = 0.0,
     ) -> "Eigenpairs":
-        """Rounding errors are a share ``of_top`` of the top value, or ``of_rows`` of a row's energy."""
+        """The floor is a share ``of_top`` of the top value, or ``of_rows`` of a row's energy."""
         mean, diagonal = state.running_mean, variances
         if scale:
             units = state.units(True, variances)

@@ -50,7 +50,7 @@ def _by_components(scores: Tensor, ridge: float) -> int | None:
     whitening = vectors * values.rsqrt()
 
     def contrasts(splits: list[int]) -> tuple[Tensor, Tensor]:
-        """Directions, in descending order of the share of their energy that lies after each split."""
+        """Directions, by the share of their energy that lies after each split, descending."""
         later = torch.stack([scores[at:].mH @ scores[at:] + (count - at) * ridges for at in splits])
         shares, turns = eigenvectors(whitening.mH @ later @ whitening)
         return shares, whitening @ turns

@@ -1,4 +1,4 @@
-"""``allow_nan=True``: missing entries, filled in by probabilistic PCA (Tipping and Bishop, 1999)."""
+"""``allow_nan=True``: filling in missing entries by probabilistic PCA (Tipping, Bishop, 1999)."""
 
 import math
 from collections.abc import Callable
@@ -164,7 +164,7 @@ def prepare_filling(
 
 
 def _record(state: State, batch: Batch) -> tuple[Batch, bool]:
-    """Count the entries, and leave out the rows that have none. Also says whether any is missing."""
+    """Count the entries, leave out the rows that have none, and say whether any is missing."""
     mean, shares = state.running_mean, state.running_missing
     sums, has_entries = mean.new_zeros(3, *mean.shape), []
     if not batch.is_dense:  # `with_nan` has filled it

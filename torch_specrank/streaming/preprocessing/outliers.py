@@ -1,8 +1,8 @@
-"""``robust=True``: which cells and rows are outliers, by their distance from a fit that ignores them.
+"""``robust=True``: finding outliers, by their distance from a fit that ignores them.
 
 A cell is an outlier if it lies four robust deviations from the fit, and is replaced by that. A row
-is one if a quarter of its cells are, or if it lies as far off the subspace, or as far out within it.
-Those are the three kinds of outlier of Hubert, Rousseeuw and Van den Bossche's MacroPCA (2019).
+is one if a quarter of its cells are, or if it lies as far off the subspace, or as far out within
+it. Those are the three kinds of Hubert, Rousseeuw and Van den Bossche's MacroPCA (2019).
 """
 
 import math
@@ -63,7 +63,7 @@ class SubspaceModel(NamedTuple):
 class Screened(NamedTuple):
     """Rows ``(n, features)`` beside a model."""
 
-    #: The rows that may have outlying cells, which cells those are, and the deviations without them.
+    #: The rows that may have outlying cells, those cells, and the deviations without them.
     suspects: tuple[Tensor, Tensor, Tensor] | None
     #: ``(n, features + 2)``: how far each cell lies off, and then the row's two excess distances.
     distances: Tensor
@@ -112,11 +112,11 @@ def _most_outlying_cells(features: int) -> float:
 
 
 def _mended(deviations: Tensor, model: SubspaceModel, scales: Tensor) -> tuple[Tensor, ...]:
-    """With what the others predict for the outlying cells; those; and each residual, were it left in.
+    """Returns the deviations with their outliers replaced, where those are, and each residual.
 
-    An outlying cell smears over the whole fit. So those that stand out of their column go first, and
-    then the largest residuals, while Jacobi's iteration fits each row to its other cells. A cell
-    of leverage ``h`` shows ``1 - h`` of its error in its residual.
+    An outlying cell smears over the whole fit. So those that stand out of their column go first,
+    and then the largest residuals, while Jacobi's iteration fits each row to its other cells. A
+    cell of leverage ``h`` shows ``1 - h`` of its error in its residual.
     """
     loadings, weights = squared(model.basis), 1 / scales
     shown = (1 - loadings.sum(0)).clamp_min_(_LEAST_SHOWN)

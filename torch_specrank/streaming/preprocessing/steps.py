@@ -216,7 +216,7 @@ class _Steps:
         state.residual_scales = outliers.first_scales(cleaned[~are_outliers], self._model())
 
     def _start_again(self, count: int) -> None:
-        """From the last ``count`` rows. The basis stays, so returning components keep their signs."""
+        """From the last ``count`` rows. The basis stays, so that components keep their signs."""
         state, slots = self.state, self._recent(count)
         for name in _LEARNT:
             if hasattr(state, name):
@@ -243,7 +243,7 @@ class _Steps:
             self._start_again(int(places[start]))
 
     def _strong_components(self) -> int:
-        """Those over twice the noise's edge. Weaker ones have grown from the noise of these rows."""
+        """Those over twice the noise's edge. Weaker ones have grown from these rows' noise."""
         state, rank = self.state, round(float(self.state.current_rank))
         samples = state.weight**2 / state.squared_weight.clamp_min(1e-300)
         values, noise = (

@@ -1,4 +1,4 @@
-"""Planted streams with the troubles of real ones: wild values, memory and sudden changes."""
+"""Planted streams with the troubles of real ones: outliers, memory and sudden changes."""
 
 import math
 
@@ -33,14 +33,16 @@ def low_rank(rows, basis, deviation, generator, noise_memory=0.0, signal_memory=
 
 
 def spoiled(X, kind, generator, share=0.05, of_noise=False):
-    """With wild ``"cells"``, ``"rows"``, or ``"alike rows"``, which are all off in one direction.
+    """With outlying ``"cells"``, ``"rows"``, or ``"alike rows"``, which stray in one direction.
 
     They are ten deviations off: of their column, or of the noise.
     """
     size = 10 * (1.0 if of_noise else X.std(0))
-    is_wild = torch.rand(X.shape if kind == "cells" else (len(X), 1), generator=generator) < share
+    is_outlier = (
+        torch.rand(X.shape if kind == "cells" else (len(X), 1), generator=generator) < share
+    )
     errors = torch.randn(X.shape[1:] if kind == "alike rows" else X.shape, generator=generator)
-    return X + is_wild * size * (errors if kind == "rows" else errors.sign())
+    return X + is_outlier * size * (errors if kind == "rows" else errors.sign())
 
 
 def subspace_error(components, basis):

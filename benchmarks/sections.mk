@@ -12,7 +12,7 @@ SCORED := \
 	video_parts.mechanisms \
 	$(addprefix real_ranks.,agreement accuracy tables steadiness noise picture) \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
-	$(addprefix troubles.,wild eeg memory servers changes plant later_rows) \
+	$(addprefix troubles.,outliers eeg memory servers changes plant later_rows) \
 	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
 	$(addprefix example.,hadamard table_1 matern eight_sources yale_faces)
 TIMED := \

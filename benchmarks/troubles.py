@@ -35,9 +35,9 @@ def ranks_of(X, batch, **options):
     return torch.tensor([tracker.update(rows) or tracker.rank for rows in X.split(batch)])
 
 
-def wild():
+def outliers():
     columns = ("Plain: right", "Median error", "Robust: right", "Median error", "Worst")
-    table("Rank, and subspace error over the clean stream's", "Features", "5% wild", *columns)
+    table("Rank, and subspace error over the clean stream's", "Features", "5% outlying", *columns)
     kinds = [(None, False), *itertools.product(("rows", "cells"), (False, True))]
     for shapes, (kind, of_noise) in itertools.product(([(16, 3)], [(64, 5), (600, 10)]), kinds):
         found = {False: [], True: []}
@@ -59,7 +59,7 @@ def wild():
 
 def speed():
     table(
-        "Robust, in times the plain stream", "Features", "Call", "Clean", "Wild rows", "Wild cells"
+        "Robust, in times the plain stream", "Features", "Call", "Clean", "Outlying rows", "Cells"
     )
     for features, (batch, scores) in itertools.product((64, 600), [(100, False), (16, True)]):
         basis = planted.directions(features, 5, generator := seeded(0))
@@ -196,4 +196,4 @@ def later_rows():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run_sections([wild, speed, eeg, memory, servers, changes, plant, later_rows])
+    run_sections([outliers, speed, eeg, memory, servers, changes, plant, later_rows])

@@ -190,7 +190,7 @@ def test_a_stream_in_a_network(sim, extras):
 
 
 @pytest.mark.parametrize("covariance", ["sketch", "full"])
-def test_wild_drifting_and_changing_rows(sim, covariance):
+def test_outlying_drifting_and_changing_rows(sim, covariance):
     generator = torch.Generator().manual_seed(0)
     rows, rank = troubled.changing("added", 40, 3, 10, generator, rows=300)
     options = dict.fromkeys(("robust", "autocorrelated", "detect_changes"), True)

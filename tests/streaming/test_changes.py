@@ -44,7 +44,7 @@ def test_a_moved_mean_is_a_change_and_no_component():
 
 
 @pytest.mark.parametrize(
-    ("kind", "rows"), [("plain", 100_000), ("heavy", 10_000), ("wild", 10_000), ("slow", 10_000)]
+    ("kind", "rows"), [("plain", 100_000), ("heavy", 10_000), ("spoiled", 10_000), ("slow", 10_000)]
 )
 def test_stationary_rows_show_none(kind, rows):
     generator, memory = torch.Generator(), 0.9 * (kind == "slow")
@@ -52,7 +52,7 @@ def test_stationary_rows_show_none(kind, rows):
     if kind == "heavy":
         X /= torch.randn(rows, 3, generator=generator).square().mean(1, True).sqrt()
     tracker = sr.AdaptiveRank(24, half_life=100, detect_changes=True)
-    tracker.update(troubled.spoiled(X, "rows", generator) if kind == "wild" else X)
+    tracker.update(troubled.spoiled(X, "rows", generator) if kind == "spoiled" else X)
     assert tracker.last_change is None
 
 

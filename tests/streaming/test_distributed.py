@@ -221,7 +221,7 @@ def test_the_scheduler_resizes_every_replica_alike(results):
 
 
 @pytest.mark.parametrize("form", ["sketch", "full"])
-def test_workers_agree_on_wild_rows_and_changes(results, form):
+def test_workers_agree_on_outliers_and_changes(results, form):
     rank, change, _ = results["steps", form]
     assert rank == in_steps(form)[0] == 7 and abs(change - 300) <= 3
 

@@ -27,11 +27,11 @@ def streamed(X, batch=100, **options):
 @pytest.mark.parametrize("half_life", [None, 300])
 @pytest.mark.parametrize("of_noise", [False, True])
 @pytest.mark.parametrize("kind", ["rows", "cells", "alike rows"])
-def test_wild_values_cost_little(kind, of_noise, half_life, covariance):
+def test_outliers_cost_little(kind, of_noise, half_life, covariance):
     X, basis, generator = planted()
     options = {"half_life": half_life, "covariance": covariance}
-    wild = troubled.spoiled(X, kind, generator, of_noise=of_noise)
-    clean, robust = streamed(X, **options), streamed(wild, robust=True, **options)
+    spoiled = troubled.spoiled(X, kind, generator, of_noise=of_noise)
+    clean, robust = streamed(X, **options), streamed(spoiled, robust=True, **options)
     errors = [troubled.subspace_error(each.components, basis) for each in (clean, robust)]
     assert robust.rank == 5 and errors[1] < 1.5 * errors[0]
 
@@ -76,9 +76,9 @@ def test_one_sensor_that_moves_for_good_is_followed():
 
 def test_mixed_units_and_missing_entries():
     X, _, generator = planted()
-    wild = troubled.spoiled(X, "cells", generator) * torch.logspace(-3, 3, 64)
-    wild.masked_fill_(torch.rand(X.shape, generator=generator) < 0.1, torch.nan)
-    pca = streamed(wild, robust=True, scale=True, allow_nan=True)
+    spoiled = troubled.spoiled(X, "cells", generator) * torch.logspace(-3, 3, 64)
+    spoiled.masked_fill_(torch.rand(X.shape, generator=generator) < 0.1, torch.nan)
+    pca = streamed(spoiled, robust=True, scale=True, allow_nan=True)
     assert pca.rank == 5
     torch.testing.assert_close(pca.units, X.std(0) * torch.logspace(-3, 3, 64), rtol=0.1, atol=0)
 
@@ -101,7 +101,7 @@ def test_the_eegs_artefact_sways_it_less(data):
     assert troubled.subspace_error(robust, calm) < 0.85 * troubled.subspace_error(plain, calm)
 
 
-def test_pixels_that_are_seldom_lit_are_not_wild(data):
+def test_pixels_that_are_seldom_lit_are_no_outliers(data):
     X = datasets.mnist()[0].flatten(1)[:3000]
     plain, robust = (streamed(X, 500, robust=r) for r in (False, True))
     held = [each.transform(X, rank=plain.rank).var(0).sum() for each in (plain, robust)]

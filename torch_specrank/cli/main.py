@@ -200,7 +200,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_rule(pca)
     pca.add_argument("--max-rank", type=int, default=256, help="the most components (256)")
     pca.add_argument("--whiten", action="store_true", help="scale the scores to unit variance")
-    pca.add_argument("--robust", action="store_true", help="don't learn from wild rows and cells")
+    pca.add_argument(
+        "--robust", action="store_true", help="don't learn from outlying rows and cells"
+    )
 
     _add_watch(command("watch", "learn what the first rows are like, and raise alarms on the rest"))
 

@@ -52,7 +52,8 @@ def add(state: State, options: Options, batch: Batch) -> None:
     """Add clean rows to the covariance, in whichever form it is."""
     rate, dtype, state.spectra = options.decay_rate, state.basis.dtype, None
     if state.is_full:
-        full.add(state, moments.add_rows(state, batch, rate, dtype), options)
+        may_be_single = options.criterion.question != "numerical"  # which reads the least values
+        full.add(state, moments.add_rows(state, batch, rate, dtype), may_be_single)
         return
     if starts_exactly(state, options, batch):
         increment = moments.add_rows(state, batch, rate, double_dtype(dtype))
@@ -84,7 +85,7 @@ def add_stream(state: State, options: Options, other: State, theirs: Options) ->
     shift, state.spectra = moments.add_stream(state, other), None
     if state.is_full:
         covariance, single_trace = whole_covariance(other, theirs)
-        full.add(state, shift, options)
+        full.add(state, shift, may_be_single=False)
         state.running_cov = state.running_cov + (1 - shift.kept[..., None, None]) * covariance
         state.float32_trace = state.float32_trace + (1 - shift.kept) * single_trace
         return

@@ -32,10 +32,10 @@ def layout(streams: tuple[int, ...], features: int, dtype: torch.dtype) -> Layou
     return {"running_cov": covariance, "float32_trace": (streams, torch.float64)}
 
 
-def add(state: State, increment: Increment, options: Options) -> None:
+def add(state: State, increment: Increment, may_be_single: bool) -> None:
     """``C = kept * C + Rᴴ R``. The sum is in float64, and the product in float32 if it may be."""
     group = increment.batch.group
-    is_single = options.criterion.question != "numerical" and _single_will_do(increment)
+    is_single = may_be_single and _single_will_do(increment)
     rows = increment.formed(increment.rows.dtype if is_single else state.running_cov.dtype)
     covariance = state.running_cov * increment.kept[..., None, None]
     if group is None:

@@ -68,3 +68,11 @@ def test_each_of_many_streams_has_its_own():
 def test_without_the_option_it_says_so():
     with pytest.raises(ValueError, match="detect_changes=True"):
         _ = sr.AdaptiveRank(4).last_change
+
+
+def test_components_that_have_faded_into_white_noise_leave_without_a_further_wait():
+    X, rank = troubled.changing("removed", 64, 6, 30, torch.Generator().manual_seed(100))
+    tracker = sr.AdaptiveRank(64, half_life=100)
+    for rows in X[:1960].split(20):
+        tracker.update(rows)
+    assert tracker.rank == rank

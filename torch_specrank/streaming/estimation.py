@@ -117,19 +117,35 @@ def estimate(state: State, options: Options) -> None:
         _conclude(state, options, spectra, spectra.pairs, next_ranks(state, options, spectra))
 
 
-def spectra_of(state: State, options: Options) -> Spectra:
+def works_by_products(state: State, options: Options) -> bool:
+    is_wide = options.num_features > MOST_DENSE
+    return state.is_full and (options.method in ITERATIVE or (options.method == "auto" and is_wide))
+
+
+def spectra_of(state: State, options: Options, must_count: bool = False) -> Spectra:
     """What the sketch holds, or what the module's ``method`` finds in the full covariance."""
     if not state.is_full:
         return Spectra(state, options, sketch.eigenpairs(state, options))
-    is_wide = options.num_features > MOST_DENSE
-    if options.method in ITERATIVE or (options.method == "auto" and is_wide):
-        return _by_products(state, options)
+    if works_by_products(state, options):
+        return _by_products(state, options, must_count)
     return Spectra(state, options, full.all_eigenpairs(state, options, options.needs_components))
 
 
-def _by_products(state: State, options: Options) -> Spectra:
-    """The paper's way: count the eigenvalues, and then find that many by a randomized PCA."""
+def _by_products(state: State, options: Options, must_count: bool) -> Spectra:
+    """The paper's way: count the eigenvalues, and then find that many by a randomized PCA.
+
+    Unless it ``must_count``, the count is spared while the PCA's own values bear the rank out.
+    """
     matrix = full.symmetric(full.working_matrix(state, options.scale))
+    held, shown = min(state.counts("width")), state.counts("current_rank")
+    start = state.basis[..., :held, :]
+    if held and not must_count and not reads_whole_spectrum(options.criterion):
+        pairs = full.leading_eigenpairs(state, options, matrix, held, start)
+        spectra = Spectra(state, options, pairs)
+        ranks = next_ranks(state, options, spectra).ranks
+        if ranks == shown and needed_width(state, options, spectra, ranks) <= held + 2:
+            return spectra
+
     solution, context, rank = None, SolverContext(options.seed, matrix.device), options.fixed_rank
     if rank is None:
         # The largest variance stands in for the largest eigenvalue in the solver's floor.
@@ -152,8 +168,7 @@ def _by_products(state: State, options: Options) -> Spectra:
         solution, rank = replace(solution, vectors=None, sharper=None), max(solution.ranks)
 
     # If the solver has counted too few, the PCA shows that, and is run once more.
-    width = min(least_width(options, max(rank, *state.counts("current_rank")), 0), state.capacity)
-    start = state.basis[..., : min(state.counts("width")), :]
+    width = min(least_width(options, max(rank, *shown), 0), state.capacity)
     for _ in range(2):
         pairs = full.leading_eigenpairs(state, options, matrix, width, start)
         spectra = Spectra(state, options, pairs, (), solution, context.matvecs)

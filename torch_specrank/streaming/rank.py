@@ -58,14 +58,14 @@ def next_ranks(state: State, options: Options, spectra: Spectra) -> Verdict:
         if evident == (shown := ranks[stream]):
             continue
         joins = counted(options, spectra, stream)
-        rank = joins.rank
+        rank, spectrum = joins.rank, spectra.spectrum(stream, forgets)
         if rank != shown and (forgets or 0 < rank == shown - 1):
             stays = counted(options, spectra, stream, staying_margin(options))
             rank = _nearest(shown, rank, stays, spectra.spectrum(stream))
         elif rank and not shown and state.number("updates_seen") > 1:
             # Noise that is looked at again and again would at some time pass the edge by chance.
             rank *= counted(options, spectra, stream, is_cautious=True).rank > 0
-        if options.half_life and _is_doubtful_jump(shown, rank, joins.reason):
+        if options.half_life and _is_doubtful_jump(shown, rank, joins.reason, spectrum):
             rows, patience = spectra.weights[stream].rows, _PATIENCE * options.half_life
             since = spectra.disputed_since[stream] or rows
             is_decisive = rank > shown and counted(options, spectra, stream, _DECISIVE).rank == rank
@@ -88,14 +88,17 @@ def _nearest(shown: int, joins: int, stays: Count, spectrum: Spectrum) -> int:
     return max(min(shown, most), joins)
 
 
-def _is_doubtful_jump(shown: int, rank: int, reason: Reason) -> bool:
-    """Whether the rank would move far, and only because a step has come or gone.
+def _is_doubtful_jump(shown: int, rank: int, reason: Reason, spectrum: Spectrum) -> bool:
+    """Whether the rank would move far, and only because a step has begun or ceased to count.
 
     A step that has no noise under it can be borderline for ever, as on the metrics of a server.
     """
     low, high = sorted((shown, rank))
-    is_step = reason == "step" or (rank < shown and reason in ("edge", "nothing"))
-    return is_step and high - low >= _JUMP and high >= 1.5 * low
+    reasons = ("step",) if rank > shown else ("step", "edge", "nothing")
+    if reason not in reasons or high - low < _JUMP or high < 1.5 * low:
+        return False
+    is_step = any(step.rank == high for step in spectrum.steps)
+    return is_step and spectrum.above_noise(OVER_NOISE) > high
 
 
 def staying_margin(options: Options) -> float:

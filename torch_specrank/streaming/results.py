@@ -16,7 +16,7 @@ from ..rules.numerical import zeros_stand_apart
 from ..rules.spectrum import Bulk
 from .covariance import full
 from .covariance.spectra import Spectra
-from .estimation import spectra_of
+from .estimation import spectra_of, works_by_products
 from .rank import counted, next_ranks, staying_margin
 from .state import Options, State
 from .warnings import has_unknown_tail
@@ -28,7 +28,9 @@ def rank_estimate(state: State, options: Options, sees_past_cap: bool) -> RankEs
     """An iterative solver's own count; or else the rank that is shown, unless that is the cap."""
     if not state.number("samples_seen"):
         raise ValueError("The module has seen no data yet; call update(x) first.")
-    spectra: Spectra = state.spectra or spectra_of(state, options)
+    spectra: Spectra = state.spectra
+    if not spectra or (spectra.solution is None and works_by_products(state, options)):
+        spectra = spectra_of(state, options, must_count=True)
     solution, device = spectra.solution, state.basis.device
     if solution is None:
         found, shown = next_ranks(state, options, spectra).ranks, state.counts("current_rank")

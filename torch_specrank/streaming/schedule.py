@@ -67,8 +67,10 @@ def is_due(state: State, options: Options, is_scored: bool) -> bool:
 
 
 def _in_use(state: State, options: Options, is_scored: bool) -> bool:
-    """Whether the components score the batches, or fill in their missing values."""
-    return is_scored or (options.allow_nan and bool(state.running_missing.max() > 1e-4))
+    """Whether the components score the batches, fill in their gaps, or steady the next ones."""
+    if is_scored or state.is_steady:
+        return True
+    return options.allow_nan and bool(state.running_missing.max() > 1e-4)
 
 
 class _Limits(NamedTuple):

@@ -95,7 +95,7 @@ class State:
     samples_seen: Any
     updates_seen: Any
     rows_estimated: Any  # `samples_seen` at the last estimate
-    surprise: Any  # since then; see `schedule.PredictionError`
+    surprise: Any  # since then; see `schedule.Schedule`
     input_eps: Any  # of the coarsest dtype that rows came in
     column_names: Tensor  # checksums of a data frame's names
     skipped_share: Any  # of the recent batches; it is not saved

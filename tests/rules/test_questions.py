@@ -9,7 +9,7 @@ from benchmarks import planted
 from benchmarks.real_ranks import streamed
 from tests.helpers import padded, with_spectrum
 from torch_specrank.rules.gaps import MARKED, surprise
-from torch_specrank.rules.noise import Sampling, Variances
+from torch_specrank.rules.noise import Diagonals, Sampling
 
 RULES = ["auto", "signal", "numerical"]
 
@@ -151,7 +151,7 @@ def test_the_numerical_rank_of_an_operator():
 def test_the_edge_is_where_independent_columns_end(rows, columns, decades):
     variances = torch.logspace(0, decades, columns).double()
     sampling = Sampling(rows, columns, caution=0)
-    sampling.take_columns(Variances.of_batch(variances[None])[0], 1.0, 0.0)
+    sampling.take_columns(Diagonals(variances[None]).of_member(0), 1.0, 0.0)
     X = torch.randn(10, rows, columns) * variances.sqrt()
     top = float(torch.linalg.matrix_norm(X, 2).square().mean()) / rows
     assert top <= sampling.independent_edge(0.0) <= 1.1 * top

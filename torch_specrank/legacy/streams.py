@@ -1,12 +1,15 @@
 """``AdaptiveRank`` and ``StreamingPCA`` of formats 1 to 3. Format 1 was always a sketch."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators.precision import is_double
 from ..streaming.pca import StreamingPCA
+from ..streaming.schedule import queue_slots
 from ..streaming.warnings import StreamWarnings
 
 _NEEDED = {"basis", "eigenvalues", "running_mean", "samples_seen", "trace", "weight"}
@@ -88,7 +91,10 @@ def _stream(owner: Any, saved: dict[str, Any]) -> dict[str, Any]:
     if "warnings" in saved:
         return saved
     buffers = _state(saved["_buffers"], False)
-    if "notices" in saved:
+    if "notices" in saved:  # narrow streams had a shorter queue
+        options: Any = SimpleNamespace(**{"robust": False} | saved)
+        added = queue_slots(options, options.num_streams or 1) - buffers["queue"].shape[-2]
+        buffers["queue"] = F.pad(buffers["queue"], (0, 0, 0, max(added, 0)))
         saved |= {"_buffers": buffers, "warnings": saved.pop("notices")}
         return saved
     if "_criterion" in saved:

@@ -61,10 +61,13 @@ def _components(data: Matrix, ranks: list[int], context: SolverContext) -> Tenso
     return block.mH * (places < limits[:, None])[..., None]
 
 
-def neighbour_test(matrix: Matrix) -> Callable[[], bool]:
-    """For the advice: whether the first table's consecutive rows are alike, by a small copy."""
+def neighbour_test(matrix: Matrix) -> Callable[[], bool] | None:
+    """For the advice: whether the first table's consecutive rows are alike, by a small copy.
+
+    It is ``None`` if the rows have no order, or are too few.
+    """
     data = matrix.samples_in_order()
     if data is None or not (slices := neighbour_slices(data.rows, data.cols)):
-        return bool
+        return None
     *rows, columns = slices
     return partial(are_alike, torch.stack([data.tile(at, columns, data.dtype)[0] for at in rows]))

@@ -90,5 +90,5 @@ def estimate_rank(
         context.matvecs,
         whole,
         matrix.result_device,
-        neighbour_test(matrix) if may_advise else bool,
+        neighbour_test(matrix) if may_advise else None,
     )

@@ -67,7 +67,7 @@ class RankEstimate:
         matvecs: int = 0,
         whole: bool = False,
         device: torch.device | None = None,
-        are_neighbours_alike: Callable[[], bool] = bool,
+        are_neighbours_alike: Callable[[], bool] | None = None,
     ) -> None:
         """``whole`` says that the solution holds every value as it is, so that any rule applies.
 
@@ -145,7 +145,7 @@ class RankEstimate:
         """Which of ``center``, ``scale``, ``n_samples`` and ``autocorrelated`` may help."""
         members = zip(self._solution.spectra, self._solution.answers, strict=True)
         names = {name for each, answer in members for name in advice_for(each, answer.reason)}
-        if self._are_neighbours_alike():
+        if self._are_neighbours_alike and self._are_neighbours_alike():
             names.update(map(advice_for_time_series, self._solution.spectra))
         return sorted(names if self.question in NAMED_RULES else names - {"n_samples"})
 

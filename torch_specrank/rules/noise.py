@@ -39,10 +39,6 @@ class Variances(NamedTuple):
     least: float
     largest: float
 
-    @staticmethod
-    def of_batch(diagonals: Tensor) -> list["Variances"]:
-        return list(map(Diagonals(diagonals).of_member, range(len(diagonals))))
-
     @property
     def columns(self) -> Tensor:
         return self.batch.diagonals[self.member]

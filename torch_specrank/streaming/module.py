@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from weakref import WeakSet
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators.convert import as_tensor
@@ -159,7 +160,7 @@ class RunningCovariance(Stateful, Stream):
         return result
 
     def _flushed(self) -> State:
-        after_blocks: list[State] = self._cached(self._cache.models, list)  # empty at first
+        after_blocks: dict[int, State] = self._cached(self._cache.models, dict)  # empty at first
         flush(state := self._draft(), self, after_blocks)
         return state
 
@@ -332,9 +333,10 @@ class RunningCovariance(Stateful, Stream):
             return saved
         state = State(saved | {"skipped_share": torch.zeros_like(saved["surprise"])})
         is_other_form = state.is_full != (self.covariance == "full")
-        if is_other_form or state.queue.shape != own["queue"].shape:
+        if is_other_form or state.number("rows_waiting") >= own["queue"].shape[-2]:
             flush(state, self)
-            state.queue = state.queue.new_zeros(own["queue"].shape)
+            state.queue = torch.zeros_like(state.queue)
+        state.queue = F.pad(state.queue, (0, 0, 0, own["queue"].shape[-2] - state.queue.shape[-2]))
         lacks_basis = (
             self.needs_components
             and state.number("rows_estimated")

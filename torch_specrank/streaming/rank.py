@@ -132,13 +132,14 @@ def _holding(spectrum: Spectrum, share: float, power: int) -> int:
 def _evident(options: Options, spectra: Spectra) -> list[int]:
     """What ``rule="auto"`` says of many streams with equal weights, where that is evident."""
     undecided = [UNDECIDED] * len(spectra)
-    is_plain = options.criterion == Criterion() and not options.autocorrelated
-    if len(spectra) < _MANY or not is_plain or len(set(spectra.weights)) > 1:
+    if len(spectra) < _MANY or len(set(spectra.weights)) > 1:
+        return undecided
+    if options.criterion != Criterion() or options.autocorrelated:
         return undecided
     first = spectra.spectrum(0, options.half_life is not None)
     if first.assured is not None or first.sampling is None or spectra.solution is not None:
         return undecided
-    floors, columns = spectra.values.new_tensor(spectra.floors), spectra.columns[0].batch
+    floors, columns = spectra.values.new_tensor(spectra.floors), spectra.columns
     ranks = evident_ranks(spectra.values, floors[:, None], first.sampling, columns)
     return ranks.where(columns.are_plain(floors), UNDECIDED).tolist()
 

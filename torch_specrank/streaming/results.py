@@ -29,7 +29,8 @@ def rank_estimate(state: State, options: Options, sees_past_cap: bool) -> RankEs
     if not state.number("samples_seen"):
         raise ValueError("The module has seen no data yet; call update(x) first.")
     spectra: Spectra = state.spectra
-    if not spectra or (spectra.solution is None and works_by_products(state, options)):
+    lacks_count = works_by_products(state, options) and options.fixed_rank is None
+    if not spectra or (lacks_count and spectra.solution is None):
         spectra = spectra_of(state, options, must_count=True)
     solution, device = spectra.solution, state.basis.device
     if solution is None:

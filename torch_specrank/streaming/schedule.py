@@ -7,6 +7,7 @@ import math
 import weakref
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -22,16 +23,16 @@ from .batches import (
     largest_norm,
     norm,
 )
-from .covariance.moments import memory
 from .preprocessing.missing import Imputer
 from .preprocessing.outliers import LEAST_ROWS
 from .preprocessing.steps import CHANGE_STEP
 from .state import Options, State, inverse
 from .stateful import write_all
 
-#: The least rows that are worth adding at once, if no estimate is due. The queue holds 1 to 4.
-BLOCK_ROWS = 256
-_MOST_QUEUED = 2**23  # entries
+# The least rows that are worth adding at once, if no estimate is due. The queue holds 1 to 4.
+_BLOCK_ROWS = 256
+_LEAST_BLOCK = 32  # rows that a read adds to a sketch; fewer take as long
+_LEAST_QUEUED, _MOST_QUEUED = 2**16, 2**23  # entries
 # Components in use are renewed when the rows have grown by a share, or a share of the memory is
 # new.
 _GROWTH, _RENEWAL = 0.25, 0.15
@@ -47,11 +48,11 @@ NEWEST_BATCH = 0.1
 
 
 def queue_slots(options: Options, streams: int) -> int:
-    """The fixed cost of adding rows grows with the features, and with ``robust``."""
-    features = options.num_features
-    most = _MOST_QUEUED // (streams * features) if options.every is None else 0
-    wanted = min(4 * BLOCK_ROWS, 2 * features, most // 2)
-    return min(most, max(BLOCK_ROWS * (1 + 2 * options.robust), wanted))
+    """Enough rows to outweigh the fixed cost of adding, which features and ``robust`` raise."""
+    features, entries = options.num_features, streams * options.num_features
+    most = _MOST_QUEUED // entries if options.every is None else 0
+    wanted = min(4 * _BLOCK_ROWS, max(2 * features, _LEAST_QUEUED // entries), most // 2)
+    return min(most, max(_BLOCK_ROWS * (1 + 2 * options.robust), wanted))
 
 
 def is_due(state: State, options: Options, is_scored: bool) -> bool:
@@ -95,7 +96,8 @@ class Schedule:
         is_own = options.every is None and default_group(options.distributed) is None
         self._slots, self._origin = state.queue.shape[-2] * is_own, _origin(state)
         self._watches = is_own and is_scored and not (options.robust or options.detect_changes)
-        self._allow_nan, self._longest = options.allow_nan, largest_norm(state.queue.dtype) / 2
+        self._allow_nan, self._may_skip = options.allow_nan, options.skip_invalid
+        self._longest = largest_norm(state.queue.dtype) / 2
 
     def enqueue(self, x: Tensor) -> bool:
         """Let a small valid batch wait, unless an estimate is due. Returns whether it does.
@@ -121,7 +123,7 @@ class Schedule:
             if (surprise := surprise + state.number("surprise")) >= limits.surprise:
                 return False
             fills.append((state.surprise, surprise))
-        if share := state.number("skipped_share"):
+        if self._may_skip and (share := state.number("skipped_share")):
             fills.append((state.skipped_share, share * (1 - NEWEST_BATCH)))
         slots = state.queue[start:end] if rows.ndim == 2 else state.queue[:, start:end]
         write_all([(slots, deviations)], fills)
@@ -186,14 +188,16 @@ def _deadline(state: State, options: Options, is_scored: bool) -> tuple[float, f
     if not _in_use(state, options, is_scored):
         # A read makes its own estimate. These only move the rank and the signs that it starts from.
         usual = min(earlier, 2 * (options.half_life or math.inf))
-        usual = max(usual, BLOCK_ROWS, 8 * amortized * state.is_full)
+        usual = max(usual, _BLOCK_ROWS, 8 * amortized * state.is_full)
         return earlier + (usual if earlier else amortized), math.inf
     usual = min(_GROWTH * earlier, _RENEWAL / rate if rate else math.inf)
     if options.detect_changes or options.robust:  # a change may be quiet, and outliers are no news
-        most = CHANGE_STEP if options.detect_changes else BLOCK_ROWS
+        most = CHANGE_STEP if options.detect_changes else _BLOCK_ROWS
         return earlier + min(usual, most), math.inf
-    least = min(amortized, memory(rate, earlier) / 2)
-    return earlier + max(usual, least), max(min(usual / _URGENCY, _MOST_SURPRISE), least)
+    least = min(amortized, 0.5 / rate if rate else math.inf)  # half the memory at most
+    surprise = max(min(usual / _URGENCY, _MOST_SURPRISE), least)
+    # The first four rows each bring an estimate, and from then on the rows may double.
+    return earlier + max(usual, min(least, earlier - 2)), surprise
 
 
 def dequeued(state: State, batch: Batch) -> list[Batch]:
@@ -208,15 +212,17 @@ def dequeued(state: State, batch: Batch) -> list[Batch]:
     return [replace(batch, rows=rows, origin=origin)]
 
 
-def waiting_blocks(state: State) -> list[Batch]:
-    """The rows in the queue, as a read adds them.
+def waiting_blocks(state: State) -> dict[int, Batch]:
+    """The rows in the queue as a read adds them, by the slot at which each block ends.
 
-    A sketch takes them in blocks, so that the next read can go on from the last whole block.
+    A sketch takes them by the binary digits of their number: 420 rows as 256, 128, 32 and the rest.
+    Reads in succession then share all but their last and smallest blocks.
     """
-    if not (waiting := state.number("rows_waiting")):
-        return []
-    blocks = state.queue[..., :waiting, :].split(waiting if state.is_full else BLOCK_ROWS, -2)
-    return [Batch(block, origin=_origin(state)) for block in blocks]
+    waiting = state.number("rows_waiting")
+    digits = range(0 if state.is_full else (waiting // _LEAST_BLOCK).bit_length())
+    ends = sorted({0, waiting, *(waiting - waiting % (_LEAST_BLOCK << digit) for digit in digits)})
+    rows, origin = state.queue, _origin(state)
+    return {end: Batch(rows[..., start:end, :], origin=origin) for start, end in pairwise(ends)}
 
 
 def _is_plain(batch: Batch) -> bool:

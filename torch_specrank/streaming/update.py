@@ -32,7 +32,7 @@ from .covariance.sketch import few_rows
 from .estimation import add, add_stream, estimate, starts_exactly
 from .preprocessing.missing import prepare_filling
 from .preprocessing.steps import add_in_steps, merge_steps
-from .schedule import BLOCK_ROWS, NEWEST_BATCH, Schedule, dequeued, is_due, waiting_blocks
+from .schedule import NEWEST_BATCH, Schedule, dequeued, is_due, waiting_blocks
 from .state import Options, State
 
 _MOST_SKIPPED = 0.4  # of the recent batches, which five skips in succession exceed
@@ -75,9 +75,7 @@ def update(
         for batch in _batches(stream, state, x, rows, weights):
             if (valid := _validate(state, stream, batch, schedule)) is None:
                 continue
-
-            for piece in _cleaned(state, stream, dequeued(state, valid)):
-                (add_in_steps if stream.goes_in_steps else add)(state, stream, piece)
+            _clean_and_add(state, stream, dequeued(state, valid))
 
             # A sketch may have estimated as it added, since that costs it nothing more.
             if may_wait and (state.spectra is not None or is_due(state, stream, is_scored)):
@@ -87,29 +85,27 @@ def update(
     return rows
 
 
-def flush(state: State, options: Options, known: list[State] | None = None) -> None:
-    """Add the rows that wait.
+def flush(state: State, options: Options, known: dict[int, State] | None = None) -> None:
+    """Add the rows that wait. They count as one update.
 
-    ``known`` holds the drafts that an earlier call had after each whole block of the same queue.
+    ``known`` holds the drafts that the last call had after each block of the same queue.
     """
-    seen, waiting, blocks = (
-        state.number("samples_seen"),
-        state.number("rows_waiting"),
-        waiting_blocks(state),
-    )
-    known = [] if known is None else known
-    if known:
-        vars(state).update(vars(known[-1]))
-    elif blocks:  # those that waited count as one update
-        state.updates_seen, state.samples_seen = state.number("updates_seen") + 1, seen - waiting
-    for block in blocks[len(known) :]:
-        state.samples_seen += block.all_rows
-        for piece in _cleaned(state, options, [block]):
-            (add_in_steps if options.goes_in_steps else add)(state, options, piece)
-        if block.all_rows == BLOCK_ROWS and not state.is_full:
-            known.append(state.copy())
-    if blocks:
-        state.emptied, state.rows_waiting = waiting, 0
+    if not (waiting := state.number("rows_waiting")):
+        return
+    blocks, known = waiting_blocks(state), {} if known is None else known
+    for end in known.keys() - blocks.keys():
+        del known[end]
+    added = state.number("samples_seen") - waiting
+    state.updates_seen = state.number("updates_seen") + 1
+    for end, block in blocks.items():
+        if end in known:
+            vars(state).update(vars(known[end]))
+        else:
+            state.samples_seen = added + end
+            _clean_and_add(state, options, [block])
+            if not state.is_full:
+                known[end] = state.copy()
+    state.emptied, state.rows_waiting = waiting, 0
 
 
 def refresh(state: State, options: Options) -> None:
@@ -240,8 +236,9 @@ def _validate_on_device(state: State, options: Options, batch: Batch) -> Batch:
     return replace(batch, rows=rows.where(is_valid, 0), repeats=repeats, may_wait=False)
 
 
-def _cleaned(state: State, options: Options, batches: list[Batch]) -> Iterator[Batch]:
-    """The last rows that have been counted, in pieces without missing values."""
+def _clean_and_add(state: State, options: Options, batches: list[Batch]) -> None:
+    """Add the last rows that have been counted, in pieces whose missing values are filled in."""
+    add_piece = add_in_steps if options.goes_in_steps else add
     later = sum([batch.all_rows for batch in batches])
     # A piece has eight rows for each direction, beside which a sketch's eigenproblem is cheap.
     least = max(LEAST_PIECE, 8 * state.capacity, 2 * state.queue.shape[-2])
@@ -257,4 +254,5 @@ def _cleaned(state: State, options: Options, batches: list[Batch]) -> Iterator[B
         pieces = [batch] if stays_sparse else batch.pieces(batch.all_rows if is_whole else least)
         for piece in pieces:
             later -= piece.all_rows
-            yield replace(piece if fill is None else fill(piece), later_rows=later)
+            filled = piece if fill is None else fill(piece)
+            add_piece(state, options, replace(filled, later_rows=later))

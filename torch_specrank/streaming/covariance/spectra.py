@@ -13,7 +13,7 @@ from ...operators.hermitian import Scale
 from ...operators.precision import HOST, squared
 from ...rank.solution import Solution
 from ...rules.autocorrelation import Autocorrelation
-from ...rules.noise import Sampling, Variances, Weights
+from ...rules.noise import Diagonals, Sampling, Weights
 from ...rules.spectrum import Bulk, Spectrum
 from ..state import Options, State, inverse, least_variance
 
@@ -89,7 +89,7 @@ class Spectra:
             pairs.values, pairs.diagonal, torch.stack(own, -1), *checks
         )
         self.values = values.reshape(-1, values.shape[-1])
-        self.columns = Variances.of_batch(diagonal.reshape(len(self.values), -1).clone())
+        self.columns = Diagonals(diagonal.reshape(len(self.values), -1).clone())
         fields = numbers.view(-1, len(own)).T.tolist()
         self.weights = list(map(Weights, fields[0], fields[1], map(round, fields[2])))
         self.floors, self._lost, self.earlier_traces, self.disputed_since = fields[3:7]
@@ -120,7 +120,8 @@ class Spectra:
         return self.solution.scale.units[stream] / self.weights[stream].bessel_factor
 
     def _spectrum(self, stream: int, is_cautious: bool) -> Spectrum:
-        unit, weights, own = self._unit(stream), self.weights[stream], self.columns[stream]
+        unit, weights = self._unit(stream), self.weights[stream]
+        own = self.columns.of_member(stream)
         values, floor = (self.values[stream] / unit).tolist(), self.floors[stream] / unit
         features = self.pairs.diagonal.shape[-1]
         sampling = Sampling(max(weights.rows - 1, 0), features)

@@ -14,6 +14,9 @@ SCORED := \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
 	$(addprefix troubles.,outliers eeg memory servers changes plant later_rows) \
 	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
+	$(addprefix in_a_network.,accuracy held_out) \
+	$(addprefix scheduling.,language_model held_out memory) \
+	$(foreach net,resnet convnet,$(addprefix scheduling.$(net)_,dense scratch)) \
 	$(addprefix example.,hadamard table_1 matern eight_sources yale_faces)
 TIMED := \
 	$(addprefix rank_speed.,real everyday dense csv sparse svd sizes batch internet scaling) \

@@ -10,21 +10,7 @@ import peft
 import torch
 import transformers
 
-import torch_specrank as sr
 from torch_specrank import hf
-
-
-class ResizeAdapters(transformers.TrainerCallback):
-    """Runs a RankScheduler, within the parameters that the adapters start with."""
-
-    def on_train_begin(self, args, state, control, model, optimizer, **_):
-        budget = sum(value.numel() for name, value in model.named_parameters() if "lora_" in name)
-        self.scheduler = sr.RankScheduler(model, optimizer, budget=budget)
-
-    def on_step_end(self, args, state, control, **_):
-        if self.scheduler.step():
-            print(f"step {state.global_step}: ranks", *self.scheduler.ranks().values())
-
 
 name = sys.argv[2] if len(sys.argv) > 2 else "sentence-transformers/all-MiniLM-L6-v2"
 steps = int(sys.argv[3]) if len(sys.argv) > 3 else 300
@@ -49,7 +35,10 @@ model = hf.add_lora(base_model(), batches, config)
 settings = transformers.TrainingArguments(
     "lora", max_steps=steps, learning_rate=5e-3, per_device_train_batch_size=32, save_strategy="no"
 )
-transformers.Trainer(model, settings, collate, samples, callbacks=[ResizeAdapters()]).train()
+budget = sum(value.numel() for key, value in model.named_parameters() if "lora_" in key)
+resizing = hf.SchedulerCallback(budget=budget)
+transformers.Trainer(model, settings, collate, samples, callbacks=[resizing]).train()
+print("After training: ranks", *resizing.scheduler.ranks().values())
 model.save_pretrained("lora")
 
 # What was saved needs PEFT alone.

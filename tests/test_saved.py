@@ -259,7 +259,7 @@ def test_format_5():
     for saved in torch.load(SAVED / "streams_5.pt", weights_only=False).values():
         (loaded := sr.StreamingPCA(12, **saved["options"])).load_state_dict(saved["state"])
         for module in (saved["module"], loaded):
-            assert module.rows_waiting > 0 and module.format_version == 5
+            assert module.rows_waiting > 0 and module.format_version == 6
             torch.testing.assert_close(
                 module.transform(saved["input"]), saved["output"], atol=1e-3, rtol=0
             )

@@ -422,12 +422,14 @@ ENTRY_POINTS = {
     "sketch": partial(streamed, call="forward", covariance="sketch", half_life=700),
     "skipping": partial(streamed, call="forward", skip_invalid=True, scale=True),
     "manual": partial(streamed, call="forward", every="manual"),
-    "missing": lambda X: streamed(X.where(X[7] != X, torch.nan), allow_nan=True),
+    "missing": lambda X: streamed(X.where(X[7] != X, torch.nan)[:, ::3], allow_nan=True),
     "robust": partial(streamed, robust=True),
     "RankMonitor": monitored,
     "AnomalyDetector": alarms,
     "Eigenfaces": faces,
 }
+# Beside MPS a stream's arithmetic is the host's own, so one table shows that the rows get there.
+ON_THE_HOST = ("full", "sketch", "skipping", "manual", "missing", "robust", "AnomalyDetector")
 ILL_SCALED = ["one strong factor", "mixed units", "offset", "tiny", "huge", "empty columns"]
 
 
@@ -436,6 +438,8 @@ ILL_SCALED = ["one strong factor", "mixed units", "offset", "tiny", "huge", "emp
 def test_every_entry_point_gives_the_answers_of_the_cpu(sim, table):
     X = ill_scaled(table) if table in ILL_SCALED else real_table(table)
     for name, call in ENTRY_POINTS.items():
+        if LIKE_MPS and name in ON_THE_HOST and table != "breast_cancer":
+            continue
         (rank, *results), (expected_rank, *expected) = call(X.to(sim)), call(X)
         # A real device draws other random numbers.
         is_random = bool(REAL) and name in ("lanczos", "sketch", "spectral_density", "missing")

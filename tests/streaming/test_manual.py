@@ -13,7 +13,7 @@ from tests.streaming.test_tracking import batch_variances
 
 X = planted.spiked(120, 1200, 4, 4).float() + 3
 OPTIONS = [
-    *({}, {"half_life": 300, "scale": True, "whiten": True, "steady": True}),
+    {"half_life": 300, "scale": True, "whiten": True, "steady": True},
     *({"allow_nan": True}, {"num_streams": 2}),
 ]
 
@@ -32,11 +32,11 @@ def test_auto_takes_the_full_covariance_for_it():
         sr.AdaptiveRank(4, every="never")
 
 
-@pytest.mark.parametrize("kind", [sr.StreamingPCA, sr.AdaptiveRank])
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize(
+    ("kind", "options"), [(sr.AdaptiveRank, {}), *((sr.StreamingPCA, o) for o in OPTIONS)]
+)
 def test_a_training_forward_is_one_graph(kind, options):
     torch.compiler.reset()
-    options = options if kind is sr.StreamingPCA else {"half_life": options.get("half_life")}
     module, twin = (kind(120, every="manual", max_rank=8, **options) for _ in range(2))
     rows = torch.stack([X, -X], 1) if module.num_streams else X
     rows = rows.masked_fill(module.allow_nan * (torch.rand(rows.shape) < 0.1), torch.nan)

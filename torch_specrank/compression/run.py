@@ -3,6 +3,7 @@
 import gc
 import math
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Literal, NamedTuple, overload
@@ -14,6 +15,7 @@ from ..arguments import checked_count
 from ..layers.calibration import Forward, Model, collected, default_forward, evaluating
 from ..layers.copying import frozen_view
 from ..layers.dense import is_dense, parameter_count, weight_matrix
+from ..layers.dispatch import check_unsharded
 from ..layers.replacing import replace_layer, with_layers
 from . import recovery
 from .factoring import NestedFactors
@@ -107,6 +109,7 @@ def compress(
         [4, 4]
     """
     _check_aim(tolerance, size)
+    check_unsharded(model, "compress")
     recover = checked_count("recover", recover, 0)
     if max_memory is not None and not (isinstance(max_memory, int | float) and max_memory > 0):
         raise ValueError(f"max_memory is a number of bytes, such as 4e9, but is {max_memory!r}.")
@@ -150,6 +153,8 @@ def _shelved(
     if aim.chosen is not None:
         reasons |= dict.fromkeys(reasons.keys() - aim.chosen, "not among layers=")
     free = {name: model.get_submodule(name) for name in reasons if not reasons[name]}
+    if aim.size is not None and aim.chosen is None and free:
+        _warn_of_what_stays(model, reasons, aim.size)
     plan = MemoryPlan(model, free, max_memory, run)
     search = RankSearch(reference, measured(reference, plan, shelf), shelf)
     if aim.size is None:
@@ -193,6 +198,22 @@ def _check_aim(tolerance: float | None, size: float | None) -> None:
 
 def _own_count(layer: nn.Module) -> int:
     return sum(value.numel() for value in own_parameters(layer))
+
+
+def _warn_of_what_stays(model: nn.Module, reasons: Mapping[str, str], size: float) -> None:
+    """``size`` is a share of the layers that can be factored, which may be little of the model."""
+    free = sum(_own_count(model.get_submodule(name)) for name in reasons if not reasons[name])
+    counts = Counter[str]()
+    for name, reason in reasons.items():
+        counts[reason] += _own_count(model.get_submodule(name)) * bool(reason)
+    if counts.total() and (share := free / parameter_count(model)) < 0.5:
+        warnings.warn(
+            f"size={size} applies to the layers that can be factored, which hold only {share:.0%} "
+            f"of the parameters, so {1 - share * (1 - size):.0%} will remain. Most of the rest "
+            f"stay dense for this reason: {counts.most_common(1)[0][0]}. Name the layers that you "
+            "mean in layers= to accept that.",
+            stacklevel=4,
+        )
 
 
 def _weights_for(size: float, model: nn.Module, search: RankSearch, chosen: set[str] | None) -> int:

@@ -1,4 +1,4 @@
-"""Hugging Face models: logging ranks, LoRA at measured ranks, and compressed checkpoints."""
+"""Hugging Face models: ranks under the ``Trainer``, LoRA, and compressed checkpoints."""
 
 from ..extras import needs_extra
 
@@ -6,5 +6,6 @@ with needs_extra("hf"):
     from .callback import RankCallback
     from .loading import load_pretrained
     from .lora import add_lora
+    from .scheduling import SchedulerCallback
 
-__all__ = ["RankCallback", "add_lora", "load_pretrained"]
+__all__ = ["RankCallback", "SchedulerCallback", "add_lora", "load_pretrained"]

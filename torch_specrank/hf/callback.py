@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import TrainerCallback
 
+from ..arguments import checked_count
 from ..monitor.monitor import RankMonitor
 
 if TYPE_CHECKING:  # it takes seconds to import
@@ -19,11 +20,13 @@ class RankCallback(TrainerCallback):
     Args:
         trainer: the one that it is added to, by ``trainer.add_callback(RankCallback(trainer))``.
         **options: as in :class:`RankMonitor`, such as ``layers``, ``heads`` and ``rankme``.
+            ``every`` counts training steps, and the others stay compiled.
     """
 
     def __init__(self, trainer: "Trainer", **options: Any) -> None:
         if not hasattr(trainer, "callback_handler"):
             raise TypeError("Pass the Trainer: trainer.add_callback(RankCallback(trainer)).")
+        self._every = checked_count("every", options.pop("every", 1))
         self._trainer, self._options = trainer, options
         self._monitor = self._new_monitor()  # so that a wrong option fails here
 
@@ -35,8 +38,9 @@ class RankCallback(TrainerCallback):
         self._monitor.__exit__()  # an interrupted step has left its hooks
         self._monitor = self._new_monitor()
 
-    def on_step_begin(self, *_: Any, **__: Any) -> None:
-        self._monitor.__enter__()
+    def on_step_begin(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
+        if not state.global_step % self._every:
+            self._monitor.__enter__()
 
     def on_step_end(self, *_: Any, **__: Any) -> None:
         self._monitor.__exit__()

@@ -70,6 +70,11 @@ def load_pretrained(cls: Any, folder: str | os.PathLike[str], **options: Any) ->
         raise ValueError(
             f"{type(model).__name__} has no layer for {strays[0]}; use the saved class."
         )
+    if offloaded := [name for name in factors if model.get_submodule(name).weight.is_meta]:
+        raise ValueError(
+            f"The device_map would offload {offloaded[0]}, and factored layers can't be offloaded; "
+            "give them a device to run on, or leave device_map out."
+        )
     for name, saved in factors.items():
         replace_layer(model, name, load_resized(model.get_submodule(name), saved))
     if model.can_generate() and (folder / "generation_config.json").exists():

@@ -10,6 +10,7 @@ from torch import nn
 
 from ..layers.adapters import adapters_of, check_resizable
 from ..layers.calibration import Forward, collected, default_forward
+from ..layers.dispatch import check_unsharded
 from ..layers.input_spectra import input_spectra, share_ranks
 from ..scheduling.gradient_statistics import rank_cost
 
@@ -49,6 +50,7 @@ def add_lora(
     """
     if not isinstance(config, LoraConfig) or config.peft_type != "LORA":
         raise TypeError(f"config must be a peft.LoraConfig, but is a {type(config).__name__}.")
+    check_unsharded(model, "add_lora")
     if hasattr(model, "peft_config"):
         raise ValueError("The model has adapters already; merge or unload them first.")
     check_resizable(config)

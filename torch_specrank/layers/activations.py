@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from .dense import DENSE_CONVOLUTIONS, is_gpt2_linear
 from .low_rank import LowRankConv, LowRankLinear
-from .padding import Tokens
+from .padding import OpenCalls, Tokens
 
 CONVOLUTIONS = (*DENSE_CONVOLUTIONS, LowRankConv)
 LAYERS = (nn.Linear, LowRankLinear, *CONVOLUTIONS)
@@ -27,7 +27,7 @@ def as_rows(
     activations: Tensor,
     limit: int | None = None,
     seed: int = 0,
-    tokens: Tokens | None = None,
+    tokens: Tokens | OpenCalls | None = None,
 ) -> Tensor:
     """One row for each sample, pixel or real token; at most ``limit`` of them, drawn at random."""
     if activations.is_nested:

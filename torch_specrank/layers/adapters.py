@@ -3,6 +3,7 @@
 import math
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, cast
 
@@ -95,6 +96,25 @@ class Adapter:
         alpha = self.scaling * (math.sqrt(rank) if self.config.use_rslora else rank)
         module.lora_alpha[name] = int(alpha) if alpha.is_integer() else alpha
         self._patterns.write()
+
+    def follow_loads(self) -> None:
+        """From now on take the rank of a state that is loaded, as a ``LowRank`` does."""
+        hooks = (
+            getattr(hook, "hook", None) for hook in self.module._load_state_dict_pre_hooks.values()
+        )
+        owners = (getattr(hook, "__self__", None) for hook in hooks)
+        if not any(isinstance(owner, Adapter) and owner.name == self.name for owner in owners):
+            self.module._register_load_state_dict_pre_hook(self._before_load)
+
+    def _before_load(self, state: Mapping[str, Tensor], prefix: str, *_: object) -> None:
+        self.take_rank_of(*(state.get(f"{prefix}lora_{part}.{self.name}.weight") for part in "BA"))
+
+    def take_rank_of(self, up: Tensor | None, down: Tensor | None) -> None:
+        """Take saved factors of another rank, if they fit otherwise."""
+        if up is None or down is None or len(down) == self.rank:
+            return
+        if (*up.shape, *down.shape) == (len(self.up), len(down), len(down), self.fan_in):
+            self.set_factors(up, down)
 
 
 def _is_linear(layer: Any, adapter: str) -> bool:

@@ -1,9 +1,19 @@
-"""Models that were loaded with a ``device_map``: Accelerate has a hook on each of their layers."""
+"""Models that are spread out: by a ``device_map``, with Accelerate's hooks, or in shards."""
 
 import copy
 from typing import Any
 
 from torch import nn
+
+
+def check_unsharded(model: nn.Module, work: str) -> None:
+    """Refuse a model under FSDP or tensor parallelism, whose parameters can't change shape."""
+    is_managed = any(hasattr(module, "_is_fsdp_managed_module") for module in model.modules())
+    if is_managed or any(hasattr(value, "device_mesh") for value in model.parameters()):
+        raise ValueError(
+            f"{work} changes the shapes of parameters, which FSDP and other sharding have fixed; "
+            "settle the ranks before you shard the model, or train with DDP."
+        )
 
 
 def device_hook(module: nn.Module) -> Any:

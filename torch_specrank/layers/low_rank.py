@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 import torch.nn.functional as F
@@ -14,8 +14,9 @@ from ..operators.precision import compute_dtype, without_autocast
 from ..rank.estimate import estimate_rank
 from ..rank.svd import randomized_svd
 from .dense import DENSE_CONVOLUTIONS, Dense, weight_matrix
-from .dispatch import copy_device_hook
+from .dispatch import check_unsharded, copy_device_hook
 
+Kind = TypeVar("Kind", bound="LowRank")
 _CONVOLVE: tuple[Callable[..., Tensor], ...] = (F.conv1d, F.conv2d, F.conv3d)
 _WEIGHT_GRADIENT: tuple[Callable[..., Tensor], ...] = (conv1d_weight, conv2d_weight, conv3d_weight)
 
@@ -108,6 +109,7 @@ class LowRank(nn.Module):
         if up is not None and down is not None and len(down) != self.rank:
             fits = up.shape == (len(self.up), len(down)) and down.shape[1:] == self.down.shape[1:]
             if fits:
+                check_unsharded(self, "Loading another rank")
                 self.set_factors(up, down)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
@@ -127,14 +129,25 @@ def _copy_bias(source: Any, target: Any) -> None:
         target.bias = nn.Parameter(source.bias.detach().clone(), source.bias.requires_grad)
 
 
-def _svd_factors(weight: Tensor, rank: int | None) -> tuple[Tensor, Tensor]:
-    matrix = weight.detach().flatten(1).to(compute_dtype(weight.dtype))
+def _nearest(kind: type[Kind], dense: Dense, rank: int | None) -> Kind:
+    """The layer of that ``kind`` whose weight is the truncated SVD of the ``dense`` one's."""
+    check_unsharded(dense, "from_dense")
+    axes = 4 if kind is LowRankConv2d else 2
+    is_transposed = getattr(dense, "transposed", False) or isinstance(dense, nn.Embedding)
+    if is_transposed or getattr(getattr(dense, "weight", None), "ndim", 0) != axes:
+        wanted = "an nn.Conv2d" if kind is LowRankConv2d else "an nn.Linear or GPT-2's Conv1D"
+        raise TypeError(
+            f"{kind.__name__}.from_dense takes {wanted}, but got {type(dense).__name__}; "
+            "sr.compress factors more kinds."
+        )
+    weight = weight_matrix(dense)
+    matrix = weight.to(compute_dtype(weight.dtype))
     if rank is None:
-        estimate = estimate_rank(weight.detach().flatten(1), psd=False)
+        estimate = estimate_rank(weight, psd=False)
         # Without a gap no direction is spare, and dropping some would change the layer.
         rank = int(estimate) if estimate.has_gap else min(matrix.shape)
     U, S, Vh = randomized_svd(matrix, rank)
-    return U * S.sqrt(), S.sqrt()[:, None] * Vh
+    return cast(Kind, factored(dense, U * S.sqrt(), S.sqrt()[:, None] * Vh))
 
 
 class LowRankLinear(LowRank):
@@ -168,9 +181,7 @@ class LowRankLinear(LowRank):
     @classmethod
     def from_dense(cls, dense: nn.Linear, rank: int | None = None) -> "LowRankLinear":
         """The best approximation of ``rank``; by default at the weight's gap, if it has one."""
-        layer = factored(dense, *_svd_factors(dense.weight, rank))
-        assert isinstance(layer, LowRankLinear)
-        return layer
+        return _nearest(LowRankLinear, dense, rank)
 
     def to_dense(self) -> nn.Linear:
         """An ``nn.Linear`` that computes the same."""
@@ -234,11 +245,11 @@ class LowRankConv(LowRank):
         return convolve(padded, filters, None, self.stride, 0, self.dilation)
 
     def weight_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The gradient of a dense weight, from the input and the output's gradient."""
+        """The gradient of dense filters, from the input and the gradient of their outputs."""
         if x.ndim == self.dimensions + 1:
             x, gradient = x[None], gradient[None]
         padded = F.pad(x, self._margins, self.padding_mode.replace("zeros", "constant"))
-        shape = (len(self.up), *self.down.shape[1:])
+        shape = (gradient.shape[1], *self.down.shape[1:])
         differentiate = _WEIGHT_GRADIENT[self.dimensions - 1]
         return differentiate(padded, shape, gradient, self.stride, 0, self.dilation)
 
@@ -281,9 +292,7 @@ class LowRankConv2d(LowRankConv):
     @classmethod
     def from_dense(cls, dense: nn.Conv2d, rank: int | None = None) -> "LowRankConv2d":
         """The best approximation of ``rank``; by default at the weight's gap, if it has one."""
-        layer = factored(dense, *_svd_factors(dense.weight, rank))
-        assert isinstance(layer, LowRankConv2d)
-        return layer
+        return _nearest(LowRankConv2d, dense, rank)
 
 
 class LowRankConv3d(LowRankConv):

@@ -1,6 +1,7 @@
 """Which tokens of a model's present call are not padding."""
 
 import inspect
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeGuard
@@ -64,6 +65,33 @@ class Tokens:
         if places not in self._kept:
             self._kept[places] = self._masks[places].flatten().nonzero()[:, 0]
         return self._kept[places].to(activations.device)
+
+
+class OpenCalls(threading.local):
+    """The tokens of the calls that this thread is in. ``DataParallel`` runs a thread a device."""
+
+    def __init__(self) -> None:
+        self._calls: list[tuple[nn.Module, Tokens]] = []
+
+    def begin(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self._calls.append((module, tokens := Tokens()))
+        tokens.note_call(module, args, kwargs)
+
+    def end(self, module: nn.Module) -> None:
+        if self._calls and self._calls[-1][0] is module:
+            self._calls.pop()
+
+    def among(self, activations: Tensor) -> Tensor | None:
+        """As :meth:`Tokens.among`, by the outermost call that has a mask of their shape."""
+        found = (tokens.among(activations) for _, tokens in self._calls)
+        return next((kept for kept in found if kept is not None), None)
+
+
+def takes_mask(module: nn.Module) -> bool:
+    """Whether its ``forward`` has a mask of the real tokens among its parameters."""
+    code = getattr(inspect.unwrap(type(module).forward), "__code__", None)
+    names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount] if code else ()
+    return any(name in names for name in _MARK_REAL)
 
 
 def _is_mask(value: object) -> TypeGuard[Tensor]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .adapters import adapters_of
 from .calibration import Model
 from .dense import Dense, is_dense, is_gpt2_linear
+from .dispatch import check_unsharded
 from .low_rank import factored
 from .replacing import plain_pair, replace_layer
 
@@ -49,11 +50,7 @@ def _with_tied(model: nn.Module, state: Mapping[str, Tensor]) -> Mapping[str, Te
 def _load(model: nn.Module, state: Mapping[str, Tensor]) -> None:
     names = {id(value): name for name, value in model.named_parameters()}
     for adapter in adapters_of(model).values():
-        up, down = (state.get(names[id(factor)]) for factor in (adapter.up, adapter.down))
-        if up is None or down is None or len(down) == adapter.rank:
-            continue
-        if (*up.shape, *down.shape) == (len(adapter.up), len(down), len(down), adapter.fan_in):
-            adapter.set_factors(up, down)
+        adapter.take_rank_of(*(state.get(names[id(each)]) for each in (adapter.up, adapter.down)))
     model.load_state_dict(_with_tied(model, state))
 
 
@@ -68,6 +65,7 @@ def load_resized(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
         >>> sr.load_resized(torch.nn.Sequential(torch.nn.Linear(64, 32)), saved)[0].rank
         3
     """
+    check_unsharded(model, "load_resized")
     dense = {name: layer for name, layer in model.named_modules() if is_dense(layer)}
     forms = {
         name: form

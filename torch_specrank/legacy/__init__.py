@@ -14,6 +14,7 @@ _FILES = {
     "CompressionReport": "attributes",
     "Eigenfaces": "attributes",
     "Gallery": "attributes",
+    "History": "attributes",
     "RankMonitor": "attributes",
     "RankEstimate": "estimates",
     "SceneModel": "scenes",

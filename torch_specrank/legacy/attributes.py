@@ -50,12 +50,23 @@ def _gallery(_: object, saved: Saved) -> Saved:
     return {**saved, "_prepared": None}
 
 
+def _history(_: object, saved: Saved) -> Saved:
+    """Formats 1 and 2 kept a layer's shares of variance, which stand in for its worth.
+
+    They are made tiny, so that they count as shares alone, and not against another layer's worth.
+    """
+    if "worth" in saved:
+        return saved
+    shares = () if saved.get("variances") is None else saved["variances"].tolist()
+    return {"worth": tuple(1e-100 * each for each in shares)}
+
+
 def _rank_monitor(_: object, saved: Saved) -> Saved:
     """Format 1 didn't keep the model. Its rows and format 2's were taken as they came."""
     if "trackers" in saved:
         saved |= {"_trackers": saved.pop("trackers"), "_backlogs": defaultdict(Backlog)}
     options: Saved = {"_max_norm_ratio": None, "_rankme": False, "_attentions": {}}
-    return {"_model": None, "_block": None, "_tokens": None, **options, **saved}
+    return {"_model": None, "_block": None, **options, **saved}
 
 
 UPGRADES = {
@@ -64,5 +75,6 @@ UPGRADES = {
     "CompressionReport": _compression_report,
     "Eigenfaces": _eigenfaces,
     "Gallery": _gallery,
+    "History": _history,
     "RankMonitor": _rank_monitor,
 }

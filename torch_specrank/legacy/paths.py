@@ -39,7 +39,7 @@ MODULES = {
     **_moved("layers.compression", "compression", "allocation factoring obstacles outputs probing"),
     **_moved("layers.compression", "compression", "recovery reference report run search"),
     **_moved("layers", "monitor", "backlog monitor"),
-    **_moved("layers", "scheduling", "budget gradient_signal optimizers proposals resizing"),
+    **_moved("layers", "scheduling", "budget optimizers proposals resizing"),
     "layers.evidence": "scheduling.gradient_statistics",
     "layers.scheduler": "scheduling.scheduler",
     "operators.working": "operators.hermitian",

@@ -78,7 +78,10 @@ def _state(state: dict[str, Tensor], steady: bool) -> dict[str, Tensor]:
     """Each format is told by its keys: weight averaging may have rounded its number down."""
     version = torch.full_like(state["format_version"], StreamingPCA.FORMAT_VERSION)
     state = state | {"format_version": version}
-    if "rows_held" in state or not state.keys() >= _NEEDED:
+    if not state.keys() >= _NEEDED:
+        return state
+    state = {"has_encoder": state["weight"].new_zeros((), dtype=torch.float64)} | state
+    if "rows_held" in state:
         return state
     if "queue" not in state:
         state = _from_second(state if "rows_estimated" in state else _from_first(state, steady))
@@ -88,9 +91,9 @@ def _state(state: dict[str, Tensor], steady: bool) -> dict[str, Tensor]:
 def _stream(owner: Any, saved: dict[str, Any]) -> dict[str, Any]:
     if "_buffers" not in saved:
         return _state(saved, getattr(owner, "steady", False))
-    if "warnings" in saved:
-        return saved
     buffers = _state(saved["_buffers"], False)
+    if "warnings" in saved:
+        return saved if "has_encoder" in saved["_buffers"] else saved | {"_buffers": buffers}
     if "notices" in saved:  # narrow streams had a shorter queue
         options: Any = SimpleNamespace(**{"robust": False} | saved)
         added = queue_slots(options, options.num_streams or 1) - buffers["queue"].shape[-2]

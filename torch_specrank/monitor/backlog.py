@@ -11,8 +11,9 @@ from ..streaming.adaptive_rank import AdaptiveRank
 #: The most rows of one call, by default.
 CALL_ROWS = 512
 _MOST_ENTRIES, _MOST_CALLS = 2**18, 16
-# The least room, for a full covariance and for a sketch, whose cost is cubic in the rows.
-_FULL_ROWS, _SKETCH_ROWS = 1024, 384
+_LEAST_ROWS = 1024
+#: Features, whose covariance takes 8 MiB; wider layers get a sketch.
+WIDEST_FULL = 1024
 
 
 class Backlog:
@@ -83,14 +84,13 @@ class Backlog:
 
 
 def _capacity(tracker: AdaptiveRank) -> int:
-    """The rows that may wait."""
-    # Telling the invalid calls apart would stall a GPU, which a sketch does anyway. Workers must
+    """The rows that may wait. The covariance's form has no say, since they bear on the rank."""
+    # Telling the invalid calls apart stalls a GPU, which only a wide layer is worth. Workers must
     # update in step.
-    is_sketch = tracker.covariance == "sketch"
-    if tracker.distributed or not (tracker.skip_invalid and (is_sketch or tracker.basis.is_cpu)):
+    is_wide = tracker.num_features > WIDEST_FULL
+    if tracker.distributed or not (tracker.skip_invalid and (is_wide or tracker.basis.is_cpu)):
         return 0
-    width = tracker.num_features * (tracker.num_streams or 1)
-    return max(_SKETCH_ROWS if is_sketch else _FULL_ROWS, _MOST_ENTRIES // width)
+    return max(_LEAST_ROWS, _MOST_ENTRIES // (tracker.num_features * (tracker.num_streams or 1)))
 
 
 def _is_finite(rows: Tensor) -> bool:

@@ -18,6 +18,7 @@ from .numerical import not_zero
 from .paper import PaperRule, paper_threshold
 from .signal import above_the_noise
 from .spectrum import Choice, Spectrum
+from .spread import Spread
 
 Rule = Literal["auto", "signal", "numerical"] | PaperRule
 NAMED_RULES: dict[str, Callable[[Spectrum, float], Choice]] = {
@@ -48,7 +49,7 @@ class Criterion:
     rtol: float | None = None
     energy: float | None = None
     variance: float | None = None
-    rule: Rule | Capped = "auto"
+    rule: Rule | Capped | Spread = "auto"
     n_samples: int | None = None
     #: Of each member's rows, if it is a stream's covariance.
     stream_weights: tuple[Weights, ...] | None = None
@@ -56,7 +57,7 @@ class Criterion:
     autocorrelation: tuple[Autocorrelation, ...] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.rule, Capped):
+        if not isinstance(self.rule, Capped | Spread):
             check_choice("rule", self.rule, (*NAMED_RULES, *get_args(PaperRule)))
         object.__setattr__(self, "n_samples", checked_count("n_samples", self.n_samples))
         for name, value in (("atol", self.atol), ("rtol", self.rtol)):
@@ -90,7 +91,7 @@ class Criterion:
             return "tolerance"
         if self.share is not None:
             return "variance" if self.energy is None else "energy"
-        return self.rule.rule if isinstance(self.rule, Capped) else self.rule
+        return self.rule if isinstance(self.rule, str) else self.rule.rule
 
     @property
     def seeks_gap(self) -> bool:
@@ -117,7 +118,7 @@ class Criterion:
 
         A share has none, since it may end among equal values; see :func:`rank_holding`.
         """
-        if isinstance(self.rule, Capped):
+        if not isinstance(self.rule, str):
             return [self.rule(spectrum, margin) for spectrum in spectra]
         if self.question in NAMED_RULES:
             return [NAMED_RULES[self.rule](spectrum, margin) for spectrum in spectra]

@@ -1,11 +1,11 @@
 """Fitting the layers' proposals into one number of parameters."""
 
-import math
 from collections.abc import Mapping
 
 from .proposals import Proposal
 
-_MARGIN = 2.0  # a direction moves to another layer only if it is worth this much more there
+Ranks = dict[str, int]
+_MARGIN = 3.0  # a new direction is slow to learn, so it must promise this much more than an old one
 
 
 def ranks_within(
@@ -13,40 +13,51 @@ def ranks_within(
     proposals: Mapping[str, Proposal],
     costs: Mapping[str, int],
     least: Mapping[str, int],
-) -> dict[str, int]:
-    """Each layer's next rank, at ``costs`` parameters a rank.
+) -> Ranks:
+    """Each layer's next rank, at ``costs`` parameters a rank: a greedy knapsack.
 
-    A layer that lacks directions bids what its weakest one is worth, per parameter. It gets spare
-    parameters first, and then those of other layers' weakest directions.
+    The directions that are worth least a parameter go until the rest fit. More of them go while the
+    new ones that take their place promise more.
     """
 
     def worth(name: str, rank: int) -> float:
-        """Of the last direction at this rank, per parameter. For new ones it is a guess."""
-        values, promise = proposals[name].worth, proposals[name].promise
-        if rank <= len(values):
-            return values[rank - 1] / costs[name]
-        return promise * values[-1] / costs[name] / (rank - len(values)) if values else math.inf
+        """Of the last direction at this rank. The j-th new one promises a j-th of the bid."""
+        asks, bid = proposals[name].asks, proposals[name].bid
+        return asks[rank - 1] if rank <= len(asks) else bid / _MARGIN / (rank - len(asks))
 
-    def afforded(ranks: dict[str, int], bidder: str | None) -> dict[str, int] | None:
-        bid = math.inf if bidder is None else worth(bidder, ranks[bidder]) / _MARGIN
-        while sum(costs[name] * rank for name, rank in ranks.items()) > budget:
-            donors = [
-                name for name, rank in ranks.items() if least[name] < rank <= proposals[name].keep
-            ]
-            donor = min(donors, key=lambda name: worth(name, ranks[name]), default=None)
-            if donor is None or (bidder is not None and worth(donor, ranks[donor]) >= bid):
-                return None
-            ranks[donor] -= 1
+    def spare(ranks: Ranks) -> int:
+        return budget - sum(costs[name] * rank for name, rank in ranks.items())
+
+    def without_weakest(ranks: Ranks, floors: Mapping[str, int]) -> Ranks | None:
+        donors = [name for name, rank in ranks.items() if rank > floors[name]]
+        donor = min(donors, key=lambda name: worth(name, ranks[name]) / costs[name], default=None)
+        return None if donor is None else ranks | {donor: ranks[donor] - 1}
+
+    def filled(ranks: Ranks) -> Ranks:
+        ranks, room = dict(ranks), spare(ranks)
+        for _, name in bids:
+            if ranks[name] >= proposals[name].keep and costs[name] <= room:
+                ranks[name], room = ranks[name] + 1, room - costs[name]
         return ranks
 
-    ranks = {name: proposal.keep for name, proposal in proposals.items()}
-    ranks = afforded(ranks, None) or ranks
-    bids = [
-        (-worth(name, rank + 1), rank, name)
-        for name, proposal in proposals.items()
-        for rank in range(proposal.keep, proposal.keep + len(proposal.missing))
-    ]
-    for _, rank, name in sorted(bids):
-        if ranks[name] == rank:
-            ranks = afforded(ranks | {name: rank + 1}, name) or ranks
-    return ranks
+    def gain(old: Ranks, new: Ranks) -> float:
+        added = (worth(name, k + 1) for name in old for k in range(old[name], new[name]))
+        lost = (worth(name, k + 1) for name in old for k in range(new[name], old[name]))
+        return sum(added) - sum(lost)
+
+    bids = sorted(
+        (-worth(name, plan.keep + added + 1) / costs[name], name)
+        for name, plan in proposals.items()
+        for added in range(len(plan.missing))
+    )
+    ranks = {name: plan.keep for name, plan in proposals.items()}
+    while spare(ranks) < 0 and (fewer := without_weakest(ranks, least)):
+        ranks = fewer
+    best, reserved = filled(ranks), {name: plan.reserved for name, plan in proposals.items()}
+    # Once the directions that go are worth more a parameter than the best bid, no trade can gain.
+    while bids and (fewer := without_weakest(ranks, reserved)):
+        if gain(fewer, ranks) >= -bids[0][0] * (spare(fewer) - spare(ranks)):
+            break
+        ranks, trade = fewer, filled(fewer)
+        best = trade if gain(best, trade) > 0 else best
+    return best

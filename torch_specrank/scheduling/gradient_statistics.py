@@ -1,8 +1,7 @@
-"""What a few training steps show about a pair of factors."""
+"""What a few training steps show about a pair of factors. No dense gradient is formed."""
 
-from dataclasses import dataclass
 from itertools import count
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 from weakref import WeakValueDictionary
 
 import torch
@@ -11,16 +10,16 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from ..layers.activations import as_rows
+from ..layers.activations import features_last
 from ..layers.adapters import Adapter
 from ..layers.low_rank import LowRank, LowRankConv
 from ..operators.factorisations import orthonormal_columns
 from ..operators.gram import summed
+from ..operators.hermitian import SolverContext
 from ..operators.precision import without_autocast
 
 Factors = LowRank | Adapter
-# Adapters go on models too large for dense gradients, so theirs are seen through random outputs.
-_MOST_ENTRIES, _SKETCHED_OUTPUTS = 2**20, 128
+_SKETCHED_OUTPUTS = 32
 _KEYS = count()
 _BY_KEY: "WeakValueDictionary[int, GradientSums]" = WeakValueDictionary()
 
@@ -30,15 +29,23 @@ def rank_cost(layer: Factors) -> int:
     return len(layer.up) + layer.fan_in
 
 
-class GradientSums:
-    """Sums over the steps between ``open`` and ``close``."""
+class GradientStatistics(NamedTuple):
+    """Sums over rows, of a layer's input ``x`` and the gradient ``g`` of its output."""
 
-    #: The dense weight's gradient, in two independent halves.
-    gradients: Tensor
-    #: The second moments of the bottleneck's activity, and of its gradient.
+    #: ``(outputs, rank + k)``, orthonormal: the span ``Q`` of ``up``, and random directions ``Ω``.
+    basis: Tensor
+    #: ``(2, k, fan_in)``: ``Σ Ωᵀg xᵀ`` of the even and the odd steps, which sketches the gradient
+    #: that a dense weight would have.
+    sketches: Tensor
+    #: The second moments of the bottleneck's activity ``down @ x``, and of ``basisᵀ g``.
     activity: Tensor
     sensitivity: Tensor
     rows: Tensor
+
+
+class GradientSums:
+    """Gathers a layer's :class:`GradientStatistics` between ``open`` and ``close``."""
+
     _module: nn.Module | None = None
 
     def __init__(self, layer: Factors) -> None:
@@ -47,7 +54,6 @@ class GradientSums:
         self.half = self.calls = 0
         self.is_open = self.is_compiled = False
         self._hook: RemovableHandle | None = None
-        self._sketch: Tensor | None = None
         self._key = torch.tensor(next(_KEYS), device="cpu")
         _BY_KEY[int(self._key)] = self
 
@@ -57,32 +63,25 @@ class GradientSums:
 
     def open(self, seed: int) -> None:
         layer, up = self.layer, self.layer.up.detach().float()
-        outputs = len(up)
-        is_large = outputs * layer.fan_in > _MOST_ENTRIES and outputs > 2 * _SKETCHED_OUTPUTS
-        if isinstance(layer, Adapter) and is_large and layer.rank < _SKETCHED_OUTPUTS:
-            generator, outputs = torch.Generator(up.device).manual_seed(seed), _SKETCHED_OUTPUTS
-            drawn = up.new_empty(len(up), outputs).normal_(generator=generator)
-            self._sketch = orthonormal_columns(torch.cat([up, drawn], 1))[:, layer.rank :]
-        self.gradients, self.rows = up.new_zeros(2, outputs, layer.fan_in), up.new_zeros(())
-        self.activity, self.sensitivity = up.new_zeros(2, layer.rank, layer.rank).unbind()
+        rank, drawn = layer.rank, min(_SKETCHED_OUTPUTS, max(len(up) - layer.rank, 0))
+        random = SolverContext(seed, up.device).normal((len(up), drawn), up.dtype)
+        basis = orthonormal_columns(torch.cat([up, random], 1))
+        shapes = (2, drawn, layer.fan_in), (rank, rank), (basis.shape[1],) * 2, ()
+        self._sums = GradientStatistics(basis, *map(up.new_zeros, shapes))
         self.is_open, self.calls = True, 0
         if self._hook is None and self._module is not None:
             self._hook = self._module.register_forward_hook(self._watch, with_kwargs=True)
 
-    def close(self, group: "dist.ProcessGroup | None") -> "GradientStatistics":
+    def close(self, group: "dist.ProcessGroup | None") -> GradientStatistics:
         """Stop, and hand over the sums of all workers in ``group``."""
         # A graph that is traced without the hook never calls it.
         if self._hook is not None and not self.is_compiled:
             self._hook.remove()
             self._hook = None
-        sums = (self.gradients, self.activity, self.sensitivity, self.rows)
-        gradients, activity, sensitivity, rows = (summed(part, group) for part in sums)
-        statistics = GradientStatistics(
-            gradients, activity, sensitivity, rows, self._sketch is not None
-        )
-        del self.gradients
-        self.is_open, self._sketch = False, None
-        return statistics
+        basis, *sums = self._sums
+        del self._sums
+        self.is_open = False
+        return GradientStatistics(basis, *(summed(part, group) for part in sums))
 
     def _watch(self, module: nn.Module, *call: Any) -> Tensor | None:
         if module is not self._module or not call[-1].requires_grad:
@@ -95,44 +94,44 @@ class GradientSums:
             output.register_hook(lambda gradient: self.record(x, gradient))
         return None
 
+    @torch.no_grad()
     def record(self, x: Tensor, gradient: Tensor) -> None:
         layer, module = self.layer, self._module
-        if module is None or not self.is_open or len(self.activity) != layer.rank:
+        if module is None or not self.is_open or len(self._sums.activity) != layer.rank:
             return
         self.calls += 1
-        x, gradient, down = x.float(), gradient.detach().float(), layer.down.detach().float()
-        with without_autocast(x.device), torch.no_grad():
-            gradient_rows = as_rows(module, gradient)
+        sums, x, down = self._sums, x.float(), layer.down.float()
+        with without_autocast(x.device):
+            seen = features_last(module, gradient.float()) @ sums.basis
+            outside = seen[..., sums.basis.shape[1] - sums.sketches.shape[1] :]
             if isinstance(layer, LowRankConv):
-                dense = layer.weight_gradient(x, gradient)
-                hidden = layer.convolve(x, down) if layer.rank else None
+                hidden, sketch = _of_convolution(layer, x, down, outside)
             else:
-                seen = gradient_rows if self._sketch is None else gradient_rows @ self._sketch
-                dense = seen.T @ as_rows(module, x)
-                hidden = F.linear(x, down) if layer.rank else None
-            if not dense.isfinite().all():  # an overflowed step of mixed-precision training
-                return
-            self.gradients[self.half] += dense.flatten(1)
-            # Padding has no gradient.
-            counted = gradient_rows.any(1, keepdim=True)
-            self.rows += counted.sum()
-            if hidden is not None:
-                rows, back = (
-                    as_rows(module, hidden) * counted,
-                    gradient_rows @ layer.up.float(),
-                )
-                self.activity.addmm_(rows.T, rows)
-                self.sensitivity.addmm_(back.T, back)
+                hidden, sketch = F.linear(x, down), _rows(outside).T @ _rows(x)
+            seen = _rows(seen)
+            is_real = seen.abs().sum(1, keepdim=True).sign()  # padding has no gradient
+            hidden = _rows(hidden) * is_real
+            parts = sketch, hidden.T @ hidden, seen.T @ seen, is_real.sum()
+        # A step of mixed-precision training may overflow.
+        is_finite = (parts[1].sum() + parts[2].sum()).isfinite()
+        for total, part in zip((sums.sketches[self.half], *sums[2:]), parts, strict=True):
+            total += part.where(is_finite, 0)
 
 
-@dataclass
-class GradientStatistics:
-    gradients: Tensor
-    activity: Tensor
-    sensitivity: Tensor
-    rows: Tensor
-    #: Whether ``gradients`` is of random outputs that are orthogonal to ``up``.
-    is_sketched: bool
+def _of_convolution(
+    layer: LowRankConv, x: Tensor, down: Tensor, outside: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The bottleneck's activity, and the sketch. Convolutions refuse to have no filters."""
+    hidden, sketch = outside[..., :0], x.new_zeros(0, layer.fan_in)
+    if layer.rank:
+        hidden = features_last(layer, layer.convolve(x, down))
+    if outside.shape[-1]:
+        sketch = layer.weight_gradient(x, outside.movedim(-1, -1 - layer.dimensions)).flatten(1)
+    return hidden, sketch
+
+
+def _rows(activations: Tensor) -> Tensor:
+    return activations[None].flatten(0, -2)
 
 
 @torch.library.custom_op("torch_specrank::record", mutates_args=())

@@ -1,167 +1,150 @@
-"""From one layer's evidence to the directions that it could drop, and those that it lacks."""
+"""From one layer's evidence to what its directions are worth, and to those that it lacks."""
 
+import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..layers.adapters import Adapter
-from ..operators.deterministic import running_sum
-from ..operators.factorisations import eigenvectors, pseudo_inverse
+from ..legacy import upgraded
+from ..operators.factorisations import eigenvalues, eigenvectors, orthonormal_columns
 from ..operators.precision import cast_as, widened
-from ..rules.gaps import LARGEST_RANK_SHARE, steps_between
-from .gradient_signal import GradientSignal
-from .gradient_statistics import Factors, GradientStatistics
+from ..rules.noise import optimal_threshold
+from .gradient_statistics import Factors, GradientStatistics, rank_cost
 
-# Directions are unused if they hold a negligible share of the output's variance, or a small one
-# under a gap. Gaps are ratios of variances; a tail that still moves needs only the smaller.
-_NEGLIGIBLE = 1e-4
-_SMALL = 0.1
-_GAPS = (4.0, 64.0)
-_MOVING = 0.2
-_FADING = 0.98
-# On real tasks few directions are ever certain, yet spare ones speed up the learning. A layer
-# whose gradient has structure holds this many times the directions in use, while that is cheap.
-_SPARE = 8
-_SPARE_LENGTH = 2.0  # times the others', so that late and weak directions catch up
-_CHEAP = 0.2  # of the dense layer's parameters
-_NARROW = 16  # outputs, too few to show structure; such a layer is cheap at any rank
-_MEMORY = 3  # decisions for which structure counts
-# It gives up only a weak tail: under a wide gap, or where it is not cheap.
-_WEAK = 0.01
-_WIDE_GAP = 30.0
-_SLACK = 1.25  # so that a layer at the limit doesn't go back and forth
-_RENEWAL = 1.25  # of a promise, at each decision
+_LEAST_PRICE = 0.03  # a direction that is worth this share of the price may stay
+_SPARE = 2  # directions for each one that the gradient shows, since few of them will be learnt
+_TAIL = 0.25  # of a sketch's values stand out of it on a real task; of a low-rank map's, fewer
+_GAINING = 1.2  # times their last share of the worth: such directions are still being learnt
+_DAMPING = 0.1  # of the mean sensitivity; an output that is fitted exactly has none of its own
+_OVER_NOISE = 1.5  # of a sketch's singular value, to be certain
+_ROUNDING = 1e-5  # of the whole sketch
+_NARROW = 16  # outputs, too few to show where the noise lies
 
 
 @dataclass
 class History:
-    """What one layer's last decisions leave for the next."""
+    """What one layer's last decision leaves for the next."""
 
-    up: Tensor | None = None
-    down: Tensor | None = None
-    variances: Tensor | None = None
-    #: The share of variance that the last shrink dropped, until a later decision confirms it.
-    dropped: float = 0.0
-    droppable: float = 0.75
-    #: For how many more decisions the gradient counts as structured.
-    structured: int = 0
-    #: Whether to go without spare directions, as after they stayed under a wide gap.
-    is_settled: bool = False
-    #: What one more direction would be worth, as a share of the weakest one.
-    promise: float = 1.0
+    #: That of each direction that it had then.
+    worth: tuple[float, ...] = ()
+    #: A factor on the price.
+    discount: float = 1.0
 
-    def note(self, proposal: "Proposal", rank: int) -> None:
-        """Take the rank that was decided on."""
-        # Growth right after a shrink means that it went too far. Don't repeat that.
-        if rank > len(proposal.worth) and self.dropped:
-            self.droppable = self.dropped / 4
-        self.dropped = float(proposal.shares[rank:].sum())
-        # Nor bid high for a direction that was just given up.
-        if 0 < rank < len(proposal.worth) and proposal.worth[rank - 1]:
-            self.promise = proposal.worth[rank] / proposal.worth[rank - 1]
-        self.promise = min(_RENEWAL * self.promise, 1.0)
+    def note(self, proposal: "Proposal") -> None:
+        # It surely lacks what it has just dropped, so the price was too high for this layer.
+        if proposal.is_lacking and len(proposal.worth) < len(self.worth):
+            self.discount /= 4
+        self.worth = proposal.worth
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded(self, state))
 
 
-@dataclass
-class Proposal:
-    """Keep the first ``keep`` of ``outputs``, or all of them and add ``missing``."""
+class Proposal(NamedTuple):
+    """Keep the first ``keep`` directions; or all of them, and add some that are ``missing``."""
 
-    #: ``(outputs, rank)``, by falling share of the output's variance.
+    #: The weight is ``outputs @ mixes @ down``, with the directions in falling order of worth.
     outputs: Tensor
-    shares: Tensor
-    #: How far the loss depends on each, in units that all layers of a model share.
-    worth: list[float]
-    promise: float
+    mixes: Tensor
+    #: What the loss would rise by without each, in a unit that all layers of a model share.
+    worth: tuple[float, ...]
     keep: int
-    #: Input directions ``(k, fan_in)``.
+    #: Input directions ``(k, fan_in)``, and whether any of them is certain.
     missing: Tensor
+    is_lacking: bool
+    #: For a budget: what it asks for each direction, what it bids for one more, and how many it
+    #: won't give up for another layer's sake.
+    asks: list[float]
+    bid: float
+    reserved: int
 
 
-@dataclass(frozen=True)
-class Limits:
+class Limits(NamedTuple):
     least: int
     most: int
-    #: Whether another layer's gradient has structure, which a narrow layer goes by.
-    others_structured: bool
+    has_budget: bool
 
 
 def propose(
     layer: Factors, statistics: GradientStatistics, history: History, limits: Limits
 ) -> Proposal:
     """A rank within ``limits``, unless the layer's is outside them already."""
-    up, down = layer.up.float().clone(), layer.down.flatten(1).float().clone()
-    outputs, variances = _output_spectrum(up, down, statistics.activity)
-    shares = variances / variances.sum().clamp_min(1e-300)
-    mix = pseudo_inverse(up) @ outputs
-    sensitivity = (statistics.sensitivity @ mix * mix).sum(0) / statistics.rows.clamp_min(1)
-    worth = variances * widened(sensitivity)
-    signal = GradientSignal(up, down, statistics)
-    room, is_narrow = max(limits.most - layer.rank, 0), len(up) <= _NARROW
-    certain = signal.certain_count(min(room, max(layer.rank, 4)))
-    rank = layer.rank + certain if certain else _used_rank(up, down, outputs, shares, history)
-    is_structured = limits.others_structured if is_narrow else signal.is_structured(beyond=certain)
-    history.structured = (
-        _MEMORY if is_structured and not is_narrow else max(history.structured - 1, 0)
-    )
-    history.is_settled &= not certain
-    if is_structured or history.structured:
+    outputs, mixes, worth = _directions_by_worth(layer, statistics)
+    missing, certain = _missing_directions(layer, statistics)
+    rank, earlier, shown = layer.rank, history.worth, len(missing)
+
+    def is_gaining(start: int) -> bool:
+        return _share(worth, start) > _GAINING * _share(earlier, start)
+
+    # The price is what a direction's parameters would be worth as average ones of a dense layer.
+    price = history.discount * sum(worth) * rank_cost(layer) / (len(layer.up) * layer.fan_in)
+    paying, staying = (sum(each >= part * price for each in worth) for part in (1, _LEAST_PRICE))
+    has_tail = shown >= _TAIL * statistics.sketches.shape[1]
+    if shown == certain:  # the rest of the gradient is white noise
+        wanted, allowed = 0, staying
+    elif limits.has_budget:
+        wanted = allowed = rank + shown * has_tail
+    else:
         # The dense layer beside an adapter carries every direction already.
-        history.is_settled |= isinstance(layer, Adapter)
-        rank = _with_spare(layer, rank, room if is_structured else certain, shares, history)
-    keep, missing = min(max(rank, limits.least), layer.rank), signal.directions(rank - layer.rank)
-    missing *= _SPARE_LENGTH if len(missing) > certain else 1
-    history.up, history.down, history.variances = up, down, shares
-    return Proposal(outputs, shares, worth.tolist(), history.promise, keep, missing)
+        wanted = paying + _SPARE * shown * (has_tail and not isinstance(layer, Adapter))
+        allowed = max(wanted + shown, staying)
+    missing = missing[: max(min(max(certain, wanted - rank), limits.most - rank), 0)]
+    keep = next((start for start in range(allowed, rank) if not is_gaining(start)), rank)
+    keep = rank if len(missing) else max(keep, limits.least)
+
+    # One window of steps is noisy, so a trade must be good by the last two.
+    asks = [*map(max, worth, earlier), *worth[len(earlier) :]]
+    bid = min([*worth, *earlier[: rank + 1]], default=math.inf)
+    reserved = rank if rank and is_gaining(rank - 1) else limits.least
+    return Proposal(outputs, mixes, worth, keep, missing, certain > 0, asks, bid, reserved)
 
 
-def _with_spare(layer: Factors, needed: int, room: int, shares: Tensor, history: History) -> int:
-    """The rank for a structured gradient, where a plain one would have ``needed``."""
-    outputs, fan_in = len(layer.up), layer.fan_in
-    if outputs <= _NARROW:
-        return max(needed, layer.rank + (0 if history.is_settled else room))
-    tails = running_sum(shares.flip(0), 0)
-    in_use, strong = (int((tails > limit).sum()) for limit in (_NEGLIGIBLE, _WEAK))
-    if strong <= needed < layer.rank and shares[needed - 1] >= _WIDE_GAP * shares[needed]:
-        history.is_settled = True
-        return needed
-    cheap = int(_CHEAP * outputs * fan_in / (outputs + fan_in))
-    wanted = min(in_use if history.is_settled else _SPARE * max(in_use, 1), cheap)
-    if needed > layer.rank or wanted > layer.rank:
-        return max(needed, min(wanted, layer.rank + room), layer.rank)
-    if history.up is None or layer.rank <= _SLACK * wanted:
-        return layer.rank
-    return max(int((tails > min(_WEAK, history.droppable)).sum()), wanted)
+def _share(worth: tuple[float, ...], start: int) -> float:
+    return sum(worth[start:]) / (sum(worth) or 1.0)
 
 
-def _output_spectrum(up: Tensor, down: Tensor, activity: Tensor) -> tuple[Tensor, Tensor]:
-    """Directions ``(outputs, rank)`` and variances of the output, or of the weight if it is 0."""
-    activity = activity if activity.any() else down @ down.T
-    basis, triangle = torch.linalg.qr(widened(up))
-    variances, turn = eigenvectors(triangle @ widened(activity) @ triangle.T)
-    return cast_as(basis @ turn, up), variances.clamp_min(0)
+def _directions_by_worth(
+    layer: Factors, statistics: GradientStatistics
+) -> tuple[Tensor, Tensor, tuple[float, ...]]:
+    """The first three fields of a :class:`Proposal`.
+
+    To second order, a change ``Δ`` of the weight costs ``tr(G Δ A Δᵀ)``, where ``A`` and ``G`` are
+    the second moments of the input and of the output's gradient (Martens and Grosse, 2015). So the
+    best way to a lower rank is the SVD of ``G^½ W A^½``, whose squared values are the worth.
+    """
+    basis, _, activity, sensitivity, rows = map(widened, statistics)
+    span, triangle = torch.linalg.qr(widened(layer.up))
+    overlap, level = basis.T @ span, sensitivity.diagonal().mean().clamp_min(1e-200)
+    fisher = overlap.T @ sensitivity @ overlap
+    fisher.diagonal().add_(_DAMPING * level)
+    root = torch.linalg.cholesky(fisher, upper=True)
+    whitened = root @ triangle
+    worth, turn = eigenvectors(whitened @ activity @ whitened.T / rows)
+    outputs = span @ torch.linalg.solve_triangular(root, turn, upper=True)
+    lengths, like = outputs.norm(dim=0), statistics.basis
+    mixes = turn.T @ whitened * lengths[:, None]
+    worth = worth.clamp_min(0) * (layer.scaling**2 if isinstance(layer, Adapter) else 1)
+    return cast_as(outputs / lengths, like), cast_as(mixes, like), tuple(worth.tolist())
 
 
-def _used_rank(up: Tensor, down: Tensor, outputs: Tensor, shares: Tensor, history: History) -> int:
-    """How many leading directions to keep."""
-    values, tails = shares.tolist(), running_sum(shares.flip(0), 0).flip(0).tolist()
-    if history.up is None or history.down is None or history.variances is None:
-        return len(values)
-    now = outputs.T @ up @ down
-    before = outputs.T @ history.up.to(up) @ history.down.to(down)
-    size, change = now.norm(dim=1), (now - before).norm(dim=1)
-    moving = ((change > _MOVING * size) | (size < _FADING * before.norm(dim=1))).tolist()
-    gaps = [step.rank for step in steps_between(values, 1e-30) if step.is_gap]
-    above_noise = max(
-        (rank for rank in gaps if rank <= LARGEST_RANK_SHARE * len(values)), default=None
-    )
-    for rank, tail in enumerate(tails):
-        if tail > history.droppable or tail > 1.2 * float(history.variances[rank:].sum()):
-            continue  # too much to lose, or still being learnt
-        gap = values[rank - 1] / max(values[rank], 1e-30) if rank else 0.0
-        noise_bulk = rank == above_noise and len(values) - rank >= 8 and gap >= 2
-        if tail <= _NEGLIGIBLE or (noise_bulk and moving[rank]):
-            return rank
-        if tail <= _SMALL and (noise_bulk or gap >= _GAPS[not moving[rank]]):
-            return rank
-    return len(values)
+def _missing_directions(layer: Factors, statistics: GradientStatistics) -> tuple[Tensor, int]:
+    """Inputs that the gradient pulls at outside both factors, and how many of them are certain.
+
+    They stand out of the sketch's spectrum (Gavish and Donoho, 2014), as noise on the targets
+    doesn't. A certain one also exceeds the batches' noise, the difference of the two halves.
+    """
+    sketches, known = statistics.sketches, orthonormal_columns(layer.down.flatten(1).float().T)
+    first, second = widened(sketches - sketches @ known @ known.T)
+    total, noise = first + second, first - second
+    short, long = sorted((len(total), layer.fan_in - layer.rank))
+    if short <= 0:
+        return sketches[0, :0], 0
+    values, vectors = eigenvectors(total @ total.T)
+    white = optimal_threshold(float(values[short // 2]), short / long) * (len(layer.up) > _NARROW)
+    count = int((values > max(white, float(_ROUNDING * sketches.norm()) ** 2)).sum())
+    is_certain = values[:count] > _OVER_NOISE**2 * eigenvalues(noise @ noise.T)[0]
+    directions = vectors[:, :count].T @ total * values[:count, None].rsqrt()
+    return cast_as(directions, sketches), int(is_certain.sum() * (first.any() & second.any()))

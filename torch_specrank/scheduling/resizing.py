@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..operators.factorisations import pseudo_inverse
+from ..operators.factorisations import orthonormal_columns, pseudo_inverse
 from .gradient_statistics import Factors
 from .optimizers import AVERAGED_WEIGHTS
 
@@ -73,10 +73,13 @@ def grow(layer: Factors, optimizer: torch.optim.Optimizer, directions: Tensor) -
     _restart_averages(layer, optimizer)
 
 
-def shrink(layer: Factors, optimizer: torch.optim.Optimizer, outputs: Tensor) -> None:
-    """Keep the part of the layer that writes to the orthonormal ``outputs`` ``(outputs, k)``."""
+def shrink(
+    layer: Factors, optimizer: torch.optim.Optimizer, outputs: Tensor, mixes: Tensor
+) -> None:
+    """Make the weight ``outputs @ mixes @ down``, given ``(outputs, k)`` and ``(k, rank)``."""
     up, down = layer.up.float(), layer.down.flatten(1).float()
-    mix_down = outputs.T @ up
+    outputs, product = orthonormal_columns(outputs), outputs @ mixes
+    mix_down = outputs.T @ product
     balance = (mix_down @ down).norm(dim=1).sqrt().clamp_min(1e-12)
     mix_down, new_up = mix_down / balance[:, None], outputs * balance
     mix_up = (pseudo_inverse(up) @ new_up).T

@@ -10,7 +10,9 @@ from torch import nn
 
 from ..arguments import checked_count
 from ..layers.adapters import Adapter, adapters_of, check_resizable
+from ..layers.dispatch import check_unsharded
 from ..layers.low_rank import LowRankConv, LowRankLinear
+from ..legacy import upgraded
 from ..operators.precision import without_autocast
 from .budget import ranks_within
 from .gradient_statistics import Factors, GradientSums, rank_cost
@@ -19,15 +21,16 @@ from .proposals import History, Limits, Proposal, propose
 from .resizing import grow, shrink
 
 _WINDOW = 16  # steps before a decision in which evidence is gathered
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 
 
 class RankScheduler:
     """Resizes the low-rank layers of ``model`` as it trains. Call ``step()`` after the optimizer's.
 
-    A layer grows when its gradient has signal outside its subspace, which leaves its function
-    unchanged. It shrinks when the spectrum of its output shows unused directions. The optimizer's
-    state is carried over.
+    It measures what each direction of a layer is worth to the loss, and drops those that don't pay
+    for their parameters. A layer grows while its weakest direction does, and its gradient has
+    signal outside its subspace; that leaves its function unchanged. The optimizer's state is
+    carried over.
 
     Args:
         model: holds :class:`LowRankLinear` or :class:`LowRankConv2d` layers, or PEFT's LoRA
@@ -68,10 +71,8 @@ class RankScheduler:
         budget: int | None = None,
         distributed: bool | None = None,
     ) -> None:
-        every = checked_count("every", every, 2)
-        min_rank = checked_count("min_rank", min_rank, 0)
-        max_rank = checked_count("max_rank", max_rank, min_rank)
-        budget = checked_count("budget", budget)
+        every, min_rank, max_rank, budget = checked_limits(every, min_rank, max_rank, budget)
+        check_unsharded(model, "RankScheduler")
         self._layers = _trained_factors(model, optimizer)
         for layer in self._layers.values():
             if isinstance(layer, Adapter):
@@ -84,6 +85,9 @@ class RankScheduler:
             raise ValueError(
                 f"budget counts parameters, and the least ranks take {least}; {budget} is too few."
             )
+        for layer in self._layers.values():
+            if isinstance(layer, Adapter):
+                layer.follow_loads()
         self._steps = 0
         self._histories = {name: History() for name in self._layers}
         self._evidence: dict[str, GradientSums] = {}
@@ -98,6 +102,10 @@ class RankScheduler:
         """Count a training step, and return whether any layer was resized."""
         if not self._steps:
             self._check_optimizer()  # it has a real state now
+            for layer in self._layers.values():  # the model may have been sharded since
+                check_unsharded(
+                    layer.module if isinstance(layer, Adapter) else layer, "RankScheduler"
+                )
         self._steps += 1
         before = self.ranks()
         if not self._has_recompiled and self._silent_layers():
@@ -114,6 +122,11 @@ class RankScheduler:
         self._watch()
         return resized
 
+    def close(self) -> None:
+        """Drop the evidence that is being gathered, and its hooks. ``step()`` would start anew."""
+        for evidence in self._open_evidence().values():
+            evidence.close(None)
+
     def state_dict(self) -> dict[str, Any]:
         """The state to save beside the model's and the optimizer's."""
         histories = {name: asdict(history) for name, history in self._histories.items()}
@@ -125,10 +138,10 @@ class RankScheduler:
             raise ValueError(
                 "This RankScheduler was saved by a later release; upgrade torch-specrank."
             )
-        self._histories = {name: History(**state["histories"][name]) for name in self._layers}
+        saved = {name: upgraded(History(), state["histories"][name]) for name in self._layers}
+        self._histories = {name: History(**fields) for name, fields in saved.items()}
         self._steps = state["steps"]
-        for evidence in self._open_evidence().values():
-            evidence.close(None)
+        self.close()
         self._watch()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -177,8 +190,7 @@ class RankScheduler:
             is_sound = layer.up.isfinite().all() and layer.down.isfinite().all()
             if layer.up.requires_grad and statistics.rows and is_sound:
                 most = min(self.max_rank or layer.full_rank, layer.full_rank)
-                structured = any(history.structured for history in self._histories.values())
-                limits = Limits(self._least(layer), most, structured)
+                limits = Limits(self._least(layer), most, self.budget is not None)
                 proposals[name] = propose(layer, statistics, self._histories[name], limits)
         return proposals
 
@@ -193,11 +205,20 @@ class RankScheduler:
             ranks = ranks_within(self.budget - fixed, proposals, costs, least)
         for name, rank in ranks.items():
             layer, proposal = self._layers[name], proposals[name]
-            self._histories[name].note(proposal, rank)
+            self._histories[name].note(proposal)
             if rank > layer.rank:
                 grow(layer, innermost(self.optimizer), proposal.missing[: rank - layer.rank])
             elif rank < layer.rank:
-                shrink(layer, innermost(self.optimizer), proposal.outputs[:, :rank])
+                kept = proposal.outputs[:, :rank], proposal.mixes[:rank]
+                shrink(layer, innermost(self.optimizer), *kept)
+
+
+def checked_limits(
+    every: int = 50, min_rank: int = 1, max_rank: int | None = None, budget: int | None = None
+) -> tuple[int, int, int | None, int | None]:
+    every, min_rank = checked_count("every", every, 2), checked_count("min_rank", min_rank, 0)
+    most = checked_count("max_rank", max_rank, min_rank)
+    return every, min_rank, most, checked_count("budget", budget)
 
 
 def _trained_factors(model: nn.Module, optimizer: torch.optim.Optimizer) -> dict[str, Factors]:

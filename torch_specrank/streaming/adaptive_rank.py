@@ -11,6 +11,7 @@ from ..operators.precision import compute_dtype, delivered
 from ..rank.result import RankEstimate
 from ..rank.strategy import Method, Settings
 from ..rules.criterion import Capped, Criterion, Rule
+from ..rules.spread import Spread
 from .batches import (
     REORDERED,
     is_reordered,
@@ -43,6 +44,7 @@ class AdaptiveRank(RunningCovariance):
     Args:
         num_features: the width of a row.
         max_rank: the rank stops here, with one warning. It is capped at ``num_features``.
+        min_rank: the rank is at least this, from the first estimate on.
         half_life: in rows, whatever the batch size. ``None`` never forgets.
         num_streams: follow that many streams at once. Rows are then
             ``(..., num_streams, num_features)``, and every result gains a leading axis.
@@ -82,6 +84,7 @@ class AdaptiveRank(RunningCovariance):
         num_features: int,
         *,
         max_rank: int = 64,
+        min_rank: int = 0,
         half_life: float | None = None,
         num_streams: int | None = None,
         covariance: Form = "auto",
@@ -92,7 +95,7 @@ class AdaptiveRank(RunningCovariance):
         rtol: float | None = None,
         energy: float | None = None,
         variance: float | None = None,
-        rule: Rule | Capped = "auto",
+        rule: Rule | Capped | Spread = "auto",
         scale: bool = False,
         allow_nan: bool = False,
         skip_invalid: bool = False,
@@ -105,6 +108,11 @@ class AdaptiveRank(RunningCovariance):
     ) -> None:
         features = checked_count("num_features", num_features)
         max_rank = min(checked_count("max_rank", max_rank), features)
+        if (min_rank := checked_count("min_rank", min_rank, 0)) > max_rank:
+            raise ValueError(
+                f"min_rank={min_rank} exceeds max_rank or num_features; use at most {max_rank}, "
+                "or raise max_rank."
+            )
         num_streams = checked_count("num_streams", num_streams)
         if isinstance(every, str):
             check_choice("every", every, ("manual",))
@@ -115,7 +123,7 @@ class AdaptiveRank(RunningCovariance):
         check_half_life(half_life)
         super().__init__(device)
         self.num_features, self.max_rank, self.num_streams = features, max_rank, num_streams
-        self.criterion = Criterion(atol, rtol, energy, variance, rule)
+        self.min_rank, self.criterion = min_rank, Criterion(atol, rtol, energy, variance, rule)
         self.half_life, self.method, self.every = half_life, method, every
         self.distributed, self.scale, self.seed = distributed, scale, as_seed(seed)
         self.allow_nan, self.skip_invalid = allow_nan, skip_invalid

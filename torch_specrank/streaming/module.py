@@ -90,7 +90,7 @@ if hasattr(os, "register_at_fork"):
 class RunningCovariance(Stateful, Stream):
     """``state.py`` says what each buffer holds."""
 
-    FORMAT_VERSION = 5
+    FORMAT_VERSION = 6
 
     covariance: str
     warnings: StreamWarnings
@@ -205,7 +205,7 @@ class RunningCovariance(Stateful, Stream):
         if torch.compiler.is_dynamo_compiling():
             if may_wait:
                 return self._learn_outside_graphs(x, weights, is_scored, may_wait)
-            return update(self, x, may_wait=False)
+            return update(self, x, None, is_scored, may_wait=False)
         if torch._C._are_functorch_transforms_active():
             raise RuntimeError("A stream can't learn inside vmap or grad; call eval() on it first.")
         with self._cache.lock:

@@ -32,6 +32,9 @@ class StreamingPCA(AdaptiveRank):
     Gradients reach the input; the components are buffers. With ``num_streams``, the results are
     as wide as the largest rank, and zero beyond each stream's own.
 
+    Behind layers that train, the main components are too few. So there, unless you name a rule, it
+    keeps all that white noise doesn't explain and some spare directions, and its rank never falls.
+
     Args:
         num_features: the width of a row.
         rank: a fixed number of components. ``None`` follows the stream.
@@ -68,7 +71,10 @@ class StreamingPCA(AdaptiveRank):
             raise ValueError(f"rank={rank} exceeds num_features; use at most {num_features}.")
         if rank is not None and self.criterion != Criterion():
             raise ValueError("A fixed rank and a threshold contradict each other; give one.")
+        if rank is not None and rank < self.min_rank:
+            raise ValueError(f"rank={rank} is under min_rank={self.min_rank}; give one of them.")
         self.fixed_rank, self.whiten, self.steady = rank, whiten, steady
+        self.is_rule_open = rank is None and self.criterion == Criterion() and "rule" not in options
         self.needs_components = True
         if steady:
             *streams, capacity, _ = self.basis.shape

@@ -53,6 +53,9 @@ def next_ranks(state: State, options: Options, spectra: Spectra) -> Verdict:
     ranks, disputes = state.counts("current_rank"), [0.0] * len(spectra)
     if options.fixed_rank is not None:
         return Verdict([options.fixed_rank] * len(ranks), disputes)
+    if is_layer(state, options):
+        found = (_layer_rank(options, spectra.spectrum(at)) for at in range(len(ranks)))
+        return Verdict(list(map(max, ranks, found)), disputes)
     forgets = options.half_life is not None
     for stream, evident in enumerate(_evident(options, spectra)):
         if evident == (shown := ranks[stream]):
@@ -72,7 +75,22 @@ def next_ranks(state: State, options: Options, spectra: Spectra) -> Verdict:
             if rows >= options.half_life and rows - since < patience and not is_decisive:
                 rank, disputes[stream] = shown, since
         ranks[stream] = rank
-    return Verdict(ranks, disputes)
+    return Verdict([max(rank, options.min_rank) for rank in ranks], disputes)
+
+
+def is_layer(state: State, options: Options) -> bool:
+    """Whether the scores train an encoder, and the rank is left to the module."""
+    return options.is_rule_open and state.number("has_encoder") > 0
+
+
+def _layer_rank(options: Options, spectrum: Spectrum) -> int:
+    """All that white noise doesn't explain, and spare directions. A layer's rank never falls.
+
+    Gradients reach only the components that are kept, which then outgrow the others. So a rule for
+    the main components would lock in its first answer. In spare ones the encoder can learn more.
+    """
+    wanted = width_for(spectrum.above_noise(OVER_NOISE))
+    return max(min(wanted, spectrum.above(spectrum.floor), options.max_rank), options.min_rank)
 
 
 def _nearest(shown: int, joins: int, stays: Count, spectrum: Spectrum) -> int:
@@ -157,8 +175,9 @@ def least_width(options: Options, rank: int, rows: int) -> int:
     """How many eigenpairs to find for a rank of about ``rank``, before any is known."""
     if options.num_features <= CHEAP_WIDTH:
         return options.num_features
+    rank = options.fixed_rank or max(rank, options.min_rank)
     is_short = options.criterion.rule == "signal" and rows <= 2 * _SHORT_STREAM
-    return max(width_for(options.fixed_rank or rank), min(rows, _SHORT_STREAM) * is_short)
+    return max(width_for(rank), min(rows, _SHORT_STREAM) * is_short)
 
 
 def needed_width(state: State, options: Options, spectra: Spectra, ranks: list[int]) -> int:

@@ -17,7 +17,7 @@ from ..rules.spectrum import Bulk
 from .covariance import full
 from .covariance.spectra import Spectra
 from .estimation import spectra_of, works_by_products
-from .rank import counted, next_ranks, staying_margin
+from .rank import counted, is_layer, next_ranks, staying_margin
 from .state import Options, State
 from .warnings import has_unknown_tail
 
@@ -46,7 +46,7 @@ def rank_estimate(state: State, options: Options, sees_past_cap: bool) -> RankEs
         values = torch.stack(list(map(spectra.all_values, streams))).to(device)
         bulk = Bulk(partial(GaussMeasure, options.num_features, None, values))
         solution = Solution(
-            list(map(partial(_answer, options, spectra), streams, ranks)),
+            list(map(partial(_answer, state, options, spectra), streams, ranks)),
             [replace(spectra.spectrum(at, forgets), bulk=bulk, member=at) for at in streams],
             Scale([each.bessel_factor for each in spectra.weights], [1.0] * len(ranks), device),
         )
@@ -66,11 +66,13 @@ def rank_estimate(state: State, options: Options, sees_past_cap: bool) -> RankEs
     )
 
 
-def _answer(options: Options, spectra: Spectra, stream: int, rank: int) -> Answer:
+def _answer(state: State, options: Options, spectra: Spectra, stream: int, rank: int) -> Answer:
     spectrum = spectra.spectrum(stream)
-    if options.fixed_rank is not None:
+    if options.fixed_rank is not None or is_layer(state, options):
         return Answer.of_rank(spectrum, rank)
     joins, reason = counted(options, spectra, stream)
+    if joins < rank == options.min_rank:
+        return Answer.of_rank(spectrum, rank)
     if joins != rank:
         _, held = counted(options, spectra, stream, staying_margin(options))
         reason = "cap" if joins > options.max_rank else held

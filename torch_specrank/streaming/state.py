@@ -17,7 +17,8 @@ Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
 
 # The buffers that all streams of a module share, and the numbers that each has for itself.
 _COUNTS = ("samples_seen", "updates_seen", "rows_waiting", "rows_estimated")
-_SHARED = (*_COUNTS, "input_eps", "surprise", "skipped_share", "column_names", "format_version")
+_NUMBERS = ("input_eps", "surprise", "has_encoder")
+_SHARED = (*_COUNTS, *_NUMBERS, "skipped_share", "column_names", "format_version")
 _OWN = (
     *("weight", "squared_weight", "rows_held", "neighbour_correlation", "trace", "floor"),
     *("lost_variance", "current_rank", "rows_renewed", "disputed_since"),
@@ -42,6 +43,9 @@ class Options:
     #: Whether an estimate must find the eigenvectors too.
     needs_components: bool
     fixed_rank: int | None = None
+    min_rank = 0
+    #: Whether no rule was named, so that a layer behind an encoder may go by its own.
+    is_rule_open = False
     whiten = robust = autocorrelated = detect_changes = False
 
     @property
@@ -97,6 +101,7 @@ class State:
     rows_estimated: Any  # `samples_seen` at the last estimate
     surprise: Any  # since then; see `schedule.Schedule`
     input_eps: Any  # of the coarsest dtype that rows came in
+    has_encoder: Any  # positive once rows that it scored came from something that trains
     column_names: Tensor  # checksums of a data frame's names
     skipped_share: Any  # of the recent batches; it is not saved
     format_version: Tensor  # on the module's device; the others are wherever float64 is
@@ -227,7 +232,7 @@ def layout(
         "width": (streams, torch.int64),
         **dict.fromkeys(_OWN, (streams, real)),
         **dict.fromkeys(_COUNTS, ((), torch.int64)),
-        **dict.fromkeys(("input_eps", "surprise"), ((), real)),
+        **dict.fromkeys(_NUMBERS, ((), real)),
         "column_names": ((2,), real),
         "queue": ((*streams, slots, features), dtype),
     }

@@ -75,6 +75,8 @@ def update(
         for batch in _batches(stream, state, x, rows, weights):
             if (valid := _validate(state, stream, batch, schedule)) is None:
                 continue
+            if is_scored and rows is not None and rows.requires_grad and not rows.is_leaf:
+                state.has_encoder = 1.0
             _clean_and_add(state, stream, dequeued(state, valid))
 
             # A sketch may have estimated as it added, since that costs it nothing more.

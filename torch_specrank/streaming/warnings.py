@@ -34,6 +34,10 @@ TEXTS = {
         "effective_rank rests mostly on variances that a sketch has to guess; "
         "pass covariance='full'."
     ),
+    "no gradient": (
+        "The rank is 0, so all scores are zero and no gradient reaches the layers before this one; "
+        "pass min_rank, or name no rule."
+    ),
     "no estimate": "There has been no estimate yet; call refresh(), or pass a smaller `every`.",
     "left out": (
         "robust=True has left out over a fifth of the rows as outliers. If they are a state of its "
@@ -74,6 +78,10 @@ def doubts(state: State, options: Options, spectra: Spectra, found: list[int]) -
     """The topics that the ranks ``found`` raise. The state still has the earlier ones."""
     if max(found) > options.max_rank:
         yield "cap"
+    # A first few rows can't show any component yet.
+    has_rows = spectra.weights[0].rows > 2 * options.num_features
+    if not any(found) and has_rows and options.fixed_rank is None and state.number("has_encoder"):
+        yield "no gradient"
     is_by_rule = options.fixed_rank is None and options.criterion.question in NAMED_RULES
     may_guess = options.fixed_rank is None and reads_whole_spectrum(options.criterion)
     ends = zip(spectra.values[:, -1].tolist(), spectra.floors, strict=True)

@@ -19,7 +19,7 @@ from ..operators.hermitian import SolverContext
 from ..operators.precision import without_autocast
 
 Factors = LowRank | Adapter
-_SKETCHED_OUTPUTS = 32
+_SKETCHED_OUTPUTS = 64
 _KEYS = count()
 _BY_KEY: "WeakValueDictionary[int, GradientSums]" = WeakValueDictionary()
 

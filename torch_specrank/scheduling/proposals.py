@@ -11,16 +11,19 @@ from ..layers.adapters import Adapter
 from ..legacy import upgraded
 from ..operators.factorisations import eigenvalues, eigenvectors, orthonormal_columns
 from ..operators.precision import cast_as, widened
+from ..rules.gaps import steps_between
 from ..rules.noise import optimal_threshold
 from .gradient_statistics import Factors, GradientStatistics, rank_cost
 
 _LEAST_PRICE = 0.03  # a direction that is worth this share of the price may stay
-_SPARE = 2  # directions for each one that the gradient shows, since few of them will be learnt
 _TAIL = 0.25  # of a sketch's values stand out of it on a real task; of a low-rank map's, fewer
+_LEAST_OUTSIDE = 0.05  # a layer whose outputs span all but this share of the gradient is complete
 _GAINING = 1.2  # times their last share of the worth: such directions are still being learnt
 _DAMPING = 0.1  # of the mean sensitivity; an output that is fitted exactly has none of its own
-_OVER_NOISE = 1.5  # of a sketch's singular value, to be certain
+_BAND = 8  # directions
+_OVER_NOISE = 1.25  # of a sketch's singular value, to be certain
 _ROUNDING = 1e-5  # of the whole sketch
+_VANISHED = 1e-8  # of the peak of the squared gradients: the rest is the rounding of an exact fit
 _NARROW = 16  # outputs, too few to show where the noise lies
 
 
@@ -30,14 +33,15 @@ class History:
 
     #: That of each direction that it had then.
     worth: tuple[float, ...] = ()
-    #: A factor on the price.
-    discount: float = 1.0
+    #: The most that it may drop, as a share of its worth: less than it has had to take back.
+    droppable: float = 1.0
+    #: The largest sum of squared gradients in a window.
+    peak: float = 0.0
 
     def note(self, proposal: "Proposal") -> None:
-        # It surely lacks what it has just dropped, so the price was too high for this layer.
-        if proposal.is_lacking and len(proposal.worth) < len(self.worth):
-            self.discount /= 4
-        self.worth = proposal.worth
+        if proposal.is_lacking and (dropped := _share(self.worth, len(proposal.worth))):
+            self.droppable = dropped / 4
+        self.worth, self.peak = proposal.worth, max(self.peak, proposal.energy)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded(self, state))
@@ -60,6 +64,8 @@ class Proposal(NamedTuple):
     asks: list[float]
     bid: float
     reserved: int
+    #: The window's sum of squared gradients.
+    energy: float
 
 
 class Limits(NamedTuple):
@@ -72,54 +78,75 @@ def propose(
     layer: Factors, statistics: GradientStatistics, history: History, limits: Limits
 ) -> Proposal:
     """A rank within ``limits``, unless the layer's is outside them already."""
-    outputs, mixes, worth = _directions_by_worth(layer, statistics)
     missing, certain = _missing_directions(layer, statistics)
+    energy = float(statistics.sensitivity.diagonal().sum())
+    if energy < _VANISHED * history.peak:
+        missing, certain = missing[:0], 0
     rank, earlier, shown = layer.rank, history.worth, len(missing)
+    is_complete = shown == certain or _outside_share(statistics, rank) < _LEAST_OUTSIDE
+    # A complete layer's gradient is noise or its own error, which says nothing of what matters.
+    is_weighted = limits.has_budget or not is_complete
+    outputs, mixes, worth = _directions_by_worth(layer, statistics, is_weighted)
 
     def is_gaining(start: int) -> bool:
         return _share(worth, start) > _GAINING * _share(earlier, start)
 
     # The price is what a direction's parameters would be worth as average ones of a dense layer.
-    price = history.discount * sum(worth) * rank_cost(layer) / (len(layer.up) * layer.fan_in)
+    price = sum(worth) * rank_cost(layer) / (len(layer.up) * layer.fan_in)
     paying, staying = (sum(each >= part * price for each in worth) for part in (1, _LEAST_PRICE))
     has_tail = shown >= _TAIL * statistics.sketches.shape[1]
-    if shown == certain:  # the rest of the gradient is white noise
-        wanted, allowed = 0, staying
+    if is_complete:
+        wanted, allowed = 0, min(staying, _above_jitter(worth, paying))
     elif limits.has_budget:
         wanted = allowed = rank + shown * has_tail
     else:
         # The dense layer beside an adapter carries every direction already.
-        wanted = paying + _SPARE * shown * (has_tail and not isinstance(layer, Adapter))
-        allowed = max(wanted + shown, staying)
+        wanted = paying + shown * (has_tail and not isinstance(layer, Adapter))
+        allowed = max(wanted + shown // 4, staying)
     missing = missing[: max(min(max(certain, wanted - rank), limits.most - rank), 0)]
-    keep = next((start for start in range(allowed, rank) if not is_gaining(start)), rank)
+    starts = (k for k in range(allowed, rank) if _share(worth, k) <= history.droppable)
+    keep = next((start for start in starts if not is_gaining(start)), rank)
     keep = rank if len(missing) else max(keep, limits.least)
 
     # One window of steps is noisy, so a trade must be good by the last two.
     asks = [*map(max, worth, earlier), *worth[len(earlier) :]]
     bid = min([*worth, *earlier[: rank + 1]], default=math.inf)
     reserved = rank if rank and is_gaining(rank - 1) else limits.least
-    return Proposal(outputs, mixes, worth, keep, missing, certain > 0, asks, bid, reserved)
+    return Proposal(outputs, mixes, worth, keep, missing, certain > 0, asks, bid, reserved, energy)
 
 
 def _share(worth: tuple[float, ...], start: int) -> float:
     return sum(worth[start:]) / (sum(worth) or 1.0)
 
 
+def _above_jitter(worth: tuple[float, ...], paying: int) -> int:
+    """Noisy steps keep unused directions alive, as a band of like values under a gap."""
+    gaps = (step.rank for step in steps_between(list(worth), 0.0) if step.is_gap)
+    return next((rank for rank in gaps if paying <= rank <= len(worth) - _BAND), len(worth))
+
+
+def _outside_share(statistics: GradientStatistics, rank: int) -> float:
+    """Of the squared gradient of the outputs, what lies outside the span of ``up``."""
+    energies = statistics.sensitivity.diagonal()
+    outside = energies[rank:].mean() * (len(statistics.basis) - rank)
+    return float(outside / (outside + energies[:rank].sum()))
+
+
 def _directions_by_worth(
-    layer: Factors, statistics: GradientStatistics
+    layer: Factors, statistics: GradientStatistics, is_weighted: bool
 ) -> tuple[Tensor, Tensor, tuple[float, ...]]:
     """The first three fields of a :class:`Proposal`.
 
     To second order, a change ``Δ`` of the weight costs ``tr(G Δ A Δᵀ)``, where ``A`` and ``G`` are
     the second moments of the input and of the output's gradient (Martens and Grosse, 2015). So the
     best way to a lower rank is the SVD of ``G^½ W A^½``, whose squared values are the worth.
+    Unless it ``is_weighted``, ``G`` is taken to be the same in all directions.
     """
     basis, _, activity, sensitivity, rows = map(widened, statistics)
     span, triangle = torch.linalg.qr(widened(layer.up))
     overlap, level = basis.T @ span, sensitivity.diagonal().mean().clamp_min(1e-200)
-    fisher = overlap.T @ sensitivity @ overlap
-    fisher.diagonal().add_(_DAMPING * level)
+    fisher = overlap.T @ sensitivity @ overlap * is_weighted
+    fisher.diagonal().add_(level * (_DAMPING if is_weighted else 1))
     root = torch.linalg.cholesky(fisher, upper=True)
     whitened = root @ triangle
     worth, turn = eigenvectors(whitened @ activity @ whitened.T / rows)

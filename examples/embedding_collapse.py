@@ -20,7 +20,7 @@ for run, keep_apart in {"decorrelated": 1.0, "collapsing": 0.0}.items():
     layers = {"project": nn.Linear(100, 64), "embedding": nn.BatchNorm1d(64, affine=False)}
     encoder = nn.Sequential(OrderedDict(layers))
     optimizer = torch.optim.Adam(encoder.parameters(), lr=0.01)
-    monitor = sr.RankMonitor(encoder, layers=["embedding"], half_life=2000, variance=0.95)
+    monitor = sr.RankMonitor(encoder, layers=["embedding"], half_life=2000)
     with SummaryWriter(f"runs/{run}") as writer, monitor:
         for step in range(401):
             samples = torch.randn(256, 12) @ mixing
@@ -34,6 +34,6 @@ for run, keep_apart in {"decorrelated": 1.0, "collapsing": 0.0}.items():
                 metrics = {"loss": loss.item(), **monitor.metrics()}
                 for name, value in metrics.items():
                     writer.add_scalar(name, value, step)
-            if step % 100 == 0:
+            if step in (0, 20, 40, 100, 400):
                 facts = ", ".join(f"{name} {value:.3g}" for name, value in metrics.items())
                 print(f"{run}, step {step}: {facts}")

@@ -28,7 +28,7 @@ EXAMPLES = {
     "opencv_loop": ("{data}/clips/shop.avi", r"157 frames"),
     "rank_scheduler": ("", r"Last rank 10\n"),
     "sensor_array": ("", r"right (9\d|100)% of the time.*within 0\.\d+ degrees"),
-    "streaming_classifier": ("", r"False: .* [2-8]\d\.\d%.*\n.*True: .* (99|100)\.\d%"),
+    "streaming_classifier": ("", r"default: accuracy 9[6-9].*\n.*whitened: accuracy 9[6-9]"),
     "table_1": ("{data}/matrices lpi_ceria3d", r"auto: Rank 78 "),
     "yale_faces": ("{data}/faces/yaleb", r"yaleB02: KPM .*, exactly 2,"),
 }

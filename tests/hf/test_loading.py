@@ -85,3 +85,14 @@ def test_the_package_needs_no_extra():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "to_sequential" in result.stdout and "'hf' extra" in result.stderr
+
+
+def test_offloading_a_factored_layer_is_refused(tmp_path):
+    model = tiny("gpt2")
+    options = {"size": 0.6, "layers": "transformer.h.1"}
+    sr.compress(model, batches_for("gpt2"), **options).save_pretrained(tmp_path)
+    parts = ("wte", "wpe", "drop", "h.0", "h.1", "ln_f")
+    places = dict.fromkeys(["lm_head", *(f"transformer.{name}" for name in parts)], "cpu")
+    options = {"device_map": places | {"transformer.h.1": "disk"}, "offload_folder": tmp_path / "x"}
+    with pytest.raises(ValueError, match="can't be offloaded"):
+        hf.load_pretrained(type(model), tmp_path, **options)

@@ -63,3 +63,25 @@ def test_bad_arguments():
         sr.LowRankLinear(4, 9, 5)
     with pytest.raises(ValueError, match="grouped"):
         sr.LowRankConv2d.from_dense(nn.Conv2d(4, 4, 3, groups=2), 1)
+
+
+@pytest.mark.parametrize("outputs", [32, 96])
+def test_from_dense_knows_gpt2s_transposed_layer(outputs):
+    from transformers.pytorch_utils import Conv1D
+
+    dense, x = Conv1D(outputs, 32), torch.randn(5, 32)
+    torch.testing.assert_close(sr.LowRankLinear.from_dense(dense, 32)(x), dense(x))
+
+
+@pytest.mark.parametrize(
+    ("kind", "dense"),
+    [
+        (sr.LowRankLinear, nn.Embedding(8, 8)),
+        (sr.LowRankLinear, nn.Conv2d(4, 4, 1)),
+        (sr.LowRankConv2d, nn.ConvTranspose2d(4, 4, 3)),
+        (sr.LowRankConv2d, nn.Linear(4, 4)),
+    ],
+)
+def test_from_dense_refuses_another_kind(kind, dense):
+    with pytest.raises(TypeError, match="from_dense takes"):
+        kind.from_dense(dense, 2)

@@ -1,4 +1,6 @@
 import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -201,3 +203,94 @@ def test_heads_of_torchs_attention_without_changing_training():
         sr.RankMonitor(model, layers=["linear1"], heads=True)
     with pytest.raises(ValueError, match="heads=True"):
         sr.RankMonitor(model).head_ranks()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_healthy_layer_reads_high_and_a_collapsed_one_low():
+    white, tail = torch.randn(2, 1000, 100)
+    tail = tail * torch.arange(1, 101) ** -0.5
+    tail[:, 0] *= 3  # a gap after the first value, as in a transformer
+    collapsed = tail * torch.cat([torch.ones(2), torch.full((98,), 0.02)])
+    for rows in (white, tail, collapsed):
+        values = torch.linalg.eigvalsh(rows.T.cov()).flip(0)
+        holding = 1 + int((values.cumsum(0) < 0.95 * values.sum()).sum())
+        found = watched([rows], max_rows=1000, max_norm_ratio=None).ranks()[""]
+        assert found == (2 if rows is collapsed else holding) and (found > 40 or rows is collapsed)
+    assert watched([0 * white]).ranks() == {"": 0}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("decay", [0.25, 0.7])
+def test_the_rank_does_not_depend_on_how_the_covariance_is_stored(decay):
+    batches = torch.randn(4, 512, 1100) * torch.arange(1, 1101) ** -decay
+    ways = ({}, {"rankme": True})
+    sketched, full = (watched(batches, **options).metrics() for options in ways)
+    assert sketched["rank/model"] == pytest.approx(full["rank/model"], rel=0.03)
+    assert sketched["effective_rank/model"] == pytest.approx(full["effective_rank/model"], rel=0.2)
+
+
+def test_a_cap_that_was_asked_for_warns():
+    with pytest.warns(UserWarning, match="max_rank=5"):
+        assert watched([torch.randn(200, 20)], max_rank=5).ranks() == {"": 5}
+
+
+def test_copies_made_in_the_block_carry_only_the_users_hooks():
+    model, x = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True), torch.randn(8, 20, 16)
+    own = model.linear1.register_forward_hook(ignore)
+    with sr.RankMonitor(model, heads=True, every=2) as monitor, sr.RankMonitor(model):
+        model(x)
+        copies = copy.deepcopy(model), pickle.loads(pickle.dumps(model))
+        own.remove()
+    for twin in copies:
+        tables = (t for m in twin.modules() for name, t in vars(m).items() if "_forward" in name)
+        assert [hook for table in tables for hook in table.values()] == [ignore]
+    assert b"torch_specrank" not in pickle.dumps(model) and monitor.ranks()
+
+
+def ignore(*_):
+    pass
+
+
+@pytest.mark.skipif(not hasattr(torch.compiler, "set_stance"), reason="it needs torch 2.6")
+@pytest.mark.parametrize("way", ["wrapped", "given the wrapper", "a part", "a function"])
+def test_calls_that_are_not_observed_stay_compiled(way):
+    torch.compiler.reset()
+    model, runs = nn.Sequential(nn.Sequential(nn.Linear(3, 9), nn.ReLU(), nn.Linear(9, 9))), []
+    options = {"backend": lambda graph, _: lambda *inputs: runs.append(1) or graph(*inputs)}
+    if way == "a part":
+        model[0] = torch.compile(model[0], fullgraph=True, **options)
+    target = (lambda x: model(x)) if way == "a function" else model
+    call = model if way == "a part" else torch.compile(target, fullgraph=True, **options)
+    with sr.RankMonitor(call if way == "given the wrapper" else model, every=4) as monitor:
+        for batch in torch.randn(10, 20, 3):
+            call(batch)
+    assert len(runs) == (0 if way == "a function" else 7)
+    assert [int(tracker.samples_seen) for tracker in monitor.trackers.values()] == [60, 60]
+    runs.clear(), call(batch)
+    assert runs == [1]
+
+
+class Pair(nn.Module):
+    """It has no mask of its own, and calls its encoder twice."""
+
+    def __init__(self):
+        super().__init__()
+        self.encoder = Tagger()
+
+    def forward(self, tokens, masks):
+        return [self.encoder(*each) for each in zip(tokens, masks, strict=True)]
+
+
+@pytest.mark.parametrize("way", ["outer", "inner", "threads"])
+def test_each_inner_call_has_its_own_padding(way):
+    model, tokens = Pair(), torch.randn(6, 8, 20, 10)
+    masks = torch.arange(20) < torch.randint(5, 20, (6, 8, 1))
+    tokens[..., 3:] *= ~masks[..., None]
+    with sr.RankMonitor(model) as monitor:
+        if way == "threads":  # as DataParallel has them
+            with ThreadPoolExecutor(3) as pool:
+                list(pool.map(model.encoder, tokens, masks))
+        else:
+            (model if way == "outer" else model.forward)(tokens, masks)
+    assert monitor.ranks() == {"encoder.dense": 3, "encoder.mix": 3}
+    assert monitor.trackers["encoder.dense"].samples_seen == masks.sum()

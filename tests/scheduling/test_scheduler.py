@@ -8,6 +8,7 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
 import torch_specrank as sr
+from benchmarks import scheduling
 from benchmarks.layers import OPTIMIZERS, learn_digits, learn_map, size
 
 
@@ -182,3 +183,58 @@ def test_weight_averaging_as_the_manual_has_it():
 def test_digits_grow_to_near_the_dense_network(data):
     (dense, best), (model, percent) = learn_digits(None), learn_digits(2)
     assert 4 * size(model) <= size(dense) and percent >= best - 2
+
+
+def test_its_evidence_is_far_smaller_than_dense_training():
+    scheduled = scheduling.peak_bytes(partial(sr.LowRankLinear, rank=32), scheduled=True)
+    assert scheduled < 0.5 * scheduling.peak_bytes(nn.Linear)
+
+
+@pytest.mark.parametrize(("noise", "name"), [(0.0, "SGD with momentum"), (1.5, "AdamW")])
+def test_neither_rounding_nor_loud_noise_keeps_directions(noise, name):
+    assert learn_map(64, OPTIMIZERS[name], steps=700, noise=noise)[0] == 10
+
+
+class Heads(nn.ModuleList):
+    def forward(self, x):
+        return torch.stack([head(x) for head in self])
+
+
+@pytest.mark.parametrize("start", [4, 12])
+def test_a_budget_goes_to_the_layer_that_the_loss_depends_on(start):
+    """Both learn a map of rank 7, so their outputs are alike, but one hardly counts."""
+    model = Heads(sr.LowRankLinear(48, 48, start) for _ in range(2))
+    target = torch.linalg.qr(torch.randn(48, 7)).Q
+    optimizer, weights = torch.optim.Adam(model.parameters(), 0.02), torch.tensor([1, 0.01])
+    scheduler = sr.RankScheduler(model, optimizer, every=20, budget=8 * 96)
+    for x in torch.randn(300, 64, 48):
+        optimizer.zero_grad()
+        errors = model(x) - x @ target @ target.T - 0.1 * torch.randn(2, 64, 48)
+        (errors.square().mean((1, 2)) @ weights).backward()
+        optimizer.step()
+        scheduler.step()
+    assert scheduler.ranks() == {"0": 7, "1": 1}
+
+
+def test_a_cut_drops_the_direction_that_the_loss_needs_least():
+    """That is the one with the most variance here."""
+    layer = sr.LowRankLinear(8, 8, 2, bias=False)
+    layer.set_factors(torch.eye(8, 2) * torch.tensor([3.0, 1.0]), torch.eye(2, 8))
+    optimizer, weights = torch.optim.SGD(layer.parameters(), 0.0), torch.eye(8)[1] + 0.01
+    scheduler = sr.RankScheduler(layer, optimizer, every=8, budget=16)
+    for x in torch.randn(8, 256, 8):
+        (layer(x) * weights * torch.randn(256, 8)).sum().backward()
+        scheduler.step()
+    torch.testing.assert_close(layer.weight, torch.eye(8)[1].diag(), atol=0.1, rtol=0)
+
+
+def test_an_overflowed_step_leaves_no_trace():
+    def overflowing(model):
+        def call(x):
+            model(x).mul(torch.inf).sum().backward()
+            model.zero_grad()
+            return model(x)
+
+        return call
+
+    assert planted_run(call=overflowing) == 3

@@ -304,6 +304,16 @@ def test_a_monitor_waits_only_when_it_is_read(sim):
     assert monitor.metrics()["rank/0"] == 4
 
 
+@pytest.mark.parametrize("width", [64, 1100])
+def test_a_monitor_takes_the_rows_of_replicas_on_two_devices(sim, width):
+    model, x = nn.Linear(8, width), torch.randn(32, 8)
+    replica = {name: value.detach().to(sim) for name, value in model.named_parameters()}
+    with sr.RankMonitor(model) as monitor:
+        for _ in range(3):
+            torch.func.functional_call(model, replica, x.to(sim)), model(x)
+    assert monitor.trackers[""].samples_seen == 6 * 32 and monitor.ranks() == {"": 8}
+
+
 def test_low_rank_layers(sim):
     dense = nn.Sequential(nn.Conv2d(1, 24, 2), nn.Flatten(), nn.Linear(216, 64))
     images = torch.randn(400, 1, 4, 4)

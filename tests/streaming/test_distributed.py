@@ -76,7 +76,18 @@ def warnings_under_fsdp(is_shared):
     from torch.distributed.device_mesh import init_device_mesh
 
     model = nn.Sequential(nn.Linear(8, 8), sr.StreamingPCA(8, distributed=is_shared))
+    model.append(sr.LowRankLinear(8, 8, 2))
+    early = sr.RankScheduler(model, torch.optim.SGD(model.parameters()))
     fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+    for resizing in (
+        early.step,
+        lambda: sr.RankScheduler(model, torch.optim.SGD(model.parameters())),
+        lambda: sr.compress(model, torch.randn(64, 8)),
+        lambda: sr.LowRankLinear.from_dense(model[0]),
+        lambda: model[2].load_state_dict(sr.LowRankLinear(8, 8, 3).state_dict()),
+    ):
+        with pytest.raises(ValueError, match="FSDP"):
+            resizing()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(3):

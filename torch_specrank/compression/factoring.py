@@ -198,9 +198,7 @@ class Factoring:
         else:  # take it that the layer's own relative error reaches the output
             losses = variances + self._unseen
             losses = losses / losses.sum().clamp_min(1e-30)
-        losses = losses.clamp_min(
-            0
-        )  # where a layer's outputs hardly vary, rounding decides the sign
+        losses = losses.clamp_min(0)  # where outputs hardly vary, rounding decides the sign
         return [*running_sum(widened(losses).flip(0), 0).flip(0).tolist(), 0.0]
 
     def nested(self, rank: int) -> NestedFactors:

@@ -229,8 +229,9 @@ class RankMonitor:
                 self._begin(clock, args, kwargs)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
-    def _begin(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self._tokens.begin(module, args, kwargs)
+    def _begin(self, module: nn.Module, args: tuple[Any, ...], kwargs: Any = None) -> None:
+        if kwargs is not None:  # torch still calls, without them, a hook that `_tick` has removed
+            self._tokens.begin(module, args, kwargs)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _end(self, module: nn.Module, *_: object) -> None:

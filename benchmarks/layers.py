@@ -1,6 +1,7 @@
 """Rank scheduling and monitoring: python -m benchmarks.layers [SECTION ...]"""
 
 import copy
+import statistics
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -164,5 +165,31 @@ def monitoring_transformer():
         row(name, f"{seconds[turn] / seconds[0] - 1:+.0%}", ", ".join(f"{s:.2f}" for s in shares))
 
 
+def collapse():
+    """The last MLP of distilgpt2 is then cut to its four strongest directions, and a trace more."""
+    from benchmarks.language_models import Task
+
+    task, name = Task("distilgpt2"), "transformer.h.5.mlp.c_proj"
+    batches, weight = task.windows("valid", 32).split(4), task.model.get_submodule(name).weight
+    ways = {"Defaults": {}, "`rankme=True`": {"rankme": True}, '`rule="auto"`': {"rule": "auto"}}
+
+    @torch.no_grad()
+    def watched(**options):
+        with sr.RankMonitor(task.model, **options) as monitor:
+            for ids in batches:
+                task.model.transformer(ids)
+        return monitor.ranks()
+
+    healthy = {label: watched(**options) for label, options in ways.items()}
+    left, values, right = torch.linalg.svd(weight.detach(), full_matrices=False)
+    weight.data = left * values.where(values >= values[3], values / 100) @ right
+    table("distilgpt2", "RankMonitor", "Its layers: least, median, most", "One layer", "Collapsed")
+    for label, ranks in healthy.items():
+        spread = ", ".join(str(int(f(ranks.values()))) for f in (min, statistics.median, max))
+        row(label, spread, ranks[name], watched(layers=[name], **ways[label])[name])
+    plain, full, _ = (torch.tensor([*ranks.values()]) for ranks in healthy.values())
+    print(f"\n`rankme` moves a rank by {int((plain - full).abs().max())} at most.")
+
+
 if __name__ == "__main__":
-    run_sections([growth, scheduling, monitoring, monitoring_transformer])
+    run_sections([growth, scheduling, monitoring, monitoring_transformer, collapse])

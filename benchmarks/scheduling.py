@@ -176,12 +176,11 @@ def unlike_layers(load, is_pretrained):
     task, start = load(), "dense weights" if is_pretrained else "scratch"
     table(f"{load.__name__} from {start}", "Allocation", "Rate", "Accuracy by seed", "Mean")
     for allocation, label in ALLOCATIONS.items():
-        if is_pretrained or allocation != "full":
-            run = partial(trained_accuracy, task, is_pretrained, allocation)
-            rate = max((3e-3, 1e-2), key=partial(run, seed=0))
-            percents = [run(rate, seed) for seed in (1, 2, 3)]
-            by_seed = ", ".join(f"{percent:.1f}" for percent in percents)
-            row(label, rate, by_seed, f"{statistics.mean(percents):.1f}")
+        run = partial(trained_accuracy, task, is_pretrained, allocation)
+        rate = max((3e-3, 1e-2), key=partial(run, seed=0))
+        percents = [run(rate, seed) for seed in (1, 2, 3)]
+        by_seed = ", ".join(f"{percent:.1f}" for percent in percents)
+        row(label, rate, by_seed, f"{statistics.mean(percents):.1f}")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ SCORED := \
 	$(addprefix real_ranks.,agreement accuracy tables steadiness noise picture) \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
 	$(addprefix troubles.,outliers eeg memory servers changes plant later_rows) \
-	$(addprefix layers.,growth scheduling) compression.mnist faces.strangers \
+	$(addprefix layers.,growth scheduling collapse) compression.mnist faces.strangers \
 	$(addprefix in_a_network.,accuracy held_out) \
 	$(addprefix scheduling.,language_model held_out memory) \
 	$(foreach net,resnet convnet,$(addprefix scheduling.$(net)_,dense scratch)) \

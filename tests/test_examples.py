@@ -21,7 +21,7 @@ EXAMPLES = {
     "compress_model": ("", r"LowRankLinear\(256, 512, rank=12\)"),
     "eigenfaces": ("{data}/faces/orl", r"label -1.*\n.*label 0,"),
     "eight_sources": ("", r"1000 snapshots: auto 8,.*\n750 snapshots: auto 8,"),
-    "embedding_collapse": ("", r"step 400.* rank/\w+ 1[012],(.*\n)+.*step 400.* rank/\w+ [12],"),
+    "embedding_collapse": ("", r"step 400.* rank/\w+ 1[012],(.*\n)+.*step 100.* rank/\w+ [1-3],"),
     "embedding_shift": ("", r"before: [0-3]% alarms.*\n(.*: ([5-9]\d|100)% alarms.*\n){3}"),
     "hadamard": ("", r"sigma 0.004: Rank 128 "),
     "matern": ("24", r"2-D deformed: .* auto (\d+), exact \1\n"),

@@ -43,6 +43,13 @@ def test_the_default_agrees_with_the_dense_solver(shape, kind):
         assert (int(quick), quick.reason) == (int(exact), exact.reason)
 
 
+@pytest.mark.parametrize("shape", [(5000, 40), (40, 3000), (2000, 150)])
+def test_rounding_under_a_large_mean_hides_no_gap(shape):
+    X = planted.spiked(shape[1], shape[0], 7, 3).float()
+    offsets = torch.logspace(1.5, 3.5, 21).tolist()
+    assert {int(sr.estimate_rank(X + offset)) for offset in offsets} == {8}
+
+
 def test_an_everyday_table_goes_to_the_dense_solver():
     X = torch.stack([planted.spiked(600, 1200, rank).float() for rank in (4, 11)])
     estimate = sr.estimate_rank(X)

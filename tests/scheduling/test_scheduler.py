@@ -195,6 +195,21 @@ def test_neither_rounding_nor_loud_noise_keeps_directions(noise, name):
     assert learn_map(64, OPTIMIZERS[name], steps=700, noise=noise)[0] == 10
 
 
+@pytest.mark.parametrize(("size", "rank"), [(32, 4), (48, 12), (128, 8)])
+def test_a_map_without_noise_takes_no_spare_directions(size, rank):
+    left, right = torch.linalg.qr(torch.randn(2, size, rank)).Q
+    layer, ranks = sr.LowRankLinear(size, size, 1), []
+    optimizer = torch.optim.Adam(layer.parameters(), 0.01)
+    scheduler = sr.RankScheduler(layer, optimizer, every=20)
+    for x in torch.randn(300, 64, size):
+        optimizer.zero_grad()
+        (layer(x) - x @ left @ right.T).square().mean().backward()
+        optimizer.step()
+        scheduler.step()
+        ranks.append(layer.rank)
+    assert max(ranks) <= rank + 3 and ranks[-1] == rank
+
+
 class Heads(nn.ModuleList):
     def forward(self, x):
         return torch.stack([head(x) for head in self])

@@ -14,7 +14,7 @@ from ..layers.activations import CONVOLUTIONS, as_rows, has_weight_matrix
 from ..layers.naming import modules_named
 from ..layers.padding import OpenCalls, takes_mask
 from ..legacy import upgraded
-from ..rules.spread import Spread
+from ..rules.breadth import Breadth
 from ..streaming.adaptive_rank import AdaptiveRank
 from ..streaming.stateful import is_recomputation
 from .backlog import CALL_ROWS, WIDEST_FULL, Backlog
@@ -93,7 +93,7 @@ class RankMonitor:
         if is_default:
             # A healthy layer reaches the cap, and its sketch holds enough to guess the rest well.
             self._silenced = ("guessed effective rank", *["cap"] * (max_rank is None))
-            self._options["rule"] = Spread()
+            self._options["rule"] = Breadth()
         # So that a wrong option fails here, and not in a hook.
         AdaptiveRank(options.get("min_rank") or 1, **self._options)
         is_chosen = layers is not None

@@ -20,8 +20,9 @@ from .solution import Answer, PerMember, Solution, Summarizer
 
 _MANY = 16  # members
 _LEAST_SINGLE_WORK = 2**20  # multiplications; fewer take no longer in float64
-# In a band of values, rounding errors mostly cancel: they come to this share of their bound.
-_ERROR_IN_A_BAND = 1e-3
+# The entries' rounding errors are a random matrix. So they smear a band of n values by only this
+# share of their bound, over √n.
+_ERROR_IN_A_BAND = 1 / 8
 
 
 def dense_cost(matrix: Matrix) -> float:
@@ -72,7 +73,8 @@ def _stands(
     ranks = torch.tensor(solution.ranks, device=solved.device)[:, None]
     sides = solved.gather(-1, torch.cat([ranks - 1, ranks], 1).clamp(0, solved.shape[-1] - 1))
     deepest = solved[:, int(LARGEST_RANK_SHARE * solution.spectra[0].size)]
-    are_real = (sides[:, 1] >= quick.error) & (deepest >= _ERROR_IN_A_BAND * quick.error)
+    smear = _ERROR_IN_A_BAND * quick.error / solved.shape[-1] ** 0.5
+    are_real = (sides[:, 1] >= quick.error) & (deepest >= smear)
     return bool((are_real & (sides[:, 0] >= sharp)).all())
 
 

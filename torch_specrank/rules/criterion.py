@@ -13,12 +13,12 @@ from ..operators.deterministic import running_sum
 from ..operators.hermitian import Scale
 from .auto import main_components
 from .autocorrelation import Autocorrelation
+from .breadth import Breadth
 from .noise import Weights
 from .numerical import not_zero
 from .paper import PaperRule, paper_threshold
 from .signal import above_the_noise
 from .spectrum import Choice, Spectrum
-from .spread import Spread
 
 Rule = Literal["auto", "signal", "numerical"] | PaperRule
 NAMED_RULES: dict[str, Callable[[Spectrum, float], Choice]] = {
@@ -49,7 +49,7 @@ class Criterion:
     rtol: float | None = None
     energy: float | None = None
     variance: float | None = None
-    rule: Rule | Capped | Spread = "auto"
+    rule: Rule | Capped | Breadth = "auto"
     n_samples: int | None = None
     #: Of each member's rows, if it is a stream's covariance.
     stream_weights: tuple[Weights, ...] | None = None
@@ -57,7 +57,7 @@ class Criterion:
     autocorrelation: tuple[Autocorrelation, ...] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.rule, Capped | Spread):
+        if not isinstance(self.rule, Capped | Breadth):
             check_choice("rule", self.rule, (*NAMED_RULES, *get_args(PaperRule)))
         object.__setattr__(self, "n_samples", checked_count("n_samples", self.n_samples))
         for name, value in (("atol", self.atol), ("rtol", self.rtol)):

@@ -41,6 +41,9 @@ class GradientStatistics(NamedTuple):
     activity: Tensor
     sensitivity: Tensor
     rows: Tensor
+    #: The last two of the first call alone, in which the factors haven't moved yet.
+    first_sensitivity: Tensor
+    first_rows: Tensor
 
 
 class GradientSums:
@@ -66,7 +69,7 @@ class GradientSums:
         rank, drawn = layer.rank, min(_SKETCHED_OUTPUTS, max(len(up) - layer.rank, 0))
         random = SolverContext(seed, up.device).normal((len(up), drawn), up.dtype)
         basis = orthonormal_columns(torch.cat([up, random], 1))
-        shapes = (2, drawn, layer.fan_in), (rank, rank), (basis.shape[1],) * 2, ()
+        shapes = (2, drawn, layer.fan_in), (rank, rank), *[(basis.shape[1],) * 2, ()] * 2
         self._sums = GradientStatistics(basis, *map(up.new_zeros, shapes))
         self.is_open, self.calls = True, 0
         if self._hook is None and self._module is not None:
@@ -114,8 +117,11 @@ class GradientSums:
             parts = sketch, hidden.T @ hidden, seen.T @ seen, is_real.sum()
         # A step of mixed-precision training may overflow.
         is_finite = (parts[1].sum() + parts[2].sum()).isfinite()
-        for total, part in zip((sums.sketches[self.half], *sums[2:]), parts, strict=True):
+        for total, part in zip((sums.sketches[self.half], *sums[2:5]), parts, strict=True):
             total += part.where(is_finite, 0)
+        if self.calls == 1:
+            sums.first_sensitivity.copy_(sums.sensitivity)
+            sums.first_rows.copy_(sums.rows)
 
 
 def _of_convolution(

@@ -18,11 +18,13 @@ from .gradient_statistics import Factors, GradientStatistics, rank_cost
 _LEAST_PRICE = 0.03  # a direction that is worth this share of the price may stay
 _TAIL = 0.25  # of a sketch's values stand out of it on a real task; of a low-rank map's, fewer
 _LEAST_OUTSIDE = 0.05  # a layer whose outputs span all but this share of the gradient is complete
+_SPARE_LENGTH = 2.0  # times the others', so that late and weak directions catch up
 _GAINING = 1.2  # times their last share of the worth: such directions are still being learnt
 _DAMPING = 0.1  # of the mean sensitivity; an output that is fitted exactly has none of its own
 _BAND = 8  # directions
 _OVER_NOISE = 1.25  # of a sketch's singular value, to be certain
 _ROUNDING = 1e-5  # of the whole sketch
+_ZERO, _DROP = 1e-5, 100  # an exact rank ends in a drop by the latter, to the former of the top
 _VANISHED = 1e-8  # of the peak of the squared gradients: the rest is the rounding of an exact fit
 _NARROW = 16  # outputs, too few to show where the noise lies
 
@@ -83,7 +85,8 @@ def propose(
     if energy < _VANISHED * history.peak:
         missing, certain = missing[:0], 0
     rank, earlier, shown = layer.rank, history.worth, len(missing)
-    is_complete = shown == certain or _outside_share(statistics, rank) < _LEAST_OUTSIDE
+    is_spanned = _outside_share(statistics, rank) < _LEAST_OUTSIDE
+    is_complete = shown == certain or is_spanned or _has_exact_rank(statistics, rank)
     # A complete layer's gradient is noise or its own error, which says nothing of what matters.
     is_weighted = limits.has_budget or not is_complete
     outputs, mixes, worth = _directions_by_worth(layer, statistics, is_weighted)
@@ -103,6 +106,7 @@ def propose(
         # The dense layer beside an adapter carries every direction already.
         wanted = paying + shown * (has_tail and not isinstance(layer, Adapter))
         allowed = max(wanted + shown // 4, staying)
+        missing = missing * (_SPARE_LENGTH if wanted - rank > certain else 1)
     missing = missing[: max(min(max(certain, wanted - rank), limits.most - rank), 0)]
     starts = (k for k in range(allowed, rank) if _share(worth, k) <= history.droppable)
     keep = next((start for start in starts if not is_gaining(start)), rank)
@@ -132,6 +136,17 @@ def _outside_share(statistics: GradientStatistics, rank: int) -> float:
     return float(outside / (outside + energies[:rank].sum()))
 
 
+def _has_exact_rank(statistics: GradientStatistics, rank: int) -> bool:
+    """Whether one call's gradient ends in a drop to zero, as that of a map without noise does.
+
+    Over a window it seems to have a tail, but only because the factors move.
+    """
+    values = eigenvalues(statistics.first_sensitivity[rank:, rank:])
+    values = values[: int(statistics.first_rows)]
+    values = values.clamp_min(torch.finfo(values.dtype).eps * values[:1])
+    return bool(((values[1:] < _ZERO * values[:1]) & (values[:-1] > _DROP * values[1:])).any())
+
+
 def _directions_by_worth(
     layer: Factors, statistics: GradientStatistics, is_weighted: bool
 ) -> tuple[Tensor, Tensor, tuple[float, ...]]:
@@ -142,7 +157,7 @@ def _directions_by_worth(
     best way to a lower rank is the SVD of ``G^½ W A^½``, whose squared values are the worth.
     Unless it ``is_weighted``, ``G`` is taken to be the same in all directions.
     """
-    basis, _, activity, sensitivity, rows = map(widened, statistics)
+    basis, _, activity, sensitivity, rows = map(widened, statistics[:5])
     span, triangle = torch.linalg.qr(widened(layer.up))
     overlap, level = basis.T @ span, sensitivity.diagonal().mean().clamp_min(1e-200)
     fisher = overlap.T @ sensitivity @ overlap * is_weighted
@@ -164,14 +179,14 @@ def _missing_directions(layer: Factors, statistics: GradientStatistics) -> tuple
     doesn't. A certain one also exceeds the batches' noise, the difference of the two halves.
     """
     sketches, known = statistics.sketches, orthonormal_columns(layer.down.flatten(1).float().T)
-    first, second = widened(sketches - sketches @ known @ known.T)
+    first, second = sketches - sketches @ known @ known.T
     total, noise = first + second, first - second
     short, long = sorted((len(total), layer.fan_in - layer.rank))
     if short <= 0:
         return sketches[0, :0], 0
-    values, vectors = eigenvectors(total @ total.T)
+    values, vectors = eigenvectors(widened(total) @ widened(total).T)
     white = optimal_threshold(float(values[short // 2]), short / long) * (len(layer.up) > _NARROW)
     count = int((values > max(white, float(_ROUNDING * sketches.norm()) ** 2)).sum())
-    is_certain = values[:count] > _OVER_NOISE**2 * eigenvalues(noise @ noise.T)[0]
-    directions = vectors[:, :count].T @ total * values[:count, None].rsqrt()
+    is_certain = values[:count] > _OVER_NOISE**2 * float(eigenvalues(noise @ noise.T)[0])
+    directions = vectors[:, :count].T @ widened(total) * values[:count, None].rsqrt()
     return cast_as(directions, sketches), int(is_certain.sum() * (first.any() & second.any()))

@@ -10,8 +10,8 @@ from ..arguments import Seed, as_seed, check_choice, check_half_life, checked_co
 from ..operators.precision import compute_dtype, delivered
 from ..rank.result import RankEstimate
 from ..rank.strategy import Method, Settings
+from ..rules.breadth import Breadth
 from ..rules.criterion import Capped, Criterion, Rule
-from ..rules.spread import Spread
 from .batches import (
     REORDERED,
     is_reordered,
@@ -95,7 +95,7 @@ class AdaptiveRank(RunningCovariance):
         rtol: float | None = None,
         energy: float | None = None,
         variance: float | None = None,
-        rule: Rule | Capped | Spread = "auto",
+        rule: Rule | Capped | Breadth = "auto",
         scale: bool = False,
         allow_nan: bool = False,
         skip_invalid: bool = False,

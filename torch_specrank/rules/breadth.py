@@ -8,12 +8,12 @@ from .spectrum import Choice, Spectrum
 
 
 @dataclass(frozen=True)
-class Spread:
-    """The components that hold ``share`` of the variance, or the main ones if those are more.
+class Breadth:
+    """The components that hold ``share`` of the variance, or those above a gap, if more.
 
     The main components alone can't show a collapse: a healthy layer has a strong direction or two
     over a long tail, or is white. The share alone would cut a bottleneck's last directions off.
-    Those count unless they are under ``faintest`` times the first, as they are after a collapse.
+    A gap counts unless the value above it is under ``faintest`` times the first, after a collapse.
     """
 
     share: float = 0.95
@@ -25,7 +25,7 @@ class Spread:
         values, main = spectrum.values, main_components(spectrum, margin)
         target = (1 - margin * (1 - self.share)) * spectrum.trace
         holding = 1 + sum(held < target for held in accumulate(values[:-1]))
-        count = spectrum.above(main.threshold) * (main.reason != "nothing")
+        count = spectrum.above(main.threshold) * (main.reason in ("gap", "zeros"))
         if count >= holding and values[count - 1] >= margin * self.faintest * values[0]:
             return main
         return Choice(max(spectrum.threshold_after(holding), spectrum.floor), "given")

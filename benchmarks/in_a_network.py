@@ -66,6 +66,12 @@ def mnist():
     return convolutional(images / 255, labels)
 
 
+def cifar():
+    images, labels = pretrained.cifar()  # their classes come in turns
+    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
+    return convolutional(images[order], labels[order])
+
+
 TASKS = {
     "Digits": partial(rows_of, "digits"),
     "MNIST, convolutional": mnist,
@@ -73,7 +79,7 @@ TASKS = {
     "Banking77, embeddings": partial(rows_of, "banking"),
 }
 HELD_OUT = {
-    "CIFAR-10, convolutional": lambda: convolutional(*pretrained.cifar()),
+    "CIFAR-10, convolutional": cifar,
     "Yale B": partial(rows_of, "yaleb"),
     "ORL, 768 wide": partial(rows_of, "orl", 768),
 }

@@ -98,7 +98,7 @@ def test_operators_and_a_monitor(saved):
     assert monitor.ranks() == ranks
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_training_and_compression(version):
     """The scheduler was saved while it gathered evidence."""
     saved = torch.load(SAVED / f"layers_{version}.pt", weights_only=False)
@@ -255,8 +255,9 @@ def test_the_other_classes_of_format_3(third):
     assert model.partial_fit(X).n_samples_seen_ == 207
 
 
-def test_format_5():
-    for saved in torch.load(SAVED / "streams_5.pt", weights_only=False).values():
+@pytest.mark.parametrize("version", [5, 6])
+def test_formats_5_and_6(version):
+    for saved in torch.load(SAVED / f"streams_{version}.pt", weights_only=False).values():
         (loaded := sr.StreamingPCA(12, **saved["options"])).load_state_dict(saved["state"])
         for module in (saved["module"], loaded):
             assert module.rows_waiting > 0 and module.format_version == 6

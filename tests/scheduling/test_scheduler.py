@@ -210,6 +210,20 @@ def test_a_map_without_noise_takes_no_spare_directions(size, rank):
     assert max(ranks) <= rank + 3 and ranks[-1] == rank
 
 
+@pytest.mark.parametrize("live", [1, 5])
+def test_directions_that_no_input_reaches_are_dropped(live):
+    layer = sr.LowRankLinear(40, 40, 40)
+    layer.set_factors(torch.eye(40), torch.eye(40))
+    optimizer = torch.optim.SGD(layer.parameters(), 0.0)
+    scheduler = sr.RankScheduler(layer, optimizer, every=10)
+    for x in torch.randn(40, 32, 40) * (torch.arange(40) < live):
+        optimizer.zero_grad()
+        (layer(x) - x - 0.1 * torch.randn(32, 40)).square().mean().backward()
+        optimizer.step()
+        scheduler.step()
+    assert layer.rank == live and layer.weight.isfinite().all()
+
+
 class Heads(nn.ModuleList):
     def forward(self, x):
         return torch.stack([head(x) for head in self])

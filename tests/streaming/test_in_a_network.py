@@ -87,6 +87,14 @@ def test_rank_zero_behind_an_encoder_warns_and_min_rank_mends_it():
     assert scores.count_nonzero(1).eq(3).all()
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_encoders_dying_units_raise_no_warning():
+    rows = X * torch.tensor([1.0] * 40 + [1e-5] * 80)
+    with pytest.warns(UserWarning, match="rounding"):
+        sr.StreamingPCA(120, covariance="sketch")(rows)
+    assert sr.StreamingPCA(120, covariance="sketch")(encoded(rows)).any()
+
+
 @pytest.mark.parametrize("size", [1, 100])
 @pytest.mark.parametrize("least", [2, 50])
 def test_min_rank_keeps_the_leading_components(form, least, size):

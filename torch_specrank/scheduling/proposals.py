@@ -125,7 +125,8 @@ def _share(worth: tuple[float, ...], start: int) -> float:
 
 def _above_jitter(worth: tuple[float, ...], paying: int) -> int:
     """Noisy steps keep unused directions alive, as a band of like values under a gap."""
-    gaps = (step.rank for step in steps_between(list(worth), 0.0) if step.is_gap)
+    floor = _ROUNDING**2 * sum(worth)  # inputs that never vary leave directions of no worth
+    gaps = (step.rank for step in steps_between(list(worth), floor) if step.is_gap)
     return next((rank for rank in gaps if paying <= rank <= len(worth) - _BAND), len(worth))
 
 

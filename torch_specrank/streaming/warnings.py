@@ -9,7 +9,7 @@ from ..arguments import caller_level
 from ..rules.criterion import NAMED_RULES
 from ..rules.spectrum import ZERO_FLOORS, Spectrum
 from .covariance.spectra import UNSETTLED, Spectra
-from .rank import OVER_NOISE, reads_whole_spectrum
+from .rank import OVER_NOISE, is_layer, reads_whole_spectrum
 from .state import Options, State
 
 TEXTS = {
@@ -86,7 +86,7 @@ def doubts(state: State, options: Options, spectra: Spectra, found: list[int]) -
     may_guess = options.fixed_rank is None and reads_whole_spectrum(options.criterion)
     ends = zip(spectra.values[:, -1].tolist(), spectra.floors, strict=True)
     for stream, (last, floor) in enumerate(ends):
-        if last <= floor:
+        if last <= floor and not is_layer(state, options):  # an encoder's units may die
             earlier = state.counts("current_rank")[stream], spectra.earlier_traces[stream]
             if _is_rounded(spectra.spectrum(stream), found[stream], is_by_rule, *earlier):
                 yield "rounding"

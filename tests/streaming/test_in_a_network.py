@@ -89,7 +89,7 @@ def test_rank_zero_behind_an_encoder_warns_and_min_rank_mends_it():
 
 @pytest.mark.filterwarnings("error")
 def test_an_encoders_dying_units_raise_no_warning():
-    rows = X * torch.tensor([1.0] * 40 + [1e-5] * 80)
+    rows = X * torch.tensor([1.0] * 10 + [1e-5] * 110)
     with pytest.warns(UserWarning, match="rounding"):
         sr.StreamingPCA(120, covariance="sketch")(rows)
     assert sr.StreamingPCA(120, covariance="sketch")(encoded(rows)).any()

@@ -98,13 +98,14 @@ def propose(
     price = sum(worth) * rank_cost(layer) / (len(layer.up) * layer.fan_in)
     paying, staying = (sum(each >= part * price for each in worth) for part in (1, _LEAST_PRICE))
     has_tail = shown >= _TAIL * statistics.sketches.shape[1]
+    # The dense layer beside an adapter carries every direction already.
+    spare = shown if has_tail and not isinstance(layer, Adapter) else 0
     if is_complete:
         wanted, allowed = 0, min(staying, _above_jitter(worth, paying))
     elif limits.has_budget:
-        wanted = allowed = rank + shown * has_tail
+        wanted = allowed = rank + spare
     else:
-        # The dense layer beside an adapter carries every direction already.
-        wanted = paying + shown * (has_tail and not isinstance(layer, Adapter))
+        wanted = paying + spare
         allowed = max(wanted + shown // 4, staying)
         missing = missing * (_SPARE_LENGTH if wanted - rank > certain else 1)
     missing = missing[: max(min(max(certain, wanted - rank), limits.most - rank), 0)]

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..layers.adapters import Adapter
 from ..legacy import upgraded
 from ..operators.factorisations import eigenvalues, eigenvectors, orthonormal_columns
-from ..operators.precision import cast_as, widened
+from ..operators.precision import cast_as, hosted, widened
 from ..rules.gaps import steps_between
 from ..rules.noise import optimal_threshold
 from .gradient_statistics import Factors, GradientStatistics, rank_cost
@@ -24,7 +24,7 @@ _DAMPING = 0.1  # of the mean sensitivity; an output that is fitted exactly has 
 _BAND = 8  # directions
 _OVER_NOISE = 1.25  # of a sketch's singular value, to be certain
 _ROUNDING = 1e-5  # of the whole sketch
-_ZERO, _DROP = 1e-5, 100  # an exact rank ends in a drop by the latter, to the former of the top
+_ZERO, _DROP = 1e-5, 100  # an exact rank ends in a drop by 100, to under 1e-5 of the top value
 _VANISHED = 1e-8  # of the peak of the squared gradients: the rest is the rounding of an exact fit
 _NARROW = 16  # outputs, too few to show where the noise lies
 
@@ -143,7 +143,7 @@ def _has_exact_rank(statistics: GradientStatistics, rank: int) -> bool:
 
     Over a window it seems to have a tail, but only because the factors move.
     """
-    values = eigenvalues(statistics.first_sensitivity[rank:, rank:])
+    values = eigenvalues(hosted(statistics.first_sensitivity[rank:, rank:]))
     values = values[: int(statistics.first_rows)]
     values = values.clamp_min(torch.finfo(values.dtype).eps * values[:1])
     return bool(((values[1:] < _ZERO * values[:1]) & (values[:-1] > _DROP * values[1:])).any())
@@ -189,6 +189,6 @@ def _missing_directions(layer: Factors, statistics: GradientStatistics) -> tuple
     values, vectors = eigenvectors(widened(total) @ widened(total).T)
     white = optimal_threshold(float(values[short // 2]), short / long) * (len(layer.up) > _NARROW)
     count = int((values > max(white, float(_ROUNDING * sketches.norm()) ** 2)).sum())
-    is_certain = values[:count] > _OVER_NOISE**2 * float(eigenvalues(noise @ noise.T)[0])
+    is_certain = values[:count] > _OVER_NOISE**2 * float(eigenvalues(hosted(noise @ noise.T))[0])
     directions = vectors[:, :count].T @ widened(total) * values[:count, None].rsqrt()
     return cast_as(directions, sketches), int(is_certain.sum() * (first.any() & second.any()))

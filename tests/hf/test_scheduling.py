@@ -44,6 +44,7 @@ def shapes(trainer):
     return [value.shape for value in trainer.model.parameters()]
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="the Trainer then loads no optimizer")
 @pytest.mark.parametrize(
     ("kind", "options"),
     [

@@ -69,6 +69,7 @@ def test_a_layer_keeps_its_rank_when_its_encoder_freezes_and_when_it_is_loaded()
     assert pca.rank == 4
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="its compiler breaks the graph")
 def test_a_compiled_manual_forward_notices_its_encoder():
     torch.compiler.reset()
     model = nn.Sequential(nn.Linear(120, 24), sr.StreamingPCA(24, every="manual"))

@@ -32,6 +32,7 @@ def test_auto_takes_the_full_covariance_for_it():
         sr.AdaptiveRank(4, every="never")
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="its compiler breaks the graph")
 @pytest.mark.parametrize(
     ("kind", "options"), [(sr.AdaptiveRank, {}), *((sr.StreamingPCA, o) for o in OPTIONS)]
 )

@@ -1,6 +1,7 @@
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
+KERNELS := $(wildcard torch_specrank/kernels/*.[ch])
 
 PYTEST := pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
@@ -25,7 +26,7 @@ lint: .venv/.dev
 
 include benchmarks/sections.mk
 
-.venv/.%: pyproject.toml constraints.txt
+.venv/.%: pyproject.toml setup.py constraints.txt $(KERNELS)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@

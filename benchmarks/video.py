@@ -4,11 +4,9 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from unittest.mock import patch
 
 import av
 import numpy as np
@@ -20,17 +18,26 @@ from benchmarks import datasets
 from benchmarks.timing import peak_memory, race, row, run_sections, table
 from torch_specrank.io.pictures.images import read_image
 from torch_specrank.io.video.frames import FrameSource
-from torch_specrank.video import detection
 from torch_specrank.video.scoring import Score
 
-DEVELOPMENT = [
+VIDEOS = [
     *("highway", "office", "traffic", "illumination", "lobby", "cavignal", "fall", "humanbody"),
-    *("highway_low", "foliage", "thermal_4", "thermal_5", "rain"),
+    *("highway_low", "foliage", "thermal_4", "thermal_5", "rain", "canoe", "caviar2"),
+    *("bus_station", "board", "thermal_1", "freeway"),
 ]
-#: One of each kind. `UNSEEN_WEIGHTS` were neither trained nor tuned on them.
-HELD_OUT = ["canoe", "caviar2", "bus_station", "board", "thermal_1", "freeway"]
-VIDEOS = DEVELOPMENT + HELD_OUT
-UNSEEN_WEIGHTS = Path(__file__).with_name("unseen_weights.pt")
+#: The network has learnt from none of them. The last three were looked at only at the end.
+SHORT = ["zebrafish", "birds", "bottle", "sidewalk", "boats", "fog"]
+#: Each with its seed and its frames. Nothing was tuned on the last four.
+UNDER_LAMPS = {
+    "caviar2": (0, 1, 750),
+    "humanbody": (1, 1, 750),
+    "highway_low": (2, 1, 750),
+    "bus_station": (3, 1, 750),
+    "board": (8, 1, 500),
+    "canoe": (9, 701, 1200),
+    "fall": (10, 951, 1450),
+    "sidewalk": (11, 1, 500),
+}
 COLD_STARTS = {
     "highway": (800, 1199),
     "office": (600, 999),
@@ -58,9 +65,32 @@ CAMERAS = {
 }
 
 
+def under_lamps(frames, seed):
+    """Three lamps, each with its own pool and shadows. Two are switched, and one is dimmed."""
+    import cv2
+
+    rng, (count, height, width, _) = np.random.default_rng(seed), frames.shape
+
+    def field(cells):
+        coarse = rng.random((cells, cells), "f4")
+        return cv2.resize(coarse, (width, height), interpolation=cv2.INTER_CUBIC)
+
+    def pool():
+        spread, is_lit = field(3).clip(0.1, 1), field(7) > 0.45
+        return spread * (0.45 + 0.55 * cv2.GaussianBlur(is_lit.astype("f4"), (0, 0), 1.5))
+
+    pools = np.stack([pool() for _ in range(3)])
+    is_on = np.cumsum(rng.random((count, 3)) < 1 / 45, 0) % 2.0
+    is_on[:, 2] = 0.5 + 0.5 * np.sin(np.arange(count) / 17)
+    light = 0.3 + 0.5 * np.tensordot(is_on.astype("f4"), pools, 1)
+    noise = 1.5 * rng.standard_normal(frames.shape, "f4")
+    return (frames * light[..., None] + noise).clip(0, 255).astype(np.uint8)
+
+
 def load(name, first=1, last=None):
     """Frames ``(T, H, W, 3)`` in NumPy, and the truth by their index. Numbers count from 1."""
-    folder = datasets.folder() / ("moving" if name == "zoom" else "video") / name
+    places = (datasets.folder() / kind / name for kind in ("video", "short", "moving"))
+    folder = next(place for place in places if place.is_dir())
     source = FrameSource(next(folder.glob("input*")))
     frames = np.stack([frame.pixels for frame in islice(source.timed(), first - 1, last)])
     truth = {int(path.stem[2:]) - first: path for path in (folder / "groundtruth").glob("*.png")}
@@ -114,7 +144,11 @@ def our_score(frames, truth, **options):
     return f_score(ours(frames, **options), truth)
 
 
-OURS = {"Ours": our_score, "After `fit`": partial(our_score, fit=True)}
+OURS = {
+    "Ours": our_score,
+    "After `fit`": partial(our_score, fit=True),
+    "Rank 0": partial(our_score, rank=0),
+}
 PEERS = {name: partial(opencv_score, name) for name in ("MOG2", "KNN", "GSOC")}
 
 
@@ -122,27 +156,32 @@ def _videos(names=VIDEOS):
     return ((name, load(name)) for name in names)
 
 
-@contextmanager
-def unseen_weights():
-    """The network as it was before it learnt from the held-out videos."""
-    weights = torch.load(UNSEEN_WEIGHTS, weights_only=True)
-    with patch.object(detection, "trained", lambda _: weights):
-        yield
-
-
 def quality():
     _score_table("F", OURS, _videos())
 
 
-def unseen():
-    scorers = OURS | {"Rank 0": partial(our_score, rank=0)}
-    with unseen_weights():
-        _score_table("F on videos that the network has not seen", scorers, _videos(HELD_OUT))
+def short():
+    for part in (SHORT[:3], SHORT[3:]):
+        _score_table("F on short clips", OURS | {"MOG2": PEERS["MOG2"]}, _videos(part))
 
 
-def fixed_ranks():
-    ranks = {f"Rank {rank}": partial(our_score, rank=rank) for rank in (0, 16)}
-    _score_table("F at a fixed rank", ranks, _videos())
+def lamps():
+    def lit(name):
+        seed, *span = UNDER_LAMPS[name]
+        frames, truth = load(name, *span)
+        return name, (under_lamps(frames, seed), truth)
+
+    def usual_rank(frames, _):
+        model = sr.BackgroundSubtractor()
+        return statistics.median([model.rank for _ in model.segments(frames)])
+
+    scorers = OURS | {
+        "Rank 3": partial(our_score, rank=3),
+        "MOG2": PEERS["MOG2"],
+        "Median rank": usual_rank,
+    }
+    for part in (list(UNDER_LAMPS)[:4], list(UNDER_LAMPS)[4:]):
+        _score_table("F under three lamps", scorers, map(lit, part))
 
 
 def peers():
@@ -276,5 +315,5 @@ def memory():
 
 
 if __name__ == "__main__":
-    masks = [quality, unseen, fixed_ranks, peers, cold_starts, cameras, moving]
+    masks = [quality, peers, short, lamps, cold_starts, cameras, moving]
     run_sections([memory, *masks, speed, full_hd, command, command_full_hd])

@@ -19,7 +19,7 @@ FLOORS = [
     "sklearn hf plot",
     "io",
     "video faces anomalies monitor compression scheduling",
-    "frames layers",
+    "frames layers kernels",
     "streaming",
     "rank",
     "rules",

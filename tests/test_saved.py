@@ -52,7 +52,7 @@ def test_faces(saved):
 def test_video(saved):
     model, frame, mask = saved["video"].values()
     found = model(frame)  # the detector has changed, by a pixel here and there on the outline
-    assert found[mask].all() and found.sum() < 1.15 * mask.sum() and model.scene.format_version == 4
+    assert found[mask].all() and found.sum() < 1.15 * mask.sum() and model.scene.format_version == 5
     sr.BackgroundSubtractor().load_state_dict(model.state_dict())
     assert model.train()(frame.expand(40, -1, -1, -1))[-1, 10, 12]
 

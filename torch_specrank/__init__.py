@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .streaming.adaptive_rank import AdaptiveRank
     from .streaming.pca import StreamingPCA
     from .video.background import BackgroundSubtractor
+    from .video.boxes import find_boxes
 
 __version__ = "0.1.0"
 _old_paths.install()
@@ -42,6 +43,7 @@ __all__ = [
     "StreamingPCA",
     "compress",
     "estimate_rank",
+    "find_boxes",
     "gram",
     "load_resized",
     "randomized_svd",
@@ -65,6 +67,7 @@ _HOMES = {
     "StreamingPCA": "streaming.pca",
     "compress": "compression",
     "estimate_rank": "rank.estimate",
+    "find_boxes": "video.boxes",
     "gram": "operators.gram",
     "load_resized": "layers.saving",
     "randomized_svd": "rank.svd",

@@ -16,7 +16,8 @@ def as_frames(given: Any) -> tuple[Tensor, bool]:
     """Frames ``(T, C, H, W)`` without alpha, and whether ``given`` was a single frame."""
     if not isinstance(given, Tensor | np.ndarray):
         raise TypeError(f"Expected a tensor or a NumPy array of pixels, but got {type(given)}.")
-    frames, in_numpy = as_tensor(given).detach(), isinstance(given, np.ndarray)
+    in_numpy = isinstance(given, np.ndarray)
+    frames = given.detach() if isinstance(given, Tensor) else as_tensor(given)
     single = frames.ndim < 4
     if frames.ndim == 2:
         frames = frames[None, None]
@@ -28,7 +29,25 @@ def as_frames(given: Any) -> tuple[Tensor, bool]:
         raise ValueError(
             f"Frames must have shape {layouts} with C = 1, 3 or 4, but got {tuple(given.shape)}."
         )
-    return _checked(frames[:, :3]), single
+    return _checked(frames[:, :3] if frames.shape[1] == 4 else frames), single
+
+
+def as_streams(given: Any, count: int) -> tuple[Tensor, bool]:
+    """Frames ``(T, S, C, H, W)`` of ``count`` cameras, and whether ``given`` was one moment."""
+    in_numpy, shape = isinstance(given, np.ndarray), tuple(getattr(given, "shape", ()))
+    if not (in_numpy or isinstance(given, Tensor)):
+        raise TypeError(f"Expected a tensor or a NumPy array of pixels, but got {type(given)}.")
+    moments = given[..., None] if in_numpy and len(shape) == 3 else given
+    moments = moments[None] if (single := moments.ndim == 4) else moments
+    if moments.ndim != 5 or moments.shape[1] != count:
+        layouts = (
+            "(S, H, W), (S, H, W, C) or (T, S, H, W, C)"
+            if in_numpy
+            else "(S, C, H, W) or (T, S, C, H, W)"
+        )
+        raise ValueError(f"Frames must have shape {layouts} with S = {count}, but got {shape}.")
+    frames = as_frames(moments.reshape(len(moments) * count, *moments.shape[2:]))[0]
+    return frames.unflatten(0, (len(moments), count)), single
 
 
 def _checked(frames: Tensor) -> Tensor:
@@ -51,32 +70,36 @@ def _checked(frames: Tensor) -> Tensor:
     return frames
 
 
-def each_frame(recording: Any) -> Iterator[Any]:
+def each_frame(recording: Any, has_streams: bool = False) -> Iterator[Any]:
     """The single frames in an array, or in an iterable of frames or of stacks of them."""
     if isinstance(recording, Tensor | np.ndarray):
-        channels = 0 if isinstance(recording, Tensor) else -1
-        if recording.ndim < 3 or (recording.ndim == 3 and recording.shape[channels] in _CHANNELS):
+        channels, axes = (
+            int(has_streams) if isinstance(recording, Tensor) else -1,
+            recording.ndim - has_streams,
+        )
+        if axes < 3 or (axes == 3 and recording.shape[channels] in _CHANNELS):
             yield recording
         else:
             yield from recording
     elif isinstance(recording, Iterable) and not isinstance(recording, str | bytes):
         for item in recording:
-            yield from each_frame(item) if getattr(item, "ndim", 0) == 4 else [item]
+            yield from item if getattr(item, "ndim", 0) == 4 + has_streams else [item]
     else:
         raise TypeError(
             f"Expected an array of frames or an iterable of them, but got {type(recording)}."
         )
 
 
-def as_region(given: Any) -> Tensor:
-    """A private copy of a boolean ``(H, W)`` region."""
+def as_region(given: Any, streams: int | None = None) -> Tensor:
+    """A private copy of a boolean ``(H, W)`` region, or one for each of some ``streams``."""
     region = as_tensor(given)
-    if region.dtype != torch.bool or region.ndim != 2:
+    leading = () if streams is None else (streams,)
+    if region.dtype != torch.bool or region.ndim < 2 or region.shape[:-2] not in ((), leading):
         raise ValueError(
             f"ignore must be a boolean (H, W) region, but is {region.dtype} of shape "
             f"{tuple(region.shape)}; for a grey picture, pass picture > 0."
         )
-    return region.clone()
+    return region.expand(*leading, -1, -1).clone()
 
 
 def _pixels_of(picture: Any) -> "np.ndarray[Any, Any]":

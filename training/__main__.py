@@ -1,13 +1,12 @@
-"""python -m training: overwrites the package's weights, and those in ``UNSEEN_WEIGHTS``.
+"""python -m training [--anew]: overwrites the package's weights.
 
-The network learns from the development videos first. Those weights are kept, so that the held-out
-videos can show how it does on new scenes. It then goes on with all the videos.
+It goes on from those weights, or with ``--anew`` from random ones, which takes one more stage.
 
 Rounds of running the model and of learning from those runs take turns (DAgger: Ross, Gordon and
 Bagnell, 2011), since what the network meets depends on what it found before.
 """
 
-import shutil
+import sys
 import time
 from typing import NamedTuple
 
@@ -21,22 +20,22 @@ from benchmarks import video
 from torch_specrank.video import cues, network
 from torch_specrank.video.filters import spots
 from torch_specrank.video.noise import brightness, misfit
-from training.footage import SIDE, Recording
+from training.footage import Recording
 from training.pasting import painted, varied
 from training.snapshots import Snapshot, snapshots
+from training.troubles import SIDE
 
 BATCH, DECAY = 16, 0.02
-ROUND, CLIPS_A_ROUND, MOST_SNAPSHOTS = 1500, 144, 16_000
+ROUND, CLIPS_A_ROUND, MOST_SNAPSHOTS = 1500, 224, 16_000
 PAINTED = 0.45  # clips of made-up scenes, for each real one
 #: The cues' rough means and deviations.
 STANDARD = {
     "frame": ([0, 0, 0.8, 0.5, 0.2, 1, 3, 2], [1.3, 0.3, 1.4, 1, 0.5, 1.3, 2, 2]),
-    "scene": ([2.5, 2, 2, 0.4, 4.5], [2, 2, 2, 0.5, 1.7]),
+    "scene": ([2.5, 2, 2, 0.4, 4.5, 0.7], [2, 2, 2, 0.5, 1.7, 0.8]),
 }
 
 
 class Stage(NamedTuple):
-    videos: list
     steps: int
     rate: float
     eagerness: float  # the weight of missed objects; it finds tiny ones, and fattens the others
@@ -44,10 +43,10 @@ class Stage(NamedTuple):
 
 
 STAGES = [
-    Stage(video.DEVELOPMENT, 27_000, 3e-3, 0.08),
-    Stage(video.VIDEOS, 12_000, 1.5e-3, 0.025),
+    Stage(27_000, 3e-3, 0.08),
+    Stage(12_000, 1.4e-3, 0.03, boxed=1),
     # Real footage has many hard shadows on plain ground and few grey things, which they resemble.
-    Stage(video.VIDEOS, 4500, 8e-4, 0.05, boxed=3),
+    Stage(3000, 6e-4, 0.04, boxed=3),
 ]
 
 
@@ -69,8 +68,9 @@ def examples(planes):
     variance = (
         shot.noise[:, :2].transpose(0, 1) + misfit((sampled[0] - sampled[1]).square())[..., None]
     )
-    of_frame = cues.frame_cues(pictures, brightness(pictures), brightness(shot.previous), variance)
-    of_scene = cues.scene_cues(shot.background, shot.noise, shot.support)
+    previous = brightness(shot.previous - shot.background)
+    of_frame = cues.cues_of_pictures(pictures, brightness(pictures), previous, variance)
+    of_scene = cues.scene_cues(shot.background, shot.noise, shot.support, shot.doubt)
     return of_frame, of_scene, torch.stack(shot[-3:])
 
 
@@ -122,6 +122,15 @@ def as_weights(parameters):
     return weights
 
 
+def shipped_parameters():
+    """The inverse of ``as_weights``, for the package's own."""
+    weights = torch.load(network.WEIGHTS_FILE, weights_only=True)
+    for name, (centres, spreads) in STANDARD.items():
+        weights[f"{name}.bias"] += weights[name].sum((2, 3)) @ torch.tensor(centres)
+        weights[name] *= torch.tensor(spreads)[:, None, None]
+    return {name: value.flatten(1) if value.ndim > 1 else value for name, value in weights.items()}
+
+
 def publish(parameters):
     weights = {name: value.detach().clone() for name, value in as_weights(parameters).items()}
     torch.save(weights, network.WEIGHTS_FILE)
@@ -143,11 +152,8 @@ class Runs:
             return [(recording.is_painted, shot) for shot in snapshots(recording, rng)]
 
 
-def train(stage, parameters, seed):
-    torch.set_num_threads(1)
-    cv2.setNumThreads(0)
-    (names, steps, rate, eagerness, boxed), rng = stage, np.random.default_rng(seed)
-    recordings = [Recording.of(name) for name in names]
+def train(stage, parameters, recordings, seed):
+    (steps, rate, eagerness, boxed), rng = stage, np.random.default_rng(seed)
     cutouts = [cutout for recording in recordings for cutout in recording.cutouts(rng)]
     matrices = [value for value in parameters.values() if value.requires_grad_().ndim == 2]
     optimizers = [
@@ -180,13 +186,19 @@ def train(stage, parameters, seed):
     publish(parameters)
 
 
-if __name__ == "__main__":
-    parameters = first_parameters(torch.Generator().manual_seed(0))
-    ends = []
-    for seed, stage in enumerate(STAGES):
-        train(stage, parameters, seed)
+def main(is_anew):
+    torch.set_num_threads(1)
+    cv2.setNumThreads(0)
+    parameters = (
+        first_parameters(torch.Generator().manual_seed(0)) if is_anew else shipped_parameters()
+    )
+    recordings, ends = [Recording.of(name) for name in video.VIDEOS], []
+    for seed, stage in list(enumerate(STAGES))[0 if is_anew else 1 :]:
+        train(stage, parameters, recordings, seed)
         ends.append({name: value.detach().clone() for name, value in parameters.items()})
-        if stage.videos == video.DEVELOPMENT:
-            shutil.copy(network.WEIGHTS_FILE, video.UNSEEN_WEIGHTS)
     # One takes a plain grey box for a shadow, and the other a sharp shadow for a box.
     publish({name: (ends[-2][name] + ends[-1][name]) / 2 for name in parameters})
+
+
+if __name__ == "__main__":
+    main("--anew" in sys.argv)

@@ -4,7 +4,8 @@ import cv2
 import numpy as np
 import torch
 
-from training.footage import SIDE, Recording, light_field, log_uniform, smooth_field
+from training.footage import Recording
+from training.troubles import SIDE, light_field, log_uniform, smooth_field
 
 _Y, _X = np.mgrid[-1 : 1 : SIDE * 1j, -1 : 1 : SIDE * 1j].astype(np.float32)
 _KINDS = {"moving": 0.4, "fidgeting": 0.08, "still": 0.21, "ghost": 0.26, "scenery": 0.05}
@@ -39,7 +40,7 @@ def varied(stored, cutouts, texture, is_boxed, rng):
     grain = [picture - shot.background for picture in (shot.frame, shot.previous)]
     most = 5 * np.median(np.abs(grain[0][::4, ::4])) + 0.5
     grain = [residual * (np.abs(residual) < most) for residual in grain]
-    for nuisance, chance in ((_stale, 0.25), (_glow, 0.3), (_refocus, 0.1)):
+    for nuisance, chance in ((_stale, 0.25), (_glow, 0.3), (_refocus, 0.1), (_unknown_light, 0.12)):
         if rng.random() < chance:
             nuisance(shot, deviation, is_grey, rng)
     # Those of one example are of like size, or the small ones would count for nothing.
@@ -51,6 +52,12 @@ def varied(stored, cutouts, texture, is_boxed, rng):
     counts = [0, 1, 1, 2] if is_plain or deviation > 5 else [0, 0, 0, 1, 1, 1, 2, 3]
     if is_boxed:
         size, boxes, counts = log_uniform(rng, 16, 50), 1, [1, 1, 2]
+    if not is_boxed and rng.random() < (0.3 if is_plain else 0.06):
+        length, tone = log_uniform(rng, 7, 30), rng.choice([rng.uniform(0.1, 0.7), 0.4, 1.7])
+        for _ in range(rng.integers(1, 6)):
+            sprite = _thin(length, tone * np.median(shot.background[::8, ::8], (0, 1)), rng)
+            _paste(shot, sprite, grain, deviation, is_grey, False, rng, is_thin=True)
+        is_spared = True
     for _ in range(0 if is_spared else rng.choice(counts)):
         side, is_box = size * log_uniform(rng, 0.7, 1.4), rng.random() < boxes
         sprite = (
@@ -106,12 +113,37 @@ def _box(size, is_grey, rng):
     return np.full(extent, [*colour.clip(0, 255), 1], np.float32)
 
 
+def _thin(length, colour, rng, zoom=4):
+    """A fish, a worm or an insect: a curved body that tapers, in places to under a pixel."""
+    along, side = np.linspace(-0.5, 0.5, 24), round(1.2 * length) + 4
+    angles = rng.uniform(0, 7) + rng.normal(0, 0.8) * along
+    points = np.cumsum(np.c_[np.cos(angles), np.sin(angles)], 0) * length / len(along)
+    head, tail = log_uniform(rng, 1.3, 4), rng.uniform(0.4, 1.3)
+    widths = np.interp(
+        along, [-0.5, rng.uniform(-0.2, 0.2), 0.35, 0.5], [tail, tail * 1.5, head, head * 0.6]
+    )
+    canvas, paling = np.zeros((zoom * side, zoom * side, 2), np.float32), rng.uniform(0, 0.6)
+    points = (zoom * (points - points.mean(0) + side / 2)).round().astype(int).tolist()
+    for start, end, width, place in zip(points, points[1:], widths, along, strict=False):
+        cv2.line(
+            canvas, start, end, (1 - paling * (0.5 - place), 1), max(round(zoom * width) - 1, 1)
+        )
+    opacity, shape = np.moveaxis(
+        cv2.resize(canvas, (side, side), interpolation=cv2.INTER_AREA), 2, 0
+    )
+    return np.dstack([colour.clip(0, 255) * np.ones((side, side, 1)), opacity, shape]).astype(
+        np.float32
+    )
+
+
 def _placed(picture, matrix, corner, blur):
     canvas = cv2.warpAffine(picture, np.c_[matrix, corner], (SIDE, SIDE))
     return cv2.GaussianBlur(canvas, (0, 0), blur) if blur > 0.3 else canvas
 
 
-def _paste(shot, sprite, grain, deviation, is_grey, is_box, rng):
+def _paste(shot, sprite, grain, deviation, is_grey, is_box, rng, is_thin=False):
+    """A thin sprite has its outline in a fifth plane, since its pale parts are foreground too."""
+    outline, sprite = sprite[..., -1].copy(), sprite[..., :4].copy()
     extent = np.array(sprite.shape[1::-1])
     kind = rng.choice(list(_KINDS), p=list(_KINDS.values()))
     kind = "moving" if extent.prod() < 30 and kind == "still" else kind  # that is a flaw, mostly
@@ -122,7 +154,9 @@ def _paste(shot, sprite, grain, deviation, is_grey, is_box, rng):
     is_small, (left, top) = extent.prod() < 80, corner.clip(0, SIDE - 1).astype(int)
     ground = shot.background[top : top + extent[1], left : left + extent[0]].mean((0, 1))
     is_faint, is_sheer = rng.random() < (0.6 if is_small or deviation > 3 else 0.15), False
-    if is_faint:
+    if is_thin:
+        is_faint = False
+    elif is_faint:
         # What is faint and also still is more often light, or a codec's doing.
         least = max(deviation, 1.2) * (1 if kind == "moving" else 2)
         # Far off, or in noise, the ground seems to show through a thing.
@@ -137,8 +171,8 @@ def _paste(shot, sprite, grain, deviation, is_grey, is_box, rng):
     is_seen = is_box or rng.random() < 0.95  # a shadow may come from out of view
     blur, shadow = rng.choice([0, 0, 0.5, 0.8]), _shadow(sprite[..., 3], is_seen, is_grey, rng)
     gloss = rng.uniform(0.03, 0.25) * (rng.random() < 0.15 and not is_sheer)  # of the floor
-    if is_box:
-        blur, shadow, gloss = 0, None, 0
+    if is_box or is_thin:
+        blur, shadow, gloss, is_seen = is_thin * rng.choice([0, 0.45, 0.55]), None, 0, True
     pictures = [(shot.previous, corner - step, grain[1]), (shot.frame, corner, grain[0])]
     behind = [(shot.background, corner, 0)]
     for picture, place, noise in {"ghost": behind, "scenery": pictures + behind}.get(
@@ -152,7 +186,7 @@ def _paste(shot, sprite, grain, deviation, is_grey, is_box, rng):
             mirrored = _placed(sprite, np.diag([1.0, -1.0]), below, 1.5)
             picture += gloss * (mirrored[..., :3] - mirrored[..., 3:] * picture)
         picture += layer[..., :3] + layer[..., 3:] * (0 if is_sheer else noise - picture)
-    cover = layer[..., 3]
+    cover = _placed(outline, np.eye(2), corner, 0 if is_thin else blur) * is_seen
     around = cv2.dilate(cover, np.ones((5, 5), np.uint8)) > 0.5
     if kind == "scenery":
         for plane in (shot.objects, shot.ghosts):
@@ -170,7 +204,11 @@ def _paste(shot, sprite, grain, deviation, is_grey, is_box, rng):
         return
     if kind != "moving" and rng.random() < 0.6:  # its ground has been hidden for a while
         shot.support[around] = np.minimum(shot.support[around], log_uniform(rng, 16, 200))
-    np.maximum(shot.objects, (cover * (1.5 if is_small else 1)).clip(0, 1), out=shot.objects)
+    np.maximum(
+        shot.objects,
+        (cover * (1.5 if is_small and not is_thin else 1)).clip(0, 1),
+        out=shot.objects,
+    )
     np.maximum(shot.scored, cover, out=shot.scored)
 
 
@@ -233,6 +271,21 @@ def _stale(shot, deviation, is_grey, rng):
     shot.noise[..., :2] *= 1 - patch[..., None] * np.float32(rng.uniform(0, 0.75))
     offset = rng.normal(0, 0.5, 1 if is_grey else 3) + rng.normal(0, 0.8)
     shot.background[:] += patch[..., None] * (min(deviation, 2) * offset).astype(np.float32)
+
+
+def _unknown_light(shot, deviation, is_grey, rng):
+    """Ground that was hidden when a lamp came on, so that its shadows are not yet known."""
+    patch = cv2.GaussianBlur(_patch(rng, 20), (0, 0), 1.5)
+    shot.doubt[:] = np.maximum(
+        shot.doubt, log_uniform(rng, 0.1, 1) + patch * log_uniform(rng, 1.5, 9)
+    )
+    edges = np.tanh(smooth_field(rng, log_uniform(rng, 3, 25)) * log_uniform(rng, 1, 20))
+    error = (edges * rng.uniform(0, 0.4) + rng.normal(0, 0.15)) * patch
+    gain = np.exp(error[..., None] * (1 + rng.normal(0, 0 if is_grey else 0.1, 3))).astype(
+        np.float32
+    )
+    for picture in (shot.frame, shot.previous)[: rng.choice([1, 2, 2, 2])]:
+        picture *= gain
 
 
 def _glow(shot, deviation, is_grey, rng):

@@ -8,19 +8,22 @@ import torch
 from torch_specrank.video.first_look import settle
 from torch_specrank.video.levels import Levels
 from torch_specrank.video.scene_model import PERIOD, SceneModel
-from training.footage import SIDE, clip
+from training.footage import clip
+from training.troubles import SIDE
 
-_MOST_OF_A_CLIP = 14
+_MOST_OF_A_CLIP, _MOST_OF_AN_OPENING = 16, 6
+_OPENINGS = 0.45  # of the clips
 
 
 class Snapshot(NamedTuple):
     """Arrays ``(H, W, ...)``."""
 
     frame: np.ndarray
-    previous: np.ndarray
+    previous: np.ndarray  # the frame before, in this one's light
     background: np.ndarray
     noise: np.ndarray
     support: np.ndarray
+    doubt: np.ndarray  # of the light
     objects: np.ndarray  # the share of each pixel that is foreground
     scored: np.ndarray  # and the share whose truth is known
     ghosts: np.ndarray
@@ -31,26 +34,29 @@ class Snapshot(NamedTuple):
 
 
 def snapshots(recording, rng):
-    pictures, truth, plate = clip(recording, rng)
+    is_opening = rng.random() < _OPENINGS
+    pictures, truth, plates = clip(recording, is_opening, rng)
     frames = torch.from_numpy(pictures).permute(0, 3, 1, 2).contiguous()
-    chosen = set(rng.permutation([at for at in truth if at])[:_MOST_OF_A_CLIP])
+    most = _MOST_OF_AN_OPENING if is_opening else _MOST_OF_A_CLIP
+    chosen = set(rng.permutation([at for at in truth if at])[:most])
 
-    def new_scene(rank=None):
-        return SceneModel((3, SIDE, SIDE), rank, 500, None, frames.device)
+    def new_scene():
+        return SceneModel((3, SIDE, SIDE), None, 500, None, frames.device)
 
-    if rng.random() < 0.2:
-        scene = settle(new_scene, None, frames[:: len(frames) // 40 + 1], Levels(), 1.0)
+    if rng.random() < 0.12:
+        scene = settle(new_scene, frames[:: len(frames) // 24 + 1], Levels(), 1.0)
     else:
         (scene := new_scene()).start(frames[0], Levels())
-    for first in range(0, max(chosen, default=-1) + 1, PERIOD):
-        examined = scene.examine(frames[first : first + PERIOD], 1.0, follows=True)
-        for at in chosen.intersection(range(first, first + PERIOD)):
-            background = examined.pictures[1, at - first].permute(1, 2, 0).numpy()
-            known = scene.noise.permute(1, 2, 0).numpy().clip(max=6e4), scene.support.numpy()
-            labels = _labels(pictures[at], background, plate, truth[at])
-            yield Snapshot(pictures[at], pictures[at - 1], background, *known, *labels).to(
-                torch.half
-            )
+    while (first := int(scene.frames_seen)) <= max(chosen, default=-1):
+        examined = scene.examine(frames[first : first + PERIOD - first % PERIOD], 1.0, follows=True)
+        before = torch.cat([scene.previous[None], examined.residuals])
+        for at in chosen.intersection(range(first, first + len(examined.logits))):
+            background = examined.backgrounds[at - first].permute(1, 2, 0).numpy()
+            previous = background + before[at - first, ..., None].numpy()
+            noise = scene.noise.permute(1, 2, 0).numpy().clip(max=6e4)
+            known = noise, scene.support.numpy(), scene.doubt_of_light.numpy()
+            labels = _labels(pictures[at], background, plates[at], truth[at])
+            yield Snapshot(pictures[at], previous, background, *known, *labels).to(torch.half)
         scene.observe(examined, 1000)
 
 

@@ -64,7 +64,7 @@ def test_resuming_gives_the_librarys_masks(tmp_path, out):
     first, second = (write_folder(tmp_path / str(n), clip()[n : n + 19]) for n in (0, 19))
     assert specrank("video", first, "--out", out, "--one-pass") == 0
     resumed = ("video", second, "--out", out, "--resume", out / "model.pt")
-    assert specrank(*resumed) == 1 and specrank(*resumed, "--overwrite") == 0
+    assert specrank(*resumed[:4]) == 1 and specrank(*resumed, "--overwrite") == 0
     assert np.array_equal(masks_in(out), sr.BackgroundSubtractor()(clip())[19:])
 
 

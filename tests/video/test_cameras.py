@@ -135,7 +135,7 @@ def test_the_rolling_bands_of_mains_flicker_are_light(rows, speed):
     (frames, truth), model = add_walker(scene(120), 70), sr.BackgroundSubtractor()
     phase = 2 * torch.pi * torch.arange(91) / rows + speed * torch.arange(120)[:, None]
     masks = model(frames * (1 + 0.25 * phase.sin())[:, None, :, None])
-    assert f_score(masks[60:], truth[60:]) > 0.9 and 1 <= model.rank <= 2
+    assert f_score(masks[60:], truth[60:]) > 0.9 and 2 <= model.rank <= 3
 
 
 def test_a_patch_that_creeps_in_is_not_flagged_for_long():

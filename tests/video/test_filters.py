@@ -4,7 +4,7 @@ import scipy.ndimage
 import torch
 import torch.nn.functional as F
 
-from torch_specrank.video.events import bounding_boxes
+from torch_specrank import find_boxes
 from torch_specrank.video.filters import box, enlarge
 from torch_specrank.video.noise import follow_quantile
 
@@ -30,7 +30,9 @@ def test_enlarging_is_bilinear_interpolation(shape, size):
 def test_boxes_are_those_of_the_whole_mask(density):
     mask = np.random.default_rng(0).random((40, 50)) < density
     parts = scipy.ndimage.find_objects(scipy.ndimage.label(mask, np.ones((3, 3)))[0])
-    assert bounding_boxes(mask) == [[x.start, y.start, x.stop, y.stop] for y, x in parts]
+    assert find_boxes(mask, min_area=0).tolist() == [
+        [x.start, y.start, x.stop, y.stop] for y, x in parts
+    ]
 
 
 @pytest.mark.parametrize("share", [0.5, 0.9])

@@ -48,8 +48,9 @@ def run(arguments: Namespace) -> None:
             score.add(mask, truths.popleft())
             ranks.append(results.rank)
         if results.pictures and (number := min(_SHOWN_FRAME, length)) in results.numbers:
-            pictures = list(Panels(demo_scene.SIZE).of(*results.pictures, results.masks))
-            shown.append(Converter().rgb(frame_of(pictures[results.numbers.index(number)])))
+            at, (seen, backgrounds) = results.numbers.index(number), results.pictures
+            planes = Panels(demo_scene.SIZE).of(seen[at], backgrounds[at], results.masks[at])
+            shown.append(Converter().rgb(frame_of(planes)))
 
     print("Three lamps start to switch, one after another, and then all go out.", flush=True)
     model = BackgroundSubtractor(half_life=demo_scene.HALF_LIFE)

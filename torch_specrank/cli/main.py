@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,7 +13,8 @@ from typing import NoReturn
 
 from .. import __version__
 from ..io.video.addresses import without_secrets
-from .outputs import VIDEO_OUTPUTS
+from .durations import Duration
+from .outputs import MIN_SIZE, USUAL_OUTPUTS, VIDEO_OUTPUTS
 
 INTERRUPTED = 130
 _ALLOCATIONS_A_COLLECTION = 50_000
@@ -48,6 +50,16 @@ def _outputs(text: str) -> list[str]:
     if not set(names) <= VIDEO_OUTPUTS.keys():
         raise argparse.ArgumentTypeError(f"choose among {','.join(VIDEO_OUTPUTS)}")
     return names
+
+
+def _number(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text)
+
+
+def _zone(text: str) -> tuple[str, str]:
+    if not (found := re.fullmatch(r"([\w-]+)=(.+)", text)):
+        raise argparse.ArgumentTypeError("give NAME=REGION, with letters, digits, - and _ in NAME")
+    return found[1], found[2]
 
 
 def _add_file(parser: argparse.ArgumentParser, more: str = "") -> None:
@@ -129,20 +141,21 @@ def build_parser() -> argparse.ArgumentParser:
     _add_out(demo)
     demo.add_argument("--frames", type=int, default=1000, help="how many (1000)")
 
-    video = command("video", "find the foreground in a video from a fixed camera")
+    video = command("video", "find what moves in video from fixed cameras")
     video.add_argument(
         "input",
+        nargs="+",
         metavar="INPUT",
-        help="a video file, a TIFF stack or a folder of frames; or a stream: rtsp://..., "
-        "http://..., a camera (0, /dev/video0), or - for a pipe",
+        help="a video file, a TIFF stack, a folder of frames or one of clips; or a stream: "
+        "rtsp://..., http://..., a camera (0, /dev/video0), or - for a pipe",
     )
     _add_out(video)
     video.add_argument(
         "--write",
         type=_outputs,
-        default=list(VIDEO_OUTPUTS),
+        default=list(USUAL_OUTPUTS),
         metavar="NAMES",
-        help=f"only some of {','.join(VIDEO_OUTPUTS)}",
+        help=f"some of {','.join(VIDEO_OUTPUTS)} (all but clips)",
     )
     video.add_argument(
         "--ignore",
@@ -152,19 +165,47 @@ def build_parser() -> argparse.ArgumentParser:
         help="leave out LEFT,TOP,RIGHT,BOTTOM, or what is white in a picture; may be repeated",
     )
     video.add_argument(
+        "--zone",
+        type=_zone,
+        action="append",
+        default=[],
+        metavar="NAME=REGION",
+        help="find events only in this region, under its name; may be repeated",
+    )
+    video.add_argument(
+        "--min-size", type=float, default=MIN_SIZE, metavar="PIXELS", help="a box's least area (16)"
+    )
+    video.add_argument(
+        "--resolution",
+        type=_number,
+        metavar="SIZE",
+        help="of the model: a share of the frame's sides, or the pixels of its shorter one",
+    )
+    video.add_argument(
         "--one-pass", action="store_true", help="don't look through a file for its background first"
     )
     video.add_argument(
         "--truth", type=Path, metavar="DIR", help="score against masks numbered from 1"
     )
-    video.add_argument("--resume", type=Path, metavar="FILE", help="go on from an earlier model.pt")
-    video.add_argument("--rank", type=int, help="fix the number of background components")
+    video.add_argument(
+        "--resume",
+        nargs="?",
+        type=Path,
+        const=True,
+        metavar="FILE",
+        help="add to the results in DIR, going on from its model.pt or from another",
+    )
+    video.add_argument("--rank", type=int, help="fix the number of the light's components")
     video.add_argument(
         "--half-life", type=float, metavar="FRAMES", help="memory of past lighting (500)"
     )
     video.add_argument("--sensitivity", type=float, help="above 1 finds fainter objects (1)")
     video.add_argument(
-        "--persistence", type=float, metavar="FRAMES", help="how long a stopped object stays (1000)"
+        "--persistence",
+        type=Duration.parse,
+        default="40s",
+        metavar="TIME",
+        help="how long a stopped object stays, as in 90s or 5m; a bare number is frames (40s)",
     )
     video.add_argument(
         "--fps", type=float, help="frames a second, in place of the source's times (pictures: 25)"

@@ -15,10 +15,13 @@ VIDEO_OUTPUTS = {
     "events": ["events.csv", "moves.csv"],
     "rank": ["rank.csv", "rank.png"],
     "model": ["model.pt"],
+    "clips": ["clips"],
 }
+MIN_SIZE = 16  # as in `find_boxes`, whose module is slow to load
+USUAL_OUTPUTS = tuple(name for name in VIDEO_OUTPUTS if name != "clips")
 
 
-def output_paths(folder: Path, chosen: Iterable[str] = VIDEO_OUTPUTS) -> list[Path]:
+def output_paths(folder: Path, chosen: Iterable[str] = USUAL_OUTPUTS) -> list[Path]:
     return [folder / file for name in chosen for file in VIDEO_OUTPUTS[name]]
 
 

@@ -70,6 +70,8 @@ def as_tensor(value: Any) -> Tensor:
     """View an array as a tensor, copying only what torch can't address."""
     if isinstance(value, Tensor):
         return value
+    if type(value) is np.ndarray and value.dtype == np.uint8 and value.flags.carray:
+        return torch.from_numpy(value)  # a video's frame, of which the checks would take a fiftieth
     refuse_anndata(value)
     if hasattr(value, "to_memory") and hasattr(value, "format"):  # a backed sparse .X
         value = value.to_memory()

@@ -4,8 +4,9 @@ An object hides the scene where it stands, and light leaves its edges in place. 
 can show the same edges somewhere else, all across the frame.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ..operators.precision import hosted
 from ..streaming.stateful import Stateful
-from .filters import step
+from .levels import full_scale
 from .noise import brightness
 
 _TILE = (24, 32)
@@ -21,10 +22,14 @@ VIEW_SIZE = (3 * _TILE[0], 3 * _TILE[1])
 _CLEAR = 0.25  # a peak's height; unrelated tiles reach about 0.17
 _FEW, _MOST = 3, 7  # tiles: of a view that has proved still, and of one that may be an object
 _HALF = 5  # tiles that were found, before none is
+_FAR = 2.5  # pixels of the view; neither shake nor waves carry a tile so far
+_MOST_ZOOM = 0.2  # beyond which tiles no longer match
+_PLACES = [complex(across * _TILE[1], down * _TILE[0]) for down in range(3) for across in range(3)]
 _PROOF = 2  # periods at whose end a view must have been in place
 _FADED = 0.25  # of the view's contrast; less is darkness or a blank frame, and no other view
 _SHAKE_MEMORY = 200  # matches
-_SUDDEN = 0.02  # of the frame
+_FIRST_FRAMES = 8
+_SUDDEN = 0.05  # of the frame
 _LASTING_SAMPLES = 8
 
 
@@ -36,24 +41,54 @@ def views(frames: Tensor) -> Tensor:
 class Match(NamedTuple):
     """How one frame lies against a view."""
 
-    distances: list[float]  # of each tile, row by row, in the view's pixels; NaN if not found
+    shifts: dict[complex, complex]  # of the tiles that were found, by their places, as x + iy
     contrast: float  # as a share of the view's
 
     @property
     def found(self) -> list[float]:
-        return sorted(distance for distance in self.distances if distance >= 0)
+        return sorted(map(abs, self.shifts.values()))
+
+    def unmoved(self, shake: float) -> int:
+        return sum(distance <= shake for distance in self.found)
 
     def is_in_place(self, shake: float) -> bool:
-        return 2 * sum(distance <= shake for distance in self.found) > len(self.found)
+        return 2 * self.unmoved(shake) > len(self.found)
+
+    def is_swept(self, shake: float) -> bool:
+        """Whether tiles in each row and column have gone far, whatever a caption holds in place."""
+        far = self._beyond(max(shake, _FAR))
+        is_spread = len({place.real for place in far}) == len({place.imag for place in far}) == 3
+        return len(far) >= _HALF and is_spread and _agree(far)
 
     def is_displaced(self, shake: float, least: int = _FEW) -> bool:
         """Each tile that is in place takes two more against it."""
-        displaced = sum(distance > shake for distance in self.found)
-        return displaced >= max(least, _FEW + 2 * (len(self.found) - displaced))
+        displaced = self._beyond(shake)
+        return len(displaced) >= max(least, _FEW + 2 * self.unmoved(shake)) and _agree(displaced)
+
+    def _beyond(self, distance: float) -> dict[complex, complex]:
+        return {place: shift for place, shift in self.shifts.items() if abs(shift) > distance}
 
     @property
     def is_elsewhere(self) -> bool:
         return not self.found and self.contrast > _FADED
+
+
+def _agree(shifts: dict[complex, complex]) -> bool:
+    """Whether one pan, with a little zoom and roll, explains two thirds of them.
+
+    On plain ground tiles follow whatever is in them, such as fish, which each go their own way.
+    """
+    for (first, at_first), (second, at_second) in combinations(shifts.items(), 2):
+        zoom = (at_second - at_first) / (second - first)
+        errors = (
+            abs(at_first + zoom * (place - first) - shift) - 0.2 * abs(shift)
+            for place, shift in shifts.items()
+        )
+        if abs(zoom) < _MOST_ZOOM and sum(error <= 1 for error in errors) >= max(
+            2 * len(shifts) / 3, _FEW
+        ):
+            return True
+    return False
 
 
 def phases(pictures: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,9 +102,19 @@ def phases(pictures: Tensor) -> tuple[Tensor, Tensor]:
 def matches(seen: tuple[Tensor, Tensor], view: tuple[Tensor, Tensor]) -> list[Match]:
     """Each is as ``phases`` gives it."""
     heights, places = torch.fft.irfft2(seen[0] * view[0].conj()).flatten(2).max(2)
-    distances = _distances(places.device)[places].masked_fill_(heights < _CLEAR, torch.nan)
-    rows = torch.cat([distances, (seen[1] / (view[1] + 1e-6))[:, None]], 1).tolist()
-    return [Match(row[:-1], row[-1]) for row in rows]
+    peaks = places.masked_fill_(heights < _CLEAR, -1)
+    rows = torch.cat([peaks, (seen[1] / (view[1] + 1e-6))[:, None]], 1).tolist()
+    return [
+        Match(
+            {
+                place: _shift(int(peak))
+                for place, peak in zip(_PLACES, row, strict=False)
+                if peak >= 0
+            },
+            row[-1],
+        )
+        for row in rows
+    ]
 
 
 class CameraState(NamedTuple):
@@ -77,24 +122,30 @@ class CameraState(NamedTuple):
     reach: float = 0  # how far it has gone in those
     shake: float = 0  # how far it has lately gone and come back, which is normal for this camera
     found: float = 0  # tiles, when it was last in place
-    flagged: float = 0  # the least share of foreground since then
+    strange: float = 0  # the least share of abnormal pixels since then
     rests: float = 0  # periods that ended in place
+    captioned: float = 0  # tiles that stayed as the view was swept away
 
-    def after(self, match: Match, flagged: float, at_end: bool) -> "CameraState":
+    def after(self, match: Match, strange: float, at_end: bool) -> "CameraState":
         found, shake = len(match.found), self.shake * 0.5 ** (1 / _SHAKE_MEMORY)
         allowed = shake + 0.5
-        if self.away:  # a view that is too plain to match is in place once little is flagged
-            is_plain = not (found or self.found or flagged > _SUDDEN)
-            is_away = not (is_plain or match.is_in_place(allowed))
+        unmoved, captioned = match.unmoved(allowed), None
+        if match.is_swept(allowed):
+            is_away, captioned = True, unmoved
+        elif self.away:  # a view that is too plain to match is in place once little is strange
+            is_plain = not (found or self.found or strange > _SUDDEN)
+            is_back = match.is_in_place(allowed) and unmoved > 1.5 * self.captioned
+            is_away = not (is_plain or is_back)
         elif self.rests < _PROOF:
             is_away = match.is_displaced(allowed, _MOST)
         else:  # an object takes several frames to cover everything
             is_away = match.is_displaced(allowed) or (match.is_elsewhere and self.found >= _HALF)
         if not is_away:
             rests = self.rests + (at_end and found >= _FEW and match.is_in_place(allowed))
-            return CameraState(0, 0, max(shake, self.reach), found, flagged, min(rests, _PROOF))
+            return CameraState(0, 0, max(shake, self.reach), found, strange, min(rests, _PROOF))
         reach = max(self.reach, match.found[found // 2] if match.is_displaced(allowed) else 0)
-        return self._replace(away=self.away + 1, reach=reach, shake=shake, flagged=flagged)
+        away = self._replace(away=self.away + 1, reach=reach, shake=shake, strange=strange)
+        return away if captioned is None else away._replace(found=found, captioned=captioned)
 
 
 class CameraWatch(Stateful):
@@ -107,6 +158,10 @@ class CameraWatch(Stateful):
         self.add_state("status", (len(CameraState._fields),), torch.float64)
 
     @property
+    def is_proved(self) -> bool:
+        return self.state.rests >= _PROOF
+
+    @property
     def state(self) -> CameraState:
         return CameraState(*self.status.tolist())
 
@@ -117,31 +172,70 @@ class CameraWatch(Stateful):
     def take_over(self, earlier: "CameraWatch") -> None:
         """After a new start, the camera is away until a frame shows that it has come to rest."""
         if (state := earlier.state).away:
-            self.state = CameraState(away=1, rests=state.rests)
+            self.state = CameraState(away=1, rests=state.rests, captioned=state.captioned)
 
     def look_at(self, background: Tensor) -> None:
         self.view.copy_(views(background[None])[0])
+        vars(self).pop("_phases", None)
 
-    def follow(self, frames: Tensor, logits: Tensor, at_end: bool, remember: bool) -> list[bool]:
-        """For each frame, whether the camera is off its view.
+    @cached_property
+    def _phases(self) -> tuple[Tensor, Tensor]:
+        return phases(self.view[None])
 
-        Matching is costly. It is done when the share of positive ``logits`` has grown, while the
-        camera is away, for the last frame if that is ``at_end`` of a period, and for every frame if
-        it may not ``remember`` what it found.
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {name: value for name, value in state.items() if name != "_phases"}
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        vars(self).pop("_phases", None)
+        return super()._apply(fn, recurse)
+
+    def match(self, frame: Tensor) -> Match:
+        return matches(phases(views(frame[None])), self._phases)[0]
+
+    def is_off(self, frame: Tensor) -> bool:
+        state = self.state
+        return bool(state.away) or self.match(frame).is_displaced(state.shake + 0.5)
+
+    def follow(
+        self, frames: Tensor, strange: list[float], number: int, is_due: bool, remember: bool
+    ) -> tuple[bool, ...]:
+        """For each frame, from ``number`` on, whether the camera is off its view.
+
+        Matching is costly. It is done when the share of ``strange`` pixels has grown, while the
+        camera is away, for the last frame if that ``is_due``, and for every frame if it may not
+        ``remember`` what it found. A new view is tried at once, before a pan is out of reach.
         """
         before, flags = (state := self.state), []
-        for at, share in enumerate(step(logits).mean((1, 2)).tolist()):
-            after = state._replace(flagged=min(state.flagged, share))
-            is_due = at_end and at == len(frames) - 1
-            if is_due or state.away or not remember or share > state.flagged + _SUDDEN:
-                spectra, contrasts = phases(torch.cat([self.view[None], views(frames[at, None])]))
-                (match,) = matches((spectra[1:], contrasts[1:]), (spectra[:1], contrasts[:1]))
-                after = state.after(match, share, is_due)
+        for at, share in enumerate(strange):
+            after = state._replace(strange=share) if share < state.strange else state
+            is_last = is_due and at == len(strange) - 1
+            is_judged = is_last or state.away or not remember or share > state.strange + _SUDDEN
+            if is_judged or 0 < number + at < _FIRST_FRAMES:
+                match = self.match(frames[at])
+                if is_judged or match.is_swept(state.shake):
+                    after = state.after(match, share, is_last)
             flags.append(after.away > 0)
             state = after if remember else state
         if state != before:
             self.state = state
-        return flags
+        return tuple(flags)
+
+
+def glimpses(frames: Tensor) -> Tensor:
+    """A few hundred pixels of each of ``(T, C, H, W)``."""
+    _, _, height, width = frames.shape
+    return full_scale(frames[:, :1, :: height // 16 + 1, :: width // 16 + 1]).flatten(1).cpu()
+
+
+def are_cameras(earlier: Tensor, later: Tensor) -> bool:
+    """Whether ``glimpses`` of a stack are like those of the last stack, and unlike each other."""
+    if earlier.shape != later.shape:
+        return False
+    across, along = (
+        change.abs().median(1).values for change in (later.diff(dim=0), later - earlier)
+    )
+    return bool(across.median() > 4 * (along.median() + 1))
 
 
 def before_any_move(samples: Tensor) -> Tensor:
@@ -164,7 +258,9 @@ def _taper(device: torch.device) -> Tensor:
     return torch.outer(down, across).sqrt_().to(device)
 
 
-@lru_cache(maxsize=8)
-def _distances(device: torch.device) -> Tensor:
-    down, across = (torch.fft.fftfreq(n, 1 / n, dtype=torch.float32, device="cpu") for n in _TILE)
-    return torch.hypot(down[:, None], across).flatten().to(device)
+def _shift(place: int) -> complex:
+    """Of a flat index into a correlation, which wraps around."""
+    down, across = (
+        (at + n // 2) % n - n // 2 for at, n in zip(divmod(place, _TILE[1]), _TILE, strict=True)
+    )
+    return complex(across, down)

@@ -3,22 +3,29 @@
 import torch
 from torch import Tensor
 
+from .. import kernels
 from .noise import FLARE, brightness, colour_energy
 
 _WEBER = 0.01  # the least contrast that the eye sees, as the unit of contrasts
 _LINEAR = 3.0  # deviations; so far the signed residual is kept, and averages out over an area
 # Frames of support. More would show where the foreground has been, and so confirm a false alarm.
 _SETTLED = 64.0
+_SURE = 10.0  # looks, after which a light is known
 
-OF_SCENE = ("background's edges", "noise", "colourfulness", "flicker", "support")
+OF_SCENE = ("background's edges", "noise", "colourfulness", "flicker", "support", "light")
 OF_FRAME = (
     *("signed residual", "gain", "residual", "motion", "colour residual", "change of hue"),
     *("frame's edges", "gain's edges"),
 )
 
 
-def scene_cues(background: Tensor, noise: Tensor, support: Tensor) -> Tensor:
-    """``(T, 5, H, W)`` from backgrounds, their noise, and for how long each pixel was seen."""
+def scene_cues(background: Tensor, noise: Tensor, support: Tensor, doubt: Tensor) -> Tensor:
+    """``(T, 6, H, W)`` from backgrounds, their noise and support, and the light's ``doubt``."""
+    if len(background) == 1 and kernels.take(background):
+        cues = support.new_empty(1, len(OF_SCENE), *support.shape[1:])
+        given = (each.contiguous() for each in (background, noise, support, doubt))
+        kernels.run("scene_cues", *given, cues, *background.shape[1:])
+        return cues
     grey = brightness(background)
     lit = grey.clamp_min(0).add_(FLARE)
     least = (lit * _WEBER).square_()
@@ -29,14 +36,37 @@ def scene_cues(background: Tensor, noise: Tensor, support: Tensor) -> Tensor:
     torch.div(brightness((background - grey[:, None]).square_()), least, out=planes[2])
     torch.div(noise[:, 2], noise[:, 0], out=planes[3])
     torch.clamp(support, max=_SETTLED, out=planes[4])
+    torch.mul(doubt, _SURE, out=planes[5])
     return planes.log1p_().transpose(0, 1)
 
 
-def frame_cues(pictures: Tensor, greys: Tensor, previous: Tensor, variance: Tensor) -> Tensor:
+def frame_cues(
+    frames: Tensor, backgrounds: Tensor, previous: Tensor | None, noise: Tensor, misfits: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Cues ``(T, 8, H, W)`` of frames ``(T, C, H, W)``, and their residuals in brightness.
+
+    ``previous`` is the residual of the frame before the first; without it, the frames are no
+    sequence. While the ``noise`` is unknown, or the light is, each frame's own misfit stands in.
+    """
+    if not kernels.take(frames):
+        greys = brightness(pictures := torch.stack([frames, backgrounds]))
+        residuals = greys[0] - greys[1]
+        before = 0 * residuals if previous is None else torch.cat([previous[None], residuals[:-1]])
+        variance = noise[:2, None] + misfits[:, None, None]
+        return cues_of_pictures(pictures, greys, before, variance), residuals
+    count, _, *size = frames.shape
+    cues, residuals = frames.new_empty(count, len(OF_FRAME), *size), frames.new_empty(count, *size)
+    given = (frames, backgrounds, previous, noise, misfits)
+    dense = [None if each is None else each.contiguous() for each in given]
+    kernels.run("frame_cues", *dense, cues, residuals, *frames.shape)
+    return cues, residuals
+
+
+def cues_of_pictures(pictures: Tensor, greys: Tensor, previous: Tensor, variance: Tensor) -> Tensor:
     """``(T, 8, H, W)`` from frames and backgrounds ``(2, T, C, H, W)``, and their brightness.
 
-    ``previous`` is the brightness of the frame before each. ``variance`` ``(2, T, H, W)`` is what
-    is normal in brightness and in colour.
+    ``previous`` is the residual of the frame before each. ``variance`` ``(2, T, H, W)`` is what is
+    normal in brightness and in colour.
     """
     planes = previous.new_empty(len(OF_FRAME), *previous.shape)
     planes[-2:].zero_()
@@ -45,7 +75,7 @@ def frame_cues(pictures: Tensor, greys: Tensor, previous: Tensor, variance: Tens
     torch.div(energy, variance[1], out=colour)
     torch.div(energy, light.mul_(_WEBER**2), out=hue)
     torch.sub(seen, expected, out=residual)
-    torch.sub(seen, previous, out=motion)
+    torch.sub(residual, previous, out=motion)
     changes = planes[2:4].mul_(variance[0].rsqrt())
     torch.clamp(residual, -_LINEAR, _LINEAR, out=signed)
     changes.square_()

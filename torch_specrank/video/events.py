@@ -1,17 +1,16 @@
-"""From masks to boxes, and from those to stretches of motion; and the camera's own moves."""
+"""From boxes to stretches of motion; and the camera's own moves."""
 
+import math
+from collections import deque
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import NDArray
 
-#: ``[left, top, right, bottom]``; right and bottom lie outside it.
-Box = list[int]
+from .boxes import Box, area
 
-_SMALLEST_BOX = 2e-4  # as a share of the frame
-_NEIGHBOURS = np.ones((3, 3), bool)
+_STILL = 2.0  # seconds without a change, after which a thing is stationary
+_MOVING_SHARE, _MOVING_PIXELS = 0.1, 16  # either is a change; in pixels of the model
 _PAUSE, _PAUSE_FRAMES = 0.5, 3  # an event ends after a pause of both these seconds and frames
 _FLICKER = 0.1  # seconds; a shorter event is dropped
 #: A camera that is not back after so many frames has moved, and the model starts anew.
@@ -19,21 +18,39 @@ LASTING = 16
 _REST = 50  # frames; a slow zoom shows only now and then, and is still one move
 
 
-def bounding_boxes(mask: NDArray[Any]) -> list[Box]:
-    """The box of each connected region that is more than a speck."""
-    boxes = []
-    # Labelling is slow, and most of a mask is empty, so it goes by bands of rows.
-    bands = np.flatnonzero(np.diff(mask.any(1), prepend=False, append=False))
-    for top, bottom in bands.reshape(-1, 2).tolist():
-        left, right = np.flatnonzero(mask[top:bottom].any(0))[[0, -1]].tolist()
-        labels, count = scipy.ndimage.label(mask[top:bottom, left : right + 1], _NEIGHBOURS)
-        for y, x in scipy.ndimage.find_objects(labels, count):
-            boxes.append([left + x.start, top + y.start, left + x.stop, top + y.stop])
-    return [box for box in boxes if _area(box) >= _SMALLEST_BOX * mask.size]
+class Stillness:
+    """Tells the boxes of what moves from those of what has come to rest, such as a parked car."""
+
+    def __init__(self) -> None:
+        self._changed: NDArray[np.float64] | None = None  # when each of the model's pixels last did
+        self._times = deque([-math.inf], _PAUSE_FRAMES)
+
+    def of(
+        self, boxes: list[Box], mask: NDArray[np.bool_], changes: NDArray[np.bool_], time: float
+    ) -> list[bool]:
+        """Whether each box is stationary. ``changes`` is at the model's resolution."""
+        if self._changed is None:
+            self._changed = np.full(changes.shape, -math.inf)
+        self._changed[changes] = time
+        self._times.append(time)
+        since, still = min(time - _STILL, self._times[0]), []
+        for box in boxes:
+            (rows, large_rows), (columns, large_columns) = (
+                _covering(box[1 - axis], box[3 - axis], changes.shape[axis], mask.shape[axis])
+                for axis in (0, 1)
+            )
+            inside = mask[large_rows[:, None], large_columns]
+            moved = np.count_nonzero(inside & (self._changed[rows, columns] > since))
+            still.append(
+                bool(moved < min(_MOVING_SHARE * np.count_nonzero(inside), _MOVING_PIXELS))
+            )
+        return still
 
 
-def _area(box: Box) -> int:
-    return (box[2] - box[0]) * (box[3] - box[1])
+def _covering(start: int, stop: int, small: int, large: int) -> tuple[slice, NDArray[np.intp]]:
+    """The model's pixels under a stretch of the frame's, and the frame's pixel amid each."""
+    first, end = start * small // large, -(-stop * small // large)
+    return slice(first, end), (2 * np.arange(first, end) + 1) * large // (2 * small)
 
 
 @dataclass
@@ -46,14 +63,21 @@ class Event:
     last_frame: int
     box: Box
     box_frame: int
+    zone: str = ""
 
 
 class EventFinder:
-    """Takes each frame's boxes in turn, and gives an event back once it is over."""
+    """Takes each frame's moving boxes in turn, and gives an event back once it is over."""
 
-    def __init__(self) -> None:
+    def __init__(self, zone: str = "", time: float = 0.0) -> None:
+        self._zone = zone
         self._open: Event | None = None
-        self._seconds = self._time = 0.0  # of motion in the open event; of the last frame
+        self._seconds, self._time = 0.0, time  # of motion in the open event; of the last frame
+
+    @property
+    def ongoing(self) -> Event | None:
+        """The open event, once it is more than a flicker."""
+        return self._open if self._seconds >= _FLICKER else None
 
     def add(self, number: int, time: float, boxes: list[Box]) -> Event | None:
         event, step, self._time = self._open, time - self._time, time
@@ -61,17 +85,16 @@ class EventFinder:
             is_over = event and time - event.end > _PAUSE
             is_over = event and is_over and number - event.last_frame >= _PAUSE_FRAMES
             return self.finish() if is_over else None
-        largest = max(boxes, key=_area)
+        largest = max(boxes, key=area)
         if event is None:
-            event = self._open = Event(time, time, number, number, largest, number)
-        elif _area(largest) > _area(event.box):
+            event = self._open = Event(time, time, number, number, largest, number, self._zone)
+        elif area(largest) > area(event.box):
             event.box, event.box_frame = largest, number
         event.end, event.last_frame, self._seconds = time, number, self._seconds + step
         return None
 
     def finish(self) -> Event | None:
-        event = self._open if self._seconds >= _FLICKER else None
-        self._open, self._seconds = None, 0.0
+        event, self._open, self._seconds = self.ongoing, None, 0.0
         return event
 
 

@@ -1,20 +1,25 @@
 """A background without the people, from frames spread over a whole recording."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..operators.deterministic import running_sum
-from .filters import box
+from ..operators.deterministic import quantile_along, running_sum
+from .camera import before_any_move
+from .filters import box, grown, step
 from .levels import Levels
-from .scene_model import SceneModel
+from .light_changes import SPREAD
+from .noise import FLARE
+from .scene_model import PERIOD, Examined, SceneModel
 
 Reduced = TypeVar("Reduced")
 
 _MOST_SAMPLES = 64
 _TRUST = 200.0  # frames
+_ALWAYS = 0.9  # of the samples
 _CALM_RADIUS = 6
 _CALM_FLOOR = 0.3  # of a spot's usual motion, so that one calm sample outweighs at most 19
 
@@ -30,7 +35,7 @@ def spread_sample(frames: Iterable[Any], reduce: Callable[[Any], Reduced]) -> li
     return kept
 
 
-def in_common_levels(samples: list[tuple[Tensor, Levels]]) -> tuple[Tensor, Levels]:
+def in_common_levels(samples: Sequence[tuple[Tensor, Levels]]) -> tuple[Tensor, Levels]:
     """Pictures at full scale, each with the levels that suit it, in those of a typical one.
 
     The pedestal follows each picture, and is returned as it stands at the first.
@@ -59,26 +64,61 @@ def calm_median(samples: Tensor) -> Tensor:
 
 
 def settle(
-    new_scene: Callable[[int | None], SceneModel],
-    rank: int | None,
+    new_scene: Callable[[], SceneModel],
     samples: Tensor,
     levels: Levels,
     sensitivity: float,
 ) -> SceneModel:
-    """A scene that has learnt from ``samples``. ``new_scene`` makes an empty one of some rank."""
-    background = calm_median(samples)
-    # The first round clears ghosts, and would keep traces of them in its components.
-    for scene in map(new_scene, (0, rank)):
-        scene.start(background, levels)
-        rehearse(scene, samples, sensitivity)
-        background = scene.pca.mean.view_as(background)
-    return scene
+    """A scene that has learnt from ``samples``. ``new_scene`` makes an empty one."""
+
+    is_picture = samples.flatten(2).std(2, correction=0).amax(1) > 0  # decoders may start with grey
+    samples = before_any_move(samples[is_picture] if is_picture.any() else samples)
+
+    def rehearsed(background: Tensor, objects: Tensor) -> tuple[SceneModel, Examined]:
+        (scene := new_scene()).start(background, levels)
+        rehearse(scene, samples, objects, sensitivity)
+        found = [scene.examine(each, sensitivity, follows=False) for each in samples.split(PERIOD)]
+        return scene, _together(found)
+
+    scene, found = rehearsed(calm_median(samples), torch.zeros_like(samples[:, 0]))
+    if scene.light.rank:  # then the median was one of lights, more than of moments
+        lit = box(found.backgrounds.clamp_min(0), _CALM_RADIUS // 2).add_(FLARE)
+        evenly_lit = (samples + FLARE).mul_(lit.mean(0) / lit).sub_(FLARE)
+        scene, found = rehearsed(calm_median(evenly_lit), found.logits[:, 0])
+    # So far, ghosts have left traces in the light and in the noise.
+    (last := new_scene()).start(scene.lit()[0], levels)
+    rehearse(last, samples, found.logits[:, 0], sensitivity)
+    last.noise[0].clamp_min_(_swaying(found))
+    return last
 
 
-def rehearse(scene: SceneModel, samples: Tensor, sensitivity: float) -> None:
-    """Let the scene learn from the samples as from periods, ending at the start."""
-    for pair in torch.cat([samples[: len(samples) % 2], samples]).flip(0).split(2):
+def _swaying(found: Examined) -> Tensor:
+    """The noise of what is always near a spot but seldom on it, as a web in the wind is."""
+    flagged = step(found.logits[:, 0])
+    is_tethered = step(grown(flagged, _CALM_RADIUS).mean(0), _ALWAYS) * step(0.5 - flagged.mean(0))
+    return quantile_along(box(found.residuals.square(), 1), 0, _ALWAYS)[0].mul_(grown(is_tethered))
+
+
+def rehearse(scene: SceneModel, samples: Tensor, objects: Tensor, sensitivity: float) -> None:
+    """Let the scene learn from the samples as from periods, ending at the start.
+
+    ``objects`` are logits of what is known to be in each, which a new light leaves out.
+    """
+    scene.last_strange.fill_(SPREAD)  # among samples, every object comes suddenly
+    order = [*range(len(samples) % 2), *range(len(samples))][::-1]
+    for pair in zip(order[::2], order[1::2], strict=True):
         scene.support.clamp_min_(_TRUST)  # only a clear ghost outweighs the median
-        scene.learn(found := scene.examine(pair, sensitivity, follows=True), persistence=None)
-        scene.previous.copy_(found.greys[0, -1])
-    scene.flush()
+        found = []
+        for at in pair:
+            scene.last_objects.copy_(objects[at])
+            found.append(scene.examine(samples[at, None], sensitivity, follows=True))
+            scene.latest.copy_(found[-1].backgrounds[0])
+            scene.previous.copy_(found[-1].residuals[0])
+        both = _together(found)
+        scene.learn(both.frames, both.backgrounds, both.logits, persistence=None)
+
+
+def _together(parts: list[Examined]) -> Examined:
+    frames, backgrounds, residuals, logits, strange = zip(*parts, strict=True)
+    pictures = torch.cat(frames), torch.cat(backgrounds), torch.cat(residuals), torch.cat(logits)
+    return Examined(*pictures, list(chain(*strange)))

@@ -1,56 +1,97 @@
 """The background that a subspace predicts for a frame, whatever stands in front of it."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .. import kernels
 from ..operators.factorisations import solution
+from .filters import step
 from .noise import ABNORMAL, misfit
 
+_ROUNDS = 2
 _STARK = 8.0  # median deviations from the median, at which a pixel weighs a quarter
 _LEAST_TEXTURE = 2.0  # grey levels; a plainer scene says little about its contrast
+_UNDER_OBJECTS = 0.02  # the weight of a pixel that was foreground
 
 
 class BackgroundFit:
     """A robust regression of frames on the mean, a constant and the components.
 
     The mean's own coefficient is a gain, so an exposure jump needs no component. Weights are
-    Geman and McClure's, ``(1 + z² / 9)⁻²``, at ``z`` deviations from a recent background.
+    Geman and McClure's, ``(1 + z² / 9)⁻²``, at ``z`` deviations from a recent background, and then
+    from the first fit.
     """
 
     def __init__(
         self,
-        mean: Tensor,
-        components: Tensor,
+        lit: Tensor,
         anchor: Tensor,
-        trust: Tensor,
+        noise: Tensor,
+        age: Tensor,
         sampled: Tensor,
         bounds: tuple[float, float],
     ) -> None:
-        """``mean`` and ``anchor`` are ``(C, H, W)``, of which it reads the ``sampled`` indices.
+        """``lit`` is the mean and the components, each ``(C, H, W)`` like the recent ``anchor``.
 
-        ``trust`` ``(H, W)`` is each pixel's weight at the start. The sensor clips at ``bounds``.
+        It reads their ``sampled`` indices. The sensor clips at ``bounds``.
         """
-        self.mean, self.sampled, self.bounds = mean.flatten(), sampled, bounds
-        self.sampled_mean, self.anchor = self.mean[sampled], anchor.flatten()[sampled]
-        contrast = self.mean - self.sampled_mean[::5].median()
-        self.basis = torch.cat([contrast[None], torch.ones_like(contrast)[None], components])
-        design = self.basis[:, sampled]
+        self.basis, self.sampled, self.bounds = lit.flatten(1).contiguous(), sampled, bounds
+        pictures, pixels = self.basis.index_select(1, sampled), sampled % noise.numel()
+        self.centre = float(pictures[0, ::5].median())
+        contrast = pictures[0] - self.centre
+        self.design = torch.cat([torch.ones_like(contrast)[None], contrast[None], pictures[1:]])
+        usual, was_covered = noise.take(pixels), age.take(pixels).sign_()
+        trust = (1 - (1 - _UNDER_OBJECTS) * was_covered) * usual.add(usual.mean()).rsqrt_()
         # In a plain scene one stark object would set the contrast alone, and so hide its ghost.
-        leverage = design[0] / design[0, ::5].abs().median().add_(1).mul_(_STARK)
-        trust = trust.flatten()[sampled % trust.numel()].div_(leverage.square_().add_(1).square_())
-        self.trusted, self.design_t = design * trust, design.T
-        ridge = (self.trusted * design).sum(1).mul_(1e-6).add_(1e-9)
-        ridge[0].add_(trust.sum(), alpha=_LEAST_TEXTURE**2)
-        self.ridge = ridge.diag()
+        leverage = contrast / contrast[::5].abs().median().add_(1).mul_(_STARK)
+        trust.div_(leverage.square_().add_(1).square_())
+        limits = usual.mul_(ABNORMAL).add_(was_covered, alpha=1e9)
+        self.known = torch.stack([pictures[0], anchor.take(sampled), trust, limits])
+        self.ridge = (self.design.square() @ trust).mul_(1e-6).add_(1e-9)
+        self.ridge[1].add_(trust.sum(), alpha=_LEAST_TEXTURE**2)
 
-    def __call__(self, frames: Tensor, out: Tensor) -> Tensor:
-        """Writes the backgrounds to ``out``, and returns each frame's ``misfit``."""
-        observed = frames.flatten(1).gather(1, self.sampled.expand(len(frames), -1))
-        target, squares = observed - self.sampled_mean, observed.sub_(self.anchor).square_()
-        variance = misfit(squares[:, ::5])
-        weights = squares.div_(variance * ABNORMAL).add_(1).pow_(-2)
-        normal = ((self.trusted * weights[:, None]) @ self.design_t).add_(self.ridge)
-        coefficients = solution(normal, F.linear(weights.mul_(target), self.trusted))
-        torch.addmm(self.mean, coefficients, self.basis, out=out.flatten(1)).clamp_(*self.bounds)
-        return variance
+    def __call__(self, frames: Tensor, clips: bool = True) -> tuple[Tensor, Tensor, list[float]]:
+        """The backgrounds, each frame's ``misfit``, and its share of newly abnormal pixels."""
+        coefficients, (misfits, strange) = self._regressed(frames.flatten(1).contiguous())
+        backgrounds = self._combined(coefficients, self.bounds if clips else (-math.inf, math.inf))
+        return backgrounds.view(frames.shape), misfits, strange.tolist()
+
+    def _regressed(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        if kernels.take(frames):
+            count, (terms, samples) = len(frames), self.design.shape
+            found = frames.new_empty(count, terms), frames.new_empty(2, count)
+            given = frames, self.sampled, self.known, self.design, self.ridge
+            sizes = *frames.shape, samples, terms
+            kernels.run("robust_regression", *given, *found, *sizes, *self.bounds)
+            return found
+        (mean, anchor, trust, limits), observed = self.known, frames.index_select(1, self.sampled)
+        target, squares = observed - mean, (observed - anchor).square_()
+        for _ in range(_ROUNDS):
+            weights = trust / squares.div_(misfit(squares[:, ::5]) * ABNORMAL).add_(1).square_()
+            normal = (self.design * weights[:, None]) @ self.design.T + self.ridge.diag()
+            coefficients = solution(normal, F.linear(weights.mul_(target), self.design))
+            fitted = torch.addmm(mean, coefficients, self.design)
+            squares = fitted.clamp_(*self.bounds).sub_(observed).square_()
+        strange = step(squares, limits).mean(1)
+        return coefficients, torch.stack([misfit(squares[:, ::5])[:, 0], strange])
+
+    def _combined(self, coefficients: Tensor, bounds: tuple[float, float]) -> Tensor:
+        """An offset, a change of the mean's contrast, and the components."""
+        if kernels.take(coefficients):
+            found = coefficients.new_empty(len(coefficients), self.basis.shape[1])
+            kernels.run(
+                "combine",
+                coefficients,
+                self.basis,
+                found,
+                len(found),
+                *self.basis.shape,
+                self.centre,
+                *bounds,
+            )
+            return found
+        found = torch.addmm(self.basis[0], coefficients[:, 1:], self.basis)
+        return found.add_(coefficients[:, :1] - self.centre * coefficients[:, 1:2]).clamp_(*bounds)

@@ -16,6 +16,7 @@ _DARKEST = 16  # where the scene's dark end goes, if it stands on a pedestal
 _BRIGHTEST = 240
 _DRIFT = 48  # how far that end may rise before the pedestal follows
 _BLANK = 1e-3
+_FADE = 4  # times the contrast of the first frame
 _OUTLIERS = 0.01  # such as dead and hot pixels
 _QUARTILE = 0.64  # of the size of a second difference of unit noise: 0.32 deviations of 2
 
@@ -71,15 +72,22 @@ class Levels(NamedTuple):
             return self
         return Levels(self.gain, self.pedestal + (dark - _DARKEST) / self.gain)
 
-    def is_outgrown(self, mean: Tensor, frame: Tensor) -> bool:
-        """Whether a scene began blank, or far fainter than most of a new frame, as in a fade-in."""
-        darkest, brightest = _sample(mean).aminmax()
+    def is_outgrown(self, mean: Tensor, frame: Tensor, is_young: bool) -> bool:
+        """Whether a scene began blank, or far fainter than most of a new frame, as in a fade-in.
+
+        Later on that would be a light, unless these levels can't hold the frame.
+        """
+        darkest, brightest = (known := _sample(mean)).aminmax()
         is_blank = bool(brightest - darkest < _BLANK)
-        if self.gain <= 1 and not is_blank:  # its levels hold any frame
+        if self.gain <= 1 and not (is_blank or is_young):
             return False
         sample = full_scale(frame[:, :: frame.shape[1] // 32 | 1, :: frame.shape[2] // 32 | 1])
-        spread = self.gain * (sample - sample.median()).abs_().median()
-        return bool(spread > (0 if is_blank else 255))
+        usual = 0 if is_blank else _FADE * (_spread(known) + 1) if is_young else 255
+        return self.gain * _spread(sample) > min(usual, 255)
+
+
+def _spread(values: Tensor) -> float:
+    return float((values - values.median()).abs_().median())
 
 
 def full_scale(frames: Tensor) -> Tensor:

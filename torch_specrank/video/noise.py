@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..operators.deterministic import quantile_along
 from .filters import box, step
 
@@ -45,15 +46,25 @@ def first_noise(residual: Tensor) -> Tensor:
     return misfit((residual - residual.roll(2, 1)).square_().div_(2).view(1, -1))
 
 
-def pooled_energies(pictures: Tensor, greys: Tensor) -> Tensor:
+def pooled_energies(frames: Tensor, backgrounds: Tensor) -> Tensor:
     """Means ``(5, H, W)`` over 3 x 3, for two frames: brightness twice, colour twice, and flicker.
 
     Flicker is the squared change of the residual from one to the other, so it is zero on whatever
     stands still.
     """
-    residual = greys[0] - greys[1]
-    flicker = residual.diff(dim=0).square_()
-    return box(torch.cat([residual.square_(), colour_energy(pictures, greys)[0], flicker]), 1)
+    count, channels, height, width = frames.shape
+    energies = frames.new_empty(2 * count + 1, height, width)
+    residuals, colours, flicker = energies.split([count, count, 1])
+    if kernels.take(frames):
+        given = frames.contiguous(), backgrounds.contiguous()
+        kernels.run("energies", *given, energies, count, channels, height * width)
+    else:
+        greys = brightness(pictures := torch.stack([frames, backgrounds]))
+        torch.sub(greys[0], greys[1], out=residuals)
+        colours.copy_(colour_energy(pictures, greys)[0])
+    torch.sub(residuals[1:], residuals[:1], out=flicker).square_()
+    residuals.square_()
+    return box(energies, 1)
 
 
 def learn_noise(
@@ -78,6 +89,12 @@ def follow_quantile(
     ``log q += gain / n * sum(w ([x > q] - (1 - share)))`` (Robbins and Monro, 1951), where ``n``,
     the ``count`` of samples so far, stops at the memory. So it starts quickly, at any scale.
     """
+    if kernels.take(level) and level.is_contiguous() and count.is_contiguous():
+        given, sizes = (
+            (values.contiguous(), weights.contiguous()),
+            (*values.shape[:2], count.numel()),
+        )
+        return kernels.run("follow_quantile", level, count, *given, *sizes, share, _GAIN, _MEMORY)
     excess = step(values, level[:, None]).sub_(1 - share).mul_(weights).sum(1)
     count.add_(weights.sum(0)).clamp_max_(_MEMORY)
     level.mul_(excess.mul_(_GAIN).div_(count + 1).exp_()).clamp_min_(ROUNDING)

@@ -28,10 +28,5 @@ def crept_in(inside: Tensor, age: Tensor, change: Tensor, noise: Tensor) -> Tens
     return step(lack).mul_(inside).mul_(1 - is_known)
 
 
-def came_with_jump(inside: Tensor, age: Tensor, restless: Tensor, frames: int) -> Tensor:
-    """1 on still foreground that came in the ``frames`` since the light jumped, as a lamp does."""
-    return step(-age, -frames).mul_(inside).mul_(1 - restless)
-
-
 def grow_older(age: Tensor, inside: Tensor, restless: Tensor, frames: int) -> None:
     age.add_(restless.mul(_FIDGETING_AGE - 1).add_(1), alpha=frames).mul_(inside)

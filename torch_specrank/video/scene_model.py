@@ -2,67 +2,70 @@
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..operators.precision import hosted
-from ..streaming.pca import StreamingPCA
 from ..streaming.stateful import Stateful
-from ..streaming.warnings import silent_on_precision
 from .camera import CameraWatch
 from .detection import Detector
 from .events import LASTING
-from .filters import grown, spots, step
+from .filters import enlarge, grown, spots, step
 from .fit import BackgroundFit
 from .levels import Levels
-from .light import MAX_RANK, spreads, unpeopled, visible_rule
-from .noise import ABNORMAL, ROUNDING, brightness, first_noise, learn_noise, pooled_energies
-from .persistence import came_with_jump, crept_in, fidgeting, grow_older
+from .light import DARK, Light
+from .light_changes import is_news, lit_cells, open_cells, relit_share
+from .mean import learn_mean
+from .noise import ROUNDING, brightness, first_noise, learn_noise, pooled_energies
+from .persistence import crept_in, fidgeting, grow_older
 
-#: The model changes only every this many frames, so masks don't depend on the size of a call.
+#: The mean and the noise change only every this many frames.
 PERIOD = 8
-MOST_SUPPORT = 1600.0  # frames; a pixel's mean forgets at least so fast
-_ROWS_AN_UPDATE = 8
-_STEADY_ROWS = 16  # in a half-life, and one in four periods at least: enough in steady light
-_SPREAD = 0.1  # of the frame; a change in so much of it, outside the objects, is light
-_JUMP = 0.4  # and in so much, within one period, it is a jump
-_SETTLING = 3  # periods after a jump, in which what is new and still is part of it
+_STEADY = 32  # frames between looks at a light that is known, and at a camera that is at rest
+_VIEW_FRAMES = 64  # the camera's view is kept so long, for a slow zoom or pan to add up
+_STRANGE = 0.03  # of the pixels; a frame with so many more abnormal ones may be in a new light
+_STRIDE = 4  # pixels by which an object may have moved since the last frame
+_SUDDEN = 0.5  # the weight of a light that is learnt before the objects in it are known
+_RESHAPED = 0.12  # of the pixels; a light that leaves so many abnormal has changed fine shadows too
+_UNSURE = 0.25  # the doubt from which a light is not yet known
+_CLIPPED = 5.0  # levels under white, from which a pixel says only that it is at least so bright
 _COVERED = 0.25  # the probability of an object from which a pixel is not learnt
 _GHOSTLY = 0.4  # the probability from which a ghost takes away support; at twice that, all of it
 _CROWDED = 0.33  # of the frame; objects that hide more can lead the regression astray
-_VIEW_FRAMES = 64  # the camera's view is kept so long, for a slow zoom or pan to add up
 _FIT_SAMPLES = 1600
-_DERIVED = ("_mean", "levels", "detect", "predict")
+_OF_PERIOD = ("detect", "predict")
+_DERIVED = (*_OF_PERIOD, "device", "levels", "doubt_of_light", "_gains")
 
 
 class Examined(NamedTuple):
     """A few frames, and what the model made of them."""
 
-    pictures: Tensor  # (2, T, C, H, W): the frames, and their backgrounds
-    greys: Tensor  # (2, T, H, W): the brightness of those
+    frames: Tensor  # (T, C, H, W)
+    backgrounds: Tensor
+    residuals: Tensor  # (T, H, W), in brightness
     logits: Tensor  # (T, 2, H, W), of objects and of ghosts
+    strange: list[float]  # each frame's share of newly abnormal pixels
 
 
 class SceneModel(Stateful):
-    FORMAT_VERSION = 4
+    FORMAT_VERSION = 5
 
     stretch: Tensor  # the fields of `levels`
+    mean: Tensor  # the scene, with the light divided out
     noise: Tensor  # each pixel's usual energy in brightness and in colour, and its flicker
     noise_count: Tensor  # of the samples behind the energies, and behind the flicker
     age: Tensor  # for how many frames each pixel has been foreground
     support: Tensor  # for how many its background has been seen
-    latest: Tensor  # the last predicted background
-    previous: Tensor  # the last frame's brightness
+    latest: Tensor  # the last frame's background
+    previous: Tensor  # its residual in brightness
+    last_objects: Tensor  # its logits
+    last_strange: Tensor  # and its share of newly abnormal pixels
     anchor: Tensor  # the background at the end of the last period
     last_residual: Tensor  # each pixel's, at the last period's end at which it was background
     recent: Tensor  # two frames of this period, and their backgrounds
     recent_logits: Tensor
-    rows: Tensor  # cleaned frames that wait for the PCA
-    repeats: Tensor  # for how many periods each stands
-    waiting: Tensor
-    relighting: Tensor  # periods left in which a jump of the light is settling
     frames_seen: Tensor
     ignored: Tensor | None  # 1 on the pixels to leave out; an argument, so it is not saved
 
@@ -75,35 +78,20 @@ class SceneModel(Stateful):
         device: torch.device,
     ) -> None:
         super().__init__(device)
-        self.shape, size, features = shape, shape[1:], shape[0] * shape[1] * shape[2]
-        half_life = half_life and half_life / PERIOD
-        self.pca = StreamingPCA(
-            features,
-            rank=None if rank is None else min(rank, features),
-            rule=visible_rule(features, half_life) if rank is None else "auto",
-            max_rank=MAX_RANK if rank is None else 1,
-            half_life=half_life,
-            covariance="sketch",
-            every=1,
-            device=device,
-            dtype=torch.float32,
-        )
-        self.pca.warnings = silent_on_precision()
-        self.camera = CameraWatch(device)
+        self.shape, self.half_life, size = shape, half_life, shape[1:]
+        self.light, self.camera = Light(shape, rank, device), CameraWatch(device)
         shapes = {
-            **dict.fromkeys(("age", "support", "previous"), size),
+            **dict.fromkeys(("age", "support", "previous", "last_objects"), size),
+            **dict.fromkeys(("mean", "latest", "anchor", "last_residual"), shape),
             "noise": (3, *size),
             "noise_count": (2, *size),
-            **dict.fromkeys(("latest", "anchor", "last_residual"), shape),
             "recent": (2, 2, *shape),
             "recent_logits": (2, 2, *size),
-            "rows": (_ROWS_AN_UPDATE, features),
         }
         for name, extent in shapes.items():
             self.add_state(name, extent, torch.float32)
-        for name in ("waiting", "relighting", "frames_seen"):
-            self.add_state(name, (), torch.int64)
-        self.add_state("repeats", (_ROWS_AN_UPDATE,), torch.int64)
+        self.add_state("last_strange", (), torch.float32)
+        self.add_state("frames_seen", (), torch.int64)
         self.add_state("stretch", (2,), torch.float64)
         self.register_buffer("ignored", ignored, persistent=False)
 
@@ -116,13 +104,9 @@ class SceneModel(Stateful):
         # Grey levels gain nothing from another precision, so only the device is taken over.
         return super()._apply(lambda tensor: tensor.to(fn(tensor.new_zeros(0)).device), recurse)
 
-    def _forget_derived(self) -> None:
-        for name in _DERIVED:
+    def _forget_derived(self, names: tuple[str, ...] = _DERIVED) -> None:
+        for name in names:
             vars(self).pop(name, None)
-
-    @cached_property
-    def _mean(self) -> Tensor:
-        return self.pca.mean.view(self.shape)
 
     @cached_property
     def levels(self) -> Levels:
@@ -130,14 +114,35 @@ class SceneModel(Stateful):
 
     @cached_property
     def detect(self) -> Detector:
-        return Detector(self.anchor, self.noise, self.support)
+        return Detector(self.anchor, self.noise, self.support, self.doubt_of_light)
 
     @cached_property
     def predict(self) -> BackgroundFit:
-        trust = (1 - 0.98 * step(self.age)) * self.noise[0].add(self.noise[0].mean()).rsqrt_()
         sampled, bounds = self._spots(self.shape, _FIT_SAMPLES), self.levels.bounds
-        components = self.pca.basis[: self.pca.rank].to(trust.device)
-        return BackgroundFit(self._mean, components, self.anchor, trust, sampled, bounds)
+        lit = self.lit()
+        return BackgroundFit(lit, self.anchor, self.noise[0], self.age, sampled, bounds)
+
+    @cached_property
+    def device(self) -> torch.device:
+        return self.age.device
+
+    @property
+    def place_in_period(self) -> int:
+        return int(self.frames_seen) % PERIOD
+
+    @cached_property
+    def doubt_of_light(self) -> Tensor:
+        return enlarge(self.light.doubt, self.shape[1:])
+
+    @cached_property
+    def _gains(self) -> Tensor:
+        return enlarge(self.light.loadings[: 1 + int(self.light.current_rank)], self.shape[1:])
+
+    def lit(self) -> Tensor:
+        """``(1 + rank, C, H, W)``: the mean in the mean light, and what each component adds."""
+        lit = self._gains * (self.mean + DARK)
+        lit[0].sub_(DARK)
+        return lit
 
     def _spots(self, shape: tuple[int, ...], count: int) -> Tensor:
         """Flat indices, spread evenly over the pixels that are not ignored."""
@@ -148,127 +153,169 @@ class SceneModel(Stateful):
 
     def start(self, frame: Tensor, levels: Levels) -> None:
         self.stretch.copy_(self.stretch.new_tensor(levels))
-        self.pca.update(frame.flatten())
-        self.latest.copy_(frame)
-        self.anchor.copy_(frame)
-        self.previous.copy_(brightness(frame))
+        for picture in (self.mean, self.latest, self.anchor):
+            picture.copy_(frame)
         self.noise.fill_(ROUNDING)
         self.support.fill_(1)
         self.camera.look_at(frame)
 
     def examine(self, frames: Tensor, sensitivity: float, follows: bool) -> Examined:
-        """``follows`` says whether these are the frames that come next after the last one seen."""
-        pictures = frames.new_empty(2, *frames.shape)
-        shown, background = pictures.unbind()
-        misfits = self.predict(frames, out=background)
-        shown.copy_(frames if self.ignored is None else frames.lerp(background, self.ignored))
-        greys = brightness(pictures)
-        previous = self.previous[None] if follows else greys[1]
-        if len(previous) < len(frames):
-            previous = torch.cat([previous, greys[0, :-1]])
-        logits = self.detect(pictures, greys, previous, misfits, sensitivity)
-        return Examined(pictures, greys, logits)
+        """``follows`` says whether these are the frames that come next after the last one seen.
+
+        If so, a new light is learnt before its first frame is judged. The frames may then be
+        examined only in part, so that the masks don't depend on the size of a call.
+        """
+        backgrounds, misfits, strange = self.predict(frames)
+        if follows and self.light.fixed_rank != 0:
+            pairs = enumerate(pairwise([float(self.last_strange), *strange]))
+            at = next((at for at, (before, now) in pairs if now > before + _STRANGE), None)
+            at = at if self._knows_noise else 0  # until then, every pixel is strange
+            count = len(frames) if at is None else max(at, 1)
+            if count < len(frames):
+                frames, backgrounds, misfits = frames[:count], backgrounds[:count], misfits[:count]
+            if at == 0 and self._takes_new_light(frames[0], backgrounds[0]):
+                backgrounds, misfits, strange = self.predict(frames)
+        shown = frames if self.ignored is None else frames.lerp(backgrounds, self.ignored)
+        previous = self.previous if follows else None
+        found = self.detect(shown, backgrounds, previous, misfits, sensitivity)
+        return Examined(shown, backgrounds, *found, strange[: len(frames)])
+
+    def watch_camera(self, examined: Examined, remember: bool) -> tuple[bool, ...]:
+        """For each frame, whether the camera is off its view."""
+        number = int(self.frames_seen)
+        end = number + len(examined.strange)
+        is_due = remember and not end % PERIOD
+        if is_due and end % _STEADY and examined.strange[-1] < 2 * _STRANGE:
+            is_due = not self.camera.is_proved
+        return self.camera.follow(examined.frames, examined.strange, number, is_due, remember)
+
+    def is_outgrown_by(self, frame: Tensor) -> bool:
+        """Whether a frame, at its own depth, calls for a new start."""
+        has_moved = self.camera.state.away >= LASTING
+        return has_moved or self.levels.is_outgrown(self.mean, frame, not self._knows_noise)
 
     def observe(self, examined: Examined, persistence: float) -> None:
         """Take in frames up to the end of the period at most."""
-        (pictures, greys, logits), at = examined, int(self.frames_seen) % PERIOD
-        for slot, kept in enumerate((PERIOD // 2 - 1, PERIOD - 1)):
-            if 0 <= kept - at < len(logits):
-                self.recent[:, slot] = pictures[:, kept - at]
-                self.recent_logits[slot] = logits[kept - at]
-        self.latest.copy_(pictures[1, -1])
-        self.previous.copy_(greys[0, -1])
-        self.frames_seen.add_(len(logits))
-        if at + len(logits) < PERIOD:
+        (frames, backgrounds, residuals, logits, strange), at = examined, self.place_in_period
+        for slot, kept in enumerate((PERIOD // 2 - 1 - at, PERIOD - 1 - at)):
+            if 0 <= kept < len(strange):
+                self.recent[0, slot], self.recent[1, slot] = frames[kept], backgrounds[kept]
+                self.recent_logits[slot] = logits[kept]
+        self.latest.copy_(backgrounds[-1])
+        self.previous.copy_(residuals[-1])
+        self.last_objects.copy_(logits[-1, 0])
+        self.last_strange.fill_(strange[-1])
+        self.frames_seen.add_(len(strange))
+        if at + len(strange) < PERIOD:
             return
-        self.learn(Examined(self.recent, brightness(self.recent), self.recent_logits), persistence)
-        if not (self.frames_seen % _VIEW_FRAMES or self.camera.state.away):
+        self.light.fade(PERIOD / (self.half_life or math.inf))
+        self.learn(self.recent[0], self.recent[1], self.recent_logits, persistence)
+        if not (int(self.frames_seen) % _VIEW_FRAMES or self.camera.state.away):
             self.camera.look_at(self.anchor)
-        if (levels := self.levels.following(pictures[0, -1])) != self.levels:
-            for picture in (self.latest, self.anchor, self.previous):
+        if (levels := self.levels.following(frames[-1])) != self.levels:
+            for picture in (self.latest, self.anchor):
                 picture.add_(levels.bounds[0] - self.levels.bounds[0])
             self.stretch.copy_(self.stretch.new_tensor(levels))
             self._forget_derived()
 
-    def is_outgrown_by(self, frame: Tensor) -> bool:
-        """Whether a frame, at its own depth, calls for a new start."""
-        return self.camera.state.away >= LASTING or self.levels.is_outgrown(self._mean, frame)
-
-    def learn(self, period: Examined, persistence: float | None) -> None:
+    def learn(
+        self, frames: Tensor, backgrounds: Tensor, logits: Tensor, persistence: float | None
+    ) -> None:
         """From two frames that stand for a period. No ``persistence`` means that no time passes."""
-        pictures, greys, logits = period
+        frame, background = frames[-1], backgrounds[-1]
         objects, ghosts = logits.sigmoid().unbind(1)
-        covered, energies = step(objects, _COVERED), pooled_energies(pictures, greys)
-        visible, residuals = 1 - grown(covered), greys[0] - greys[1]
-        if not self.noise_count[1, 0, 0]:
-            self.noise.copy_(first_noise(residuals[-1]))
-        sudden = (greys[0, -1] - brightness(self.anchor)).mul_(visible[-1])
-        news, jump = spreads(residuals * visible, sudden, self.noise[0])
-        doubt = (ghosts * visible).mean(0).div_(_GHOSTLY).sub_(1).clamp_(0, 1)
+        visible, energies = 1 - grown(step(objects, _COVERED)), pooled_energies(frames, backgrounds)
+        if not self._knows_noise:
+            self.noise.copy_(first_noise(brightness(frame - background)))
+        stale = (ghosts * visible).sum(0).div_(len(ghosts) * _GHOSTLY).sub_(1).clamp_(0, 1)
         if persistence is not None:
-            flagged, residual = step(objects, 0.5), pictures[0, -1] - pictures[1, -1]
-            expired = self._expired(flagged, energies[-1], residual, jump > _JUMP, persistence)
+            flagged = step(objects, 0.5)
+            expired = self._expired(flagged, energies[-1], frame, background, persistence)
             if expired is not None:
-                visible, doubt = visible.maximum(expired), doubt.maximum(expired)
-        clear = step(-ghosts.maximum(doubt), -0.5).mul_(visible)
+                visible, stale = visible.maximum(expired), stale.maximum(expired)
+        if (is_light := self._light_in(frames, backgrounds, visible, stale)) is not None:
+            self._learn_light(frame, is_light)
+            self.anchor.copy_(background)
+            backgrounds = self.predict(frames)[0]
+            energies = pooled_energies(frames, backgrounds)
+            if self.light.rank:  # what the light has taken, the mean must not take again
+                stale *= 1 - enlarge(is_light[0], self.shape[1:])
+        clear = step(-ghosts.maximum(stale), -0.5).mul_(visible)
         learn_noise(self.noise, self.noise_count, energies, clear, 1 - visible)
-        self._learn_mean(pictures, visible, doubt)
-        if persistence is None or visible[-1].mean() > 1 - _CROWDED:  # a first look has few rows
-            self._learn_light(pictures[0, -1], clear[-1], news > _SPREAD, persistence is None)
-        self._forget_derived()
+        self._learn_mean(frames, backgrounds, visible * (PERIOD / len(frames)), stale)
+
+    @property
+    def _knows_noise(self) -> bool:
+        return bool(self.noise_count[1, 0, 0])
 
     def _expired(
         self,
         flagged: Tensor,
         flicker: Tensor,
-        residual: Tensor,
-        has_jumped: bool,
+        frame: Tensor,
+        background: Tensor,
         persistence: float,
     ) -> Tensor | None:
         """Where the foreground now becomes background, if anywhere."""
-        age, noise, inside = self.age, self.noise[0], flagged.amin(0)
-        restless = fidgeting(flagged.amax(0), flicker, noise)
-        expired = crept_in(inside, age, residual - self.last_residual, noise + self.noise[1])
+        age, noise, residual = self.age, self.noise[0], frame - background
+        inside, usual = flagged[0] * flagged[1], noise + self.noise[1]
+        restless = fidgeting(flagged[0].maximum(flagged[1]), flicker, noise)
+        if self.light.rank:  # a light brings the model's errors with it, which is no arrival
+            error = brightness(background - self.anchor).div_(2).square_()
+            usual.addcmul_(
+                error.add_(step(self.doubt_of_light, 2 * _UNSURE), alpha=1e9), 1 - restless
+            )
+        expired = crept_in(inside, age, residual - self.last_residual, usual)
         self.last_residual.lerp_(residual, 1 - flagged[-1])
-        self.relighting.fill_(left := _SETTLING if has_jumped else max(int(self.relighting) - 1, 0))
-        if left:
-            expired += came_with_jump(inside, age, restless, PERIOD * (_SETTLING + 1 - left))
         grow_older(age, inside, restless, PERIOD)
-        if not expired.add_(step(age, persistence - 0.5)).any():
+        if not expired.add_(step(age, persistence - 0.5)).max():
             return None
         age.mul_(1 - (expired := grown(expired)))
         return expired
 
-    def _learn_mean(self, pictures: Tensor, visible: Tensor, doubt: Tensor) -> None:
-        """Each pixel's running mean, as if the scene had always looked so.
+    def _takes_new_light(self, frame: Tensor, background: Tensor) -> bool:
+        """Learn a light that has just come, from all but the last frame's objects."""
+        hidden = grown(step(self.last_objects), _STRIDE)
+        hidden = hidden if self.ignored is None else hidden.maximum(self.ignored)
+        if hidden.mean() > _CROWDED:
+            return False
+        noise = self.noise[0] if self._knows_noise else first_noise(brightness(frame - background))
+        known = self.latest, noise.expand_as(hidden), hidden, self.light.rank > 0
+        if not (share := relit_share(frame, background, *known)) or self.camera.is_off(frame):
+            return False
+        self._learn_light(frame, _SUDDEN * open_cells(hidden))
+        backgrounds, _, (strange,) = self.predict(frame[None])
+        if min(share / 2, strange) > _RESHAPED and self._knows_noise:
+            self._learn_mean(frame[None], backgrounds, 1 - hidden[None], 1 - hidden)
+        return True
 
-        Through the PCA, a ghost would stay as a component.
-        """
-        stands_for, trust = PERIOD / len(visible), 1 - doubt
-        self.support.mul_(trust).mul_(trust).add_(visible.sum(0), alpha=stands_for)
-        shares = visible * (stands_for / self.support.clamp_(1, MOST_SUPPORT))
-        # What is stark and no ghost may be a shadow, or a hole in a mask, and so counts for less.
-        most = (self.noise[0] + self.noise[1]).mul_(ABNORMAL).sqrt_().add_(doubt, alpha=1e3)
-        patch = (pictures[0] - pictures[1]).clamp_(-most, most).mul_(shares[:, None]).sum(0)
-        self.support.mul_(trust)
-        self.pca.running_mean += hosted(patch.flatten())
-        self.rows[: int(self.waiting)] += patch.flatten()
-        torch.add(pictures[1, -1], patch, out=self.anchor)
+    def _light_in(
+        self, frames: Tensor, backgrounds: Tensor, visible: Tensor, stale: Tensor
+    ) -> Tensor | None:
+        """The cells in which the last frame shows the light, unless it has nothing to teach."""
+        light, is_open = self.light, visible[-1]
+        if light.fixed_rank == 0 or is_open.mean() < 1 - _CROWDED:
+            return None
+        is_steady = int(self.frames_seen) % _STEADY
+        is_due = light.rank and (light.doubt.median() > _UNSURE or not is_steady)
+        if not (is_due or is_news(brightness(frames - backgrounds), visible - stale * visible)):
+            return None
+        # What is stale is the mean's to learn, unless the light there is not yet known.
+        is_open = step(-stale, -0.5).maximum(step(self.doubt_of_light, 2 * _UNSURE)).mul_(is_open)
+        return lit_cells(frames[-1], backgrounds[-1], 1 - is_open, light.doubt)
 
-    def _learn_light(self, frame: Tensor, clear: Tensor, is_news: bool, is_sample: bool) -> None:
-        """The PCA is costly, so it gets few rows, and late, unless the light is news to it."""
-        slot, stride = int(self.waiting), min(round((self.pca.half_life or 64) / _STEADY_ROWS), 4)
-        self.repeats[slot] += 1
-        if is_news or is_sample or self.repeats[slot] >= stride:
-            self.rows[slot] = unpeopled(frame, self.anchor, clear, is_news).flatten()
-            self.waiting += 1
-        if is_news or self.waiting == _ROWS_AN_UPDATE:
-            self.flush()
-
-    def flush(self) -> None:
-        """Pass the rows that wait to the PCA."""
-        if count := int(self.waiting):
-            self.pca.update(self.rows[:count], sample_weight=self.repeats[:count])
-        self.waiting.zero_()
-        self.repeats.zero_()
+    def _learn_light(self, frame: Tensor, looks: Tensor) -> None:
+        expected = self.predict(frame[None], clips=False)[0][0]
+        seen = frame.maximum(expected).where(frame > self.levels.bounds[1] - _CLIPPED, frame)
+        # Unlearnt light swells the energy, and a slow swell the flicker too little.
+        noise = 2 * (self.noise[0] * self.noise[2]).sqrt_()
+        self.light.learn(seen, expected, looks, self.mean, noise)
         self._forget_derived()
+
+    def _learn_mean(
+        self, frames: Tensor, backgrounds: Tensor, looks: Tensor, stale: Tensor
+    ) -> None:
+        pixels = self.mean, self.support, self.noise
+        self.anchor.copy_(learn_mean(*pixels, frames, backgrounds, looks, stale))
+        self.previous.copy_(brightness(frames[-1] - self.anchor))
+        self._forget_derived(_OF_PERIOD)

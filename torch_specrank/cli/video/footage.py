@@ -1,14 +1,17 @@
 """specrank video: the model that the flags describe, its run, and its score."""
 
 import re
+import threading
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import closing
 from pathlib import Path
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ... import kernels
 from ...io.errors import FileError
 from ...io.pictures.files import list_images
 from ...io.pictures.images import read_image
@@ -17,9 +20,10 @@ from ...io.video.pixel_formats import Pixels
 from ...video.background import BackgroundSubtractor
 from ...video.events import Move, MoveFinder
 from ...video.scoring import Score
+from .earlier import Start
 from .scan import a_core_for_each_helper, scan
 from .threads import Ahead
-from .writer import Results, Writer
+from .writer import Destination, Results, Writer
 
 _RECTANGLE = re.compile(r"(-?\d+), *(-?\d+), *(-?\d+), *(-?\d+)")
 
@@ -27,43 +31,57 @@ _RECTANGLE = re.compile(r"(-?\d+), *(-?\d+), *(-?\d+), *(-?\d+)")
 def process(
     frames: Ahead[Frame],
     length: int | None,
-    writer: Writer,
+    to: Destination,
     glance: Iterable[Pixels] | None,
     arguments: Namespace,
+    stop: threading.Event | None,
 ) -> None:
-    size = writer.destination.size
     truth, score = _truth_files(arguments.truth) if arguments.truth else {}, Score()
+    moves, ignored = MoveFinder(), _union("--ignore ", arguments.ignore, to.size)
+    model = _model(arguments, ignored, float(to.rate))
+    regions = {
+        name: [text for own, text in arguments.zone if own == name] for name, _ in arguments.zone
+    }
+    zones = [(name, _union(f"--zone {name}=", texts, to.size)) for name, texts in regions.items()]
+    to = to._replace(zones=tuple((name, zone.numpy()) for name, zone in zones if zone is not None))
+    if to.adds:
+        learnt = 0 if model.scene is None else int(model.scene.frames_seen)
+        to = to._replace(start=Start.after(to.folder, float(to.rate), learnt))
 
-    moves = MoveFinder()
+    def announce(move: Move | None) -> None:
+        if move is not None:
+            frames = f"frames {move.first_frame} to {move.last_frame}"
+            when = f"{move.start:.1f} s to {move.end:.1f} s"
+            tqdm.write(f"{to.prefix}The camera moved in {frames} ({when}).")
 
     def watch(results: Results) -> None:
         for frame in zip(results.numbers, results.times, results.camera_moved, strict=True):
-            _announce(moves.add(*frame))
+            announce(moves.add(*frame))
         for number, mask in zip(results.numbers, results.masks, strict=True):
-            if number in truth:
-                score.add(torch.from_numpy(mask), _read_mask(truth[number], size))
+            if path := truth.get(number - to.start.frames):
+                score.add(torch.from_numpy(mask), _read_mask(path, to.size))
 
-    model = _model(arguments, _ignored(arguments.ignore, size))
-    with a_core_for_each_helper():
+    with closing(Writer(to)) as writer, a_core_for_each_helper():
         if glance is not None:
             model.fit(glance)
         try:
-            scan(frames, length, model, writer, watch)
+            scan(frames, length, model, writer, watch, arguments.persistence, stop)
         finally:
-            _announce(moves.finish())
+            announce(moves.finish())
     count, ranks, last_rank, events = writer.summary
-    print(f"{count} frames; rank {min(ranks)} to {max(ranks)}, last {last_rank}.")
-    if "events" in arguments.write:
-        print(f"{events} event{'s' * (events != 1)}.")
-    print(f"Wrote {arguments.out}")
+    lines = [f"{count} frames; rank {min(ranks)} to {max(ranks)}, last {last_rank}."]
+    lines += [f"{events} event{'s' * (events != 1)}."] * bool({"events", "clips"} & {*to.chosen})
+    if to.name:
+        tqdm.write(to.prefix + " ".join(lines))
+        return
+    print(
+        *lines,
+        f"Kernels: {kernels.IN_USE if arguments.device == 'cpu' else 'torch'}.",
+        f"Wrote {to.folder}",
+        sep="\n",
+    )
     if arguments.truth:
         print(describe(score))
-
-
-def _announce(move: Move | None) -> None:
-    if move is not None:
-        frames = f"frames {move.first_frame} to {move.last_frame}"
-        tqdm.write(f"The camera moved in {frames} ({move.start:.1f} s to {move.end:.1f} s).")
 
 
 def describe(score: Score) -> str:
@@ -73,7 +91,7 @@ def describe(score: Score) -> str:
     return f"{measures} on {score.frames} frames."
 
 
-def _ignored(regions: list[str], size: tuple[int, ...]) -> Tensor | None:
+def _union(flag: str, regions: list[str], size: tuple[int, ...]) -> Tensor | None:
     union = torch.zeros(size, dtype=torch.bool)
     for text in regions:
         region = torch.zeros_like(union)
@@ -84,7 +102,7 @@ def _ignored(regions: list[str], size: tuple[int, ...]) -> Tensor | None:
             region = _read_mask(Path(text), size) > 127
         if not region.any():
             raise ValueError(
-                f"--ignore {text} marks nothing. Give a picture that is white on the region, or "
+                f"{flag}{text} marks nothing. Give a picture that is white on the region, or "
                 f"LEFT,TOP,RIGHT,BOTTOM within the frames' {size[1]} x {size[0]}."
             )
         union |= region
@@ -99,10 +117,12 @@ def _read_mask(path: Path, size: tuple[int, ...]) -> Tensor:
     return mask * 255 if mask.max() == 1 else mask
 
 
-def _model(arguments: Namespace, ignore: Tensor | None) -> BackgroundSubtractor:
-    names = ("rank", "half_life", "sensitivity", "persistence")
+def _model(arguments: Namespace, ignore: Tensor | None, rate: float) -> BackgroundSubtractor:
+    names = ("rank", "half_life", "sensitivity", "resolution")
     given = {n: getattr(arguments, n) for n in names if getattr(arguments, n) is not None}
-    model = BackgroundSubtractor(ignore=ignore, **given)
+    model = BackgroundSubtractor(
+        ignore=ignore, persistence=arguments.persistence.frames(rate), **given
+    )
     try:
         model.to(arguments.device)
     except (RuntimeError, AssertionError) as error:

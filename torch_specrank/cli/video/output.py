@@ -4,15 +4,22 @@ import json
 import pickle
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ...io.video.writer import MaskWriter, VideoWriter
-from ...video.events import Event, EventFinder, Move, MoveFinder, bounding_boxes
-from ..outputs import VIDEO_OUTPUTS
+from ...video.boxes import Box, find_boxes
+from ...video.events import Event, EventFinder, Move, MoveFinder, Stillness
+from ..outputs import replacing
+from .clips import Clips, clip_name
+from .earlier import appending, read_table, unused
 from .panels import Panels
 from .writer import Destination, Results, RunSummary
 
@@ -77,68 +84,137 @@ class VideoOutput(ExitStack):
         self._to, self.history, self.events = destination, RankHistory(), 0
         if "rank" in destination.chosen:
             import_module("...figures.axes", __package__)  # now, while there is nothing else to do
-        self._texts, self._finder = dict[str, TextIO](), EventFinder()
-        self._moves = MoveFinder()
+        self._texts, self._stillness, self._moves = dict[str, TextIO](), Stillness(), MoveFinder()
+        zones = destination.zones or [("", None)]
+        self._finders = [
+            (EventFinder(name, destination.start.seconds), zone) for name, zone in zones
+        ]
+        self._columns = (
+            _EVENT_COLUMNS.split(",")
+            + ["zone"] * bool(destination.zones)
+            + ["clip"] * ("clips" in destination.chosen)
+        )
 
     def write(self, results: Results) -> None:
         if not self.history.frames:
             self._open()
-        if results.pictures is not None:
-            pictures = self._panels.of(*results.pictures, results.masks)
-            for planes, time in zip(pictures, results.times, strict=True):
-                self._video.write(planes, time)
-        for number, time, mask in zip(results.numbers, results.times, results.masks, strict=True):
+        for at, (number, time) in enumerate(zip(results.numbers, results.times, strict=True)):
+            mask, boxes, still = results.masks[at], [], []
             if "masks" in self._to.chosen:
                 self._masks.write(self._to.folder / "masks" / f"{number:06d}.png", mask)
-            if "boxes" in self._to.chosen or "events" in self._to.chosen:
-                boxes = bounding_boxes(mask)
-                line = {"frame": number, "time": round(time, 6), "boxes": boxes}
+            if results.changes is not None:
+                boxes = find_boxes(mask, min_area=self._to.min_area).tolist()
+                still = self._stillness.of(boxes, mask, results.changes[at], time)
+                line = {
+                    "frame": number,
+                    "time": round(time, 6),
+                    "boxes": boxes,
+                    "stationary": still,
+                }
                 self._print("boxes", json.dumps(line))
-                self._print_event(self._finder.add(number, time, boxes))
+                moving = [box for box, is_still in zip(boxes, still, strict=True) if not is_still]
+                for finder, zone in self._finders:
+                    inside = [box for box in moving if zone is None or _touches(box, mask, zone)]
+                    self._print_event(finder.add(number, time, inside))
+            if results.pictures is not None:
+                frame, background = (each[at] for each in results.pictures)
+                if "video" in self._to.chosen:
+                    planes = self._panels.of(frame, background, mask)
+                    self._panels.annotate(planes, boxes, still, time)
+                    self._video.write(planes, time - self._to.start.seconds)
+                if "clips" in self._to.chosen:
+                    ongoing = [event for finder, _ in self._finders if (event := finder.ongoing)]
+                    self._clips.write(frame, time, ongoing)
             self._print("rank", f"{number},{results.rank}")
             self.history.add(results.rank)
-        for frame in zip(results.numbers, results.times, results.camera_moved, strict=True):
-            self._print_move(self._moves.add(*frame))
+            self._print_move(self._moves.add(number, time, results.camera_moved[at]))
         for text in self._texts.values():
             text.flush()  # others may be following it
 
     def _open(self) -> None:
-        self._to.folder.mkdir(parents=True, exist_ok=True)
-        if "masks" in self._to.chosen:
-            (self._to.folder / "masks").mkdir(exist_ok=True)
-            for stale in (self._to.folder / "masks").glob("[0-9]" * 6 + "*.png"):
-                stale.unlink()
+        folder, chosen, adds = self._to.folder, self._to.chosen, self._to.adds
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, suffix in (("masks", "png"), ("clips", "mp4")):
+            if name in chosen:
+                (folder / name).mkdir(exist_ok=True)
+                for stale in [] if adds else (folder / name).glob("[0-9]" * 6 + f"*.{suffix}"):
+                    stale.unlink()
+        if "masks" in chosen:
             self._masks = MaskWriter(self._to.size)
-        if "rank" in self._to.chosen:
-            self.callback(self.history.plot, self._to.folder / "rank.png")
-        if "video" in self._to.chosen:
-            self._panels = Panels(self._to.size)
-            layout = (self._to.rate, self._to.aspect, self._to.endless)
-            video = VideoWriter(self._to.folder / "video.mp4", self._panels.size, *layout)
-            self._video = self.enter_context(closing(video))
-        for name in {"boxes", "events", "rank"}.intersection(self._to.chosen):
-            path = self._to.folder / VIDEO_OUTPUTS[name][0]
-            self._texts[name] = self.enter_context(path.open("w"))
-        if "events" in self._to.chosen:
-            self._texts["moves"] = self.enter_context((self._to.folder / "moves.csv").open("w"))
-        self._print("rank", "frame,rank")
-        self._print("moves", "start,end,first_frame,last_frame")
+        if "clips" in chosen:
+            self._clips = self.enter_context(closing(Clips(self._to)))
+        if "video" in chosen:
+            for stale in [] if adds else folder.glob("video_*.mp4"):
+                if stale.stem.removeprefix("video_").isdecimal():
+                    stale.unlink()
+            self._panels, path = Panels(self._to.size, self._to.zones), folder / "video.mp4"
+            layout = (self._panels.size, self._to.rate, self._to.aspect, self._to.endless)
+            self._video = self.enter_context(
+                closing(VideoWriter(unused(path) if adds else path, *layout))
+            )
+        if "boxes" in chosen:
+            self._open_text("boxes", "boxes.jsonl")
+        if "rank" in chosen:
+            self.callback(self._plot_ranks)
+            self._open_text("rank", "rank.csv", "frame,rank")
+        if "events" in chosen:
+            self._open_events()
+            self._open_text("moves", "moves.csv", "start,end,first_frame,last_frame")
         self.callback(lambda: self._print_move(self._moves.finish()))
-        self._print("events", _EVENT_COLUMNS)
-        self.callback(lambda: self._print_event(self._finder.finish()))
+        self.callback(self._finish_events)
+
+    def _finish_events(self) -> None:
+        for finder, _ in self._finders:
+            self._print_event(finder.finish())
+
+    def _open_text(self, name: str, file: str, header: str | None = None) -> None:
+        path = self._to.folder / file
+        text = appending(path) if self._to.adds else path.open("w", encoding="utf-8")
+        self._texts[name] = self.enter_context(text)
+        if header and not text.tell():
+            self._print(name, header)
+
+    def _open_events(self) -> None:
+        """The earlier run may have had other columns."""
+        earlier = read_table(path := self._to.folder / "events.csv") if self._to.adds else []
+        self._columns = list(dict.fromkeys([*(earlier[0] if earlier else ()), *self._columns]))
+        if self._to.adds:
+            with replacing(path) as file:
+                lines = [",".join(self._columns), *map(self._event_line, earlier)]
+                file.write("".join(f"{line}\n" for line in lines).encode())
+        self._open_text("events", "events.csv", ",".join(self._columns))
+
+    def _plot_ranks(self) -> None:
+        history = RankHistory() if self._to.adds else self.history
+        if self._to.adds:
+            with (self._to.folder / "rank.csv").open() as rows:
+                for row in islice(rows, 1, None):
+                    history.add(int(row.partition(",")[2]))
+        history.plot(self._to.folder / "rank.png")
 
     def _print(self, name: str, line: str) -> None:
         if name in self._texts:
             self._texts[name].write(f"{line}\n")
 
+    def _event_line(self, row: Mapping[str, object]) -> str:
+        return ",".join(str(row.get(column, "")) for column in self._columns)
+
     def _print_event(self, event: Event | None) -> None:
         if event is not None:
             self.events += 1
-            counts = (event.first_frame, event.last_frame, *event.box, event.box_frame)
-            self._print("events", f"{event.start:.3f},{event.end:.3f},{','.join(map(str, counts))}")
+            times = f"{event.start:.3f}", f"{event.end:.3f}"
+            values = *times, event.first_frame, event.last_frame, *event.box, event.box_frame
+            row = dict(zip(_EVENT_COLUMNS.split(","), values, strict=True)) | {"zone": event.zone}
+            row |= {"clip": clip_name(event)} if "clips" in self._to.chosen else {}
+            self._print("events", self._event_line(row))
 
     def _print_move(self, move: Move | None) -> None:
         if move is not None:
             self._print(
                 "moves", f"{move.start:.3f},{move.end:.3f},{move.first_frame},{move.last_frame}"
             )
+
+
+def _touches(box: Box, mask: NDArray[np.bool_], zone: NDArray[np.bool_]) -> bool:
+    place = np.s_[box[1] : box[3], box[0] : box[2]]
+    return bool((mask[place] & zone[place]).any())

@@ -18,9 +18,9 @@ _LAST_READ = 1.0  # seconds to wait for a reader that may hang on a silent strea
 
 
 @contextmanager
-def stop_requests() -> Iterator[threading.Event]:
+def stop_requests(shared: threading.Event | None = None) -> Iterator[threading.Event]:
     """Ctrl-C and SIGTERM only set the event, so that the model and all files can end together."""
-    asked = threading.Event()
+    asked = shared or threading.Event()
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
     previous = {number: signal.signal(number, lambda *_: asked.set()) for number in numbers}
@@ -52,9 +52,11 @@ class Ahead(Generic[Item]):
         self._thread = threading.Thread(target=self._fill, args=[items], daemon=True)
         self._thread.start()
 
-    def peek(self) -> Item:
+    def peek(self, stop: threading.Event | None = None) -> Item:
         """Wait for the first item, which will still come in the first batch."""
-        self._peeked = [next(iter(self))]
+        self._peeked = next(self.batches(1, stop or threading.Event(), promptly=True), [])
+        if not self._peeked:
+            raise KeyboardInterrupt("interrupted.")
         return self._peeked[0]
 
     def __iter__(self) -> Iterator[Item]:

@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...io.video.pixel_formats import Pixels
-from ..outputs import VIDEO_OUTPUTS
+from ..outputs import MIN_SIZE, USUAL_OUTPUTS
+from .earlier import Start
 
 # With this process's path, so that it finds the same package, and nothing in the current folder.
 _PROGRAM = f"""
@@ -33,9 +34,22 @@ class Destination(NamedTuple):
     folder: Path
     size: tuple[int, ...]
     rate: Fraction
-    chosen: Collection[str] = tuple(VIDEO_OUTPUTS)
+    chosen: Collection[str] = USUAL_OUTPUTS
     aspect: Fraction = Fraction(1)
     endless: bool = False
+    min_area: float = MIN_SIZE
+    zones: tuple[tuple[str, NDArray[np.bool_]], ...] = ()
+    adds: bool = False  # to the results that are there
+    start: Start = Start()
+    name: str = ""  # among several sources
+
+    @property
+    def prefix(self) -> str:
+        return f"{self.name}: " * bool(self.name)
+
+    @property
+    def needs_boxes(self) -> bool:
+        return not {"boxes", "events", "clips", "video"}.isdisjoint(self.chosen)
 
 
 class Results(NamedTuple):
@@ -45,7 +59,8 @@ class Results(NamedTuple):
     times: list[float]
     rank: int
     masks: NDArray[np.bool_]
-    pictures: tuple[Pixels, Pixels] | None  # the frames and their backgrounds, for the video
+    pictures: tuple[Pixels, Pixels] | None  # the frames and their backgrounds, for the videos
+    changes: NDArray[np.bool_] | None  # at the model's resolution, for the boxes
     camera_moved: tuple[bool, ...]
 
 

@@ -57,10 +57,14 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _channels(path: Path, tiff: Any) -> int:
     """How many pages make one picture."""
-    if not (tiff.is_imagej or tiff.is_ome):
+    if not (tiff.is_imagej or tiff.is_ome or "axes" in (tiff.shaped_metadata or [{}])[0]):
         return 1
     series = tiff.series[0]
-    sizes = {a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS"}
+    sizes = {
+        a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS" and n > 1
+    }
+    if "S" not in series.axes and series.keyframe.samplesperpixel == sizes.get("C"):
+        del sizes["C"]  # each page holds them all
     channels = sizes.pop("C") if len(sizes) > 1 and list(sizes)[-1] == "C" else 1
     if len(sizes) > 1 or channels > 3:
         layout = f"its axes are {series.axes}, of sizes {series.shape}"

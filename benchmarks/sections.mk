@@ -8,7 +8,7 @@ SCORED := \
 	$(addprefix language_models.,lengths memory sentiment) \
 	$(foreach seed,0 1,$(addprefix lora.,$(addsuffix _$(seed),plain eva measured scheduled))) \
 	$(addprefix rank_accuracy.,grid sampled coverage matrices) \
-	$(addprefix video.,quality unseen fixed_ranks peers cold_starts cameras moving) \
+	$(addprefix video.,quality peers short lamps cold_starts cameras moving) \
 	video_parts.mechanisms \
 	$(addprefix real_ranks.,agreement accuracy tables steadiness noise picture) \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \

@@ -4,9 +4,11 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
+from unittest.mock import patch
 
 import av
 import numpy as np
@@ -16,6 +18,7 @@ import torch.nn.functional as F
 import torch_specrank as sr
 from benchmarks import datasets
 from benchmarks.timing import peak_memory, race, row, run_sections, table
+from torch_specrank import kernels
 from torch_specrank.io.pictures.images import read_image
 from torch_specrank.io.video.frames import FrameSource
 from torch_specrank.video.scoring import Score
@@ -98,6 +101,12 @@ def load(name, first=1, last=None):
     return frames, {index: read_image(truth[index], grey=True)[0] for index in scored}
 
 
+def load_under_lamps(name):
+    seed, *span = UNDER_LAMPS[name]
+    frames, truth = load(name, *span)
+    return under_lamps(frames, seed), truth
+
+
 def f_score(masks, truth):
     score = Score()
     for index, expected in truth.items():
@@ -161,16 +170,12 @@ def quality():
 
 
 def short():
+    scorers = OURS | {"`resolution=1`": partial(our_score, resolution=1), "MOG2": PEERS["MOG2"]}
     for part in (SHORT[:3], SHORT[3:]):
-        _score_table("F on short clips", OURS | {"MOG2": PEERS["MOG2"]}, _videos(part))
+        _score_table("F on short clips", scorers, _videos(part))
 
 
 def lamps():
-    def lit(name):
-        seed, *span = UNDER_LAMPS[name]
-        frames, truth = load(name, *span)
-        return name, (under_lamps(frames, seed), truth)
-
     def usual_rank(frames, _):
         model = sr.BackgroundSubtractor()
         return statistics.median([model.rank for _ in model.segments(frames)])
@@ -181,7 +186,9 @@ def lamps():
         "Median rank": usual_rank,
     }
     for part in (list(UNDER_LAMPS)[:4], list(UNDER_LAMPS)[4:]):
-        _score_table("F under three lamps", scorers, map(lit, part))
+        _score_table(
+            "F under three lamps", scorers, ((name, load_under_lamps(name)) for name in part)
+        )
 
 
 def peers():
@@ -247,14 +254,52 @@ def moving():
             row(name, move, when, f"{false:.1%}", f"{f_score(masks, later):.3f}", f"{at_rest:.3f}")
 
 
+def _seconds_in_turns(models, frames):
+    """Each takes 40 frames at a time, so that all meet the same load on the machine."""
+    seconds = dict.fromkeys(models, 0.0)
+    for part in np.split(frames, range(40, len(frames), 40)):
+        for name, model in models.items():
+            began = time.perf_counter()
+            model(part)
+            seconds[name] += time.perf_counter() - began
+    return seconds
+
+
+def _contenders():
+    import cv2
+
+    peer, (single, chunked, plain) = (
+        cv2.createBackgroundSubtractorMOG2(),
+        (sr.BackgroundSubtractor() for _ in range(3)),
+    )
+
+    def in_torch(frames):
+        with patch.object(kernels, "_library", None):
+            return [plain(frame) for frame in frames]
+
+    return {
+        "MOG2 and median": lambda frames: [cv2.medianBlur(peer.apply(f), 5) for f in frames],
+        "Ours, 1 a call": lambda frames: [single(frame) for frame in frames],
+        "8 a call": lambda frames: [
+            chunked(part) for part in np.split(frames, range(8, len(frames), 8))
+        ],
+        "1 a call, without C": in_torch,
+    }
+
+
 def speed():
-    table("Frames a second", "Video", "MOG2 and median", "Ours, 8 a call", "Ours, 1 a call")
-    for name in ("highway", "traffic", "canoe"):
-        frames = load(name)[0][:1000]
-        contenders = [partial(opencv, "MOG2"), partial(ours, chunk=8), partial(ours, chunk=1)]
-        times = race({run: partial(run, frames) for run in contenders}, 3)
-        peer, *own = (len(frames) / seconds for seconds, _ in times.values())
-        row(name, round(peer), *(f"{rate:.0f} ({rate / peer:.2f}x)" for rate in own))
+    import cv2
+
+    table(f"Frames a second; {kernels.IN_USE}", "Video", "Threads", *_contenders())
+    clips = {name: load(name, 1, 1000)[0] for name in ("highway", "canoe", "traffic")}
+    clips["highway under lamps"] = under_lamps(clips["highway"], 4)
+    for (name, frames), threads in product(clips.items(), (1, 2)):
+        torch.set_num_threads(threads)
+        cv2.setNumThreads(threads)
+        peer, *own = (
+            len(frames) / each for each in _seconds_in_turns(_contenders(), frames).values()
+        )
+        row(name, threads, round(peer), *(f"{rate:.0f} ({rate / peer:.2f}x)" for rate in own))
 
 
 def full_hd():

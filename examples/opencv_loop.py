@@ -10,8 +10,8 @@ capture = cv2.VideoCapture(int(sys.argv[1]) if sys.argv[1].isdecimal() else sys.
 subtractor = sr.BackgroundSubtractor()  # in place of cv2.createBackgroundSubtractorMOG2()
 frames = objects = 0
 while (read := capture.read())[0]:
-    mask = subtractor(read[1])  # BGR is fine; the mask is a boolean array
-    outlines, _ = cv2.findContours(mask.astype("uint8"), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
+    mask = subtractor.apply(read[1])
+    outlines, _ = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
     frames, objects = frames + 1, objects + len(outlines)
 capture.release()
 print(f"{frames} frames, {objects / max(frames, 1):.1f} objects in each, rank {subtractor.rank}")

@@ -12,6 +12,7 @@ import pytest
 import tokenizers
 import transformers
 
+from tests.footage import RED, clip, write_video
 from tests.tiny_models import tiny
 
 ROOT = Path(__file__).parents[1]
@@ -40,6 +41,7 @@ def test_no_example_is_left_out():
         "distributed",
         "lora_trainer",
         "smaller_language_model",
+        "tracking",
     }
 
 
@@ -52,6 +54,18 @@ def test_example(name, request, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     plt.close("all")
     assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_tracking_example(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("trackers")  # no extra brings it, since its OpenCV would replace ours
+    frames = clip(24, [])
+    for step in range(12):
+        frames[12 + step, 20:36, 4 * step : 4 * step + 16] = RED
+    monkeypatch.setattr(sys, "argv", ["tracking", str(write_video(tmp_path / "a.mp4", frames))])
+    runpy.run_path(str(ROOT / "examples/tracking.py"), run_name="__main__")
+    assert re.fullmatch(
+        r"track 0: 1[0-2] frames, .* to \[5\d.0, 2\d.0\]\n", capsys.readouterr().out
+    )
 
 
 def test_the_language_model_example(tmp_path, monkeypatch, capsys):

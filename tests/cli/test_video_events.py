@@ -156,6 +156,8 @@ def test_a_card_of_clips_of_any_sizes_with_a_bad_one(tmp_path, out, capsys):
     assert specrank(*command, "--resume") == 0 and "2 were done before" in capsys.readouterr().out
     assert len(rows(out / "events.csv")) == 3
     assert {row["status"] for row in rows(out / "sources.csv")} == {"done"}
+    write_video(card / "1.mp4", walked(40, 20))  # the card was wiped, and its names came again
+    assert specrank(*command, "--resume") == 0 and len(rows(out / "events.csv")) == 4
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")

@@ -146,3 +146,14 @@ def test_a_stack_of_volumes_is_refused(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", volumes, imagej=True, metadata={"axes": "TZYX"})
     with pytest.raises(FileError, match=r"axes are TZYX.*save one slice"):
         read(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize(("axes", "count"), [("TCYX", 2), ("TCYX", 3), ("TZYX", 1), ("TZYX", 2)])
+def test_tifffiles_own_axes_count_as_imagejs_do(tmp_path, axes, count):
+    stack = np.random.default_rng(0).integers(256, size=(5, count, 12, 16), dtype=np.uint8)
+    tifffile.imwrite(tmp_path / "a.tif", stack, photometric="minisblack", metadata={"axes": axes})
+    if axes == "TZYX" and count > 1:
+        with pytest.raises(FileError, match="axes are TZYX"):
+            list(FrameSource(tmp_path / "a.tif"))
+    else:
+        assert np.array_equal(np.stack(list(FrameSource(tmp_path / "a.tif")))[:, :count], stack)

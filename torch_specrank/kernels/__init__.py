@@ -56,7 +56,8 @@ _library, IN_USE = _chosen()
 
 def take(tensor: Tensor) -> bool:
     """Whether the kernels can stand in for torch on this tensor."""
-    return _library is not None and tensor.is_cpu and not tensor.requires_grad
+    is_plain = tensor.is_cpu and not tensor.requires_grad
+    return _library is not None and is_plain and tensor.dtype in (torch.float32, torch.uint8)
 
 
 def run(name: str, *arguments: Tensor | float | None) -> None:

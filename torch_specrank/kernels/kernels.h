@@ -22,13 +22,13 @@ SPECIALISED float square(float x) { return x * x; }
 SPECIALISED float clamp(float x, float low, float high) { return LESSER(GREATER(x, low), high); }
 
 // logf for positive x, in a form that vectorises. With x = m 2^e and m in [0.71, 1.41),
-// log m = 2 atanh((m - 1) / (m + 1)), of which a short series is right to float32.
+// a Chebyshev fit gives log m to 1e-6.
 SPECIALISED float logarithm(float x) {
     union { float value; int32_t bits; } m = {x};
     int32_t e = (m.bits - 0x3f3504f3) >> 23;
     m.bits -= e * (1 << 23);
-    float s = (m.value - 1) / (m.value + 1), t = s * s;
-    return e * 0.69314718f + s * (2 + t * (0.66666667f + t * (0.39977f + t * 0.2987f)));
+    float r = m.value - 1, tail = -0.24929395f + r * (0.20455638f + r * (-0.18457219f + r * 0.1178544f));
+    return e * 0.69314718f + r * (1.0000007f + r * (-0.50000737f + r * (0.33317917f + r * tail)));
 }
 
 // Likewise expf, for x in [-80, 80]: 2^e times Taylor's series of the remainder.

@@ -22,8 +22,8 @@ SPECIALISED Outputs summed(Sums lanes) {
     return (Outputs)__builtin_convertvector((Pairs)lanes, Bits);
 }
 
-// A picture by its strides in floats: to the next row, the next pixel and the next pair of inputs.
-typedef struct { const float *first; long row, pixel, pair; } Picture;
+// The rows under a kernel, and the strides to their next pixel and their next pair of inputs.
+typedef struct { const float *starts[3]; long pixel, pair; } Rows;
 
 typedef struct {
     const float *kernel, *bias;  // (side, pairs under a row of the kernel, outputs, 2), (outputs)
@@ -31,8 +31,8 @@ typedef struct {
 } Layer;
 
 // A few `vectors` of outputs from `channel` on, for a few `pixels`, whose sums stay in registers.
-// `corner` is the first input of the first pixel, and `step` leads to that of the next.
-SPECIALISED void convolve_block(const Layer *layer, Picture in, const float *corner, long channel,
+// The first pixel's inputs lie `offset` into the rows, and `step` leads to that of the next.
+SPECIALISED void convolve_block(const Layer *layer, const Rows *in, long offset, long channel,
                                 const float *addend, float *out, const int pixels,
                                 const int vectors, const long step) {
     Sums sums[16][3];
@@ -44,8 +44,8 @@ SPECIALISED void convolve_block(const Layer *layer, Picture in, const float *cor
     }
     for (long down = 0; down < layer->side; down++) {
         for (long across = 0; across < runs; across++) {
-            const float *input = corner + layer->dilation * (down * in.row + across * in.pixel);
-            for (long pair = 0; pair < pairs; pair++, input += in.pair, kernel += 2 * outputs) {
+            const float *input = in->starts[down] + offset + layer->dilation * across * in->pixel;
+            for (long pair = 0; pair < pairs; pair++, input += in->pair, kernel += 2 * outputs) {
                 UNROLLED for (int p = 0; p < pixels; p++) {
                     Sums both = repeated(input + p * step);
                     UNROLLED for (int v = 0; v < vectors; v++) sums[p][v] += both * ((Sums *)kernel)[v];
@@ -65,29 +65,24 @@ SPECIALISED void convolve_block(const Layer *layer, Picture in, const float *cor
 }
 
 // The last block of a row overlaps the one before, so a row must have at least `pixels`.
-SPECIALISED void convolve_blocks(const Layer *layer, Picture in, const float *addend, float *out,
-                                 long height, long width, const int pixels, const int vectors,
-                                 const long step) {
-    for (long y = 0; y < height; y++) {
-        for (long channel = 0; channel < layer->outputs; channel += vectors * OUTPUTS) {
-            for (long start = 0; start < width; start += pixels) {
-                long x = LESSER(start, width - pixels), at = (y * width + x) * layer->outputs;
-                const float *corner = in.first + y * layer->stride * in.row + x * step;
-                convolve_block(layer, in, corner, channel, addend ? addend + at : NULL, out + at,
-                               pixels, vectors, step);
-            }
+SPECIALISED void convolve_blocks(const Layer *layer, const Rows *in, const float *addend, float *out,
+                                 long width, const int pixels, const int vectors, const long step) {
+    for (long channel = 0; channel < layer->outputs; channel += vectors * OUTPUTS) {
+        for (long start = 0; start < width; start += pixels) {
+            long x = LESSER(start, width - pixels), at = x * layer->outputs;
+            convolve_block(layer, in, x * step, channel, addend ? addend + at : NULL, out + at,
+                           pixels, vectors, step);
         }
     }
 }
 
 // A block about fills the registers. It is specialised for the network's shapes, since a step that
 // is not a constant takes a register for each pixel.
-static void convolve_picture(const Layer *layer, Picture in, const float *addend, float *out,
-                             long height, long width) {
-    long step = layer->stride * in.pixel, vectors = layer->outputs / OUTPUTS;
+static void convolve_row(const Layer *layer, const Rows *in, const float *addend, float *out, long width) {
+    long step = layer->stride * in->pixel, vectors = layer->outputs / OUTPUTS;
 #define BLOCKS(PIXELS, VECTORS, STEP)                              \
     if (width >= PIXELS && vectors % VECTORS == 0 && step == STEP) \
-    return convolve_blocks(layer, in, addend, out, height, width, PIXELS, VECTORS, STEP)
+    return convolve_blocks(layer, in, addend, out, width, PIXELS, VECTORS, STEP)
 #ifdef __AVX512F__
     BLOCKS(7, 3, 24);
     BLOCKS(8, 3, 32);
@@ -103,7 +98,7 @@ static void convolve_picture(const Layer *layer, Picture in, const float *addend
     BLOCKS(5, 2, 24);
     BLOCKS(5, 2, 16);
 #endif
-    convolve_blocks(layer, in, addend, out, height, width, 1, 1, step);
+    convolve_blocks(layer, in, addend, out, width, 1, 1, step);
 }
 
 // A row's relu, or the relu of that plus a `coarse` row, each of whose pixels covers two.
@@ -123,34 +118,37 @@ static void rectify_row(const float *fine, const float *coarse, float *out, long
 // conv2d of (count, height, width, inputs), rectified as above and padded with zeros, plus an
 // `addend`, which is the same for each picture if it `is_shared`. A kernel of side 2 is for the
 // cues: it reads them as they are, channels first, with a row's two pixels as a pair.
-// Other inputs, and the outputs, are a multiple of 8.
+// Other kernels have a side of 3. Their inputs, and all outputs, are a multiple of 8.
 int convolve(const float *pictures, const float *coarse, const float *kernel, const float *bias,
              const float *addend, float *out, long count, long height, long width, long inputs,
              long outputs, long side, long stride, long dilation, long is_shared) {
     Layer layer = {kernel, bias, inputs, outputs, side, stride, dilation};
     long out_height = (height + stride - 1) / stride, out_width = (width + stride - 1) / stride;
-    long size = out_height * out_width * outputs, pad = (side - 1) / 2 * dilation;
-    long line = width * inputs, margin = pad * inputs, padded_line = line + 2 * margin;
+    long out_line = out_width * outputs, pad = (side - 1) / 2 * dilation, line = width * inputs;
     long coarse_height = (height + 1) / 2, coarse_line = (width + 1) / 2 * inputs;
-    float *padded = pad ? malloc((height + 2 * pad) * padded_line * sizeof(float)) : NULL;
-    if (pad && !padded) return 1;
+    // Only the rows in the kernel's reach are kept, so they stay in the cache. The last is zeros.
+    long reach = 2 * pad + 1, padded_line = line + 2 * pad * inputs;
+    float *ring = calloc((reach + 1) * padded_line, sizeof(float));
+    if (!ring) return 1;
     for (long t = 0; t < count; t++, pictures += height * line) {
-        Picture in = {pictures, width, 1, height * width};
-        if (pad) {
-            float *row = padded + pad * padded_line + margin;
-            memset(padded, 0, (row - padded) * sizeof(float));
-            for (long y = 0; y < height; y++, row += padded_line) {
-                const float *above = coarse ? coarse + (t * coarse_height + y / 2) * coarse_line : NULL;
-                long zeros = y + 1 < height ? 2 * margin : margin + pad * padded_line;
-                rectify_row(pictures + y * line, above, row, width, inputs);
-                memset(row + line, 0, zeros * sizeof(float));
+        for (long y = 0, ready = 0; y < out_height; y++, out += out_line) {
+            Rows in = {{pictures + 2 * y * width, pictures + (2 * y + 1) * width}, 1, height * width};
+            if (pad) {
+                for (; ready < LESSER(y * stride + pad + 1, height); ready++) {
+                    const float *above = coarse ? coarse + (t * coarse_height + ready / 2) * coarse_line : NULL;
+                    float *row = ring + ready % reach * padded_line + pad * inputs;
+                    rectify_row(pictures + ready * line, above, row, width, inputs);
+                }
+                in.pixel = inputs, in.pair = 2;
+                for (long down = 0, row = y * stride - pad; down < side; down++, row += dilation) {
+                    in.starts[down] = ring + (0 <= row && row < height ? row % reach : reach) * padded_line;
+                }
             }
-            in = (Picture){padded, padded_line, inputs, 2};
+            const float *own = addend ? addend + ((is_shared ? 0 : t * out_height) + y) * out_line : NULL;
+            convolve_row(&layer, &in, own, out, out_width);
         }
-        const float *own = addend && !is_shared ? addend + t * size : addend;
-        convolve_picture(&layer, in, own, out + t * size, out_height, out_width);
     }
-    free(padded);
+    free(ring);
     return 0;
 }
 

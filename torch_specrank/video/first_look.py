@@ -115,7 +115,7 @@ def rehearse(scene: SceneModel, samples: Tensor, objects: Tensor, sensitivity: f
             scene.latest.copy_(found[-1].backgrounds[0])
             scene.previous.copy_(found[-1].residuals[0])
         both = _together(found)
-        scene.learn(both.frames, both.backgrounds, both.logits, persistence=None)
+        scene.learn(both.frames, both.backgrounds, both.logits, PERIOD, persistence=None)
 
 
 def _together(parts: list[Examined]) -> Examined:

@@ -1,5 +1,7 @@
 """Which of a frame's departures from its background are light, and so for ``Light`` to learn."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,7 +12,8 @@ from .light import cells
 from .noise import ABNORMAL, FLARE, brightness
 
 SPREAD = 0.15  # of the frame; a sudden light covers so much
-_LOCAL = 0.015  # or, in a scene that has others, so much more than the objects, which move
+LOCAL = 0.015  # or so much, in a scene that is known to have lamps
+_CORRELATED = 0.25  # with less, the slope is the chance of an object's outline
 _EVERYWHERE = 0.7  # of the frame; no object changes so much at once
 _FAINT, _WIDE = 2.0, 0.25  # levels, and the share of the frame in which a slow change is news
 _STARKEST = 0.075  # of the frame; a missed object or a shadow covers less, and light more
@@ -18,28 +21,35 @@ _ERROR = 0.2  # of the brightness: how far a light that was seen once may be off
 
 
 def relit_share(
-    frame: Tensor, expected: Tensor, before: Tensor, noise: Tensor, hidden: Tensor, has_lamps: bool
+    frame: Tensor, expected: Tensor, before: Tensor, noise: Tensor, hidden: Tensor, least: float
 ) -> float:
     """The share of a frame in a light that is not ``expected``; ``before`` is the last background.
 
-    A sudden light either changes nearly all the ground a little, or lets its texture through: the
-    slope of the frame's log contrasts on the background's is then 1, where on an object it is 0.
+    A sudden light changes nearly all the ground a little. Or it changes at ``least`` some share,
+    and lets the texture through: the slope of the frame's log contrasts on the background's is then
+    1, where on an object it is 0.
     """
     greys, is_open = brightness(torch.stack([frame, expected, before])), 1 - hidden
     misfit, change, usual = box(torch.cat([(greys[0] - greys[1:]) * is_open, noise[None]]), 4)
     changed = step(misfit.square_(), ABNORMAL * usual).mul_(is_open)
-    if (share := float(changed.mean())) < (_LOCAL + hidden.mean() if has_lamps else SPREAD):
+    if (share := float(changed.mean())) > SPREAD and step(
+        change.square_(), usual
+    ).mean() > _EVERYWHERE:
+        return share
+    if share < least + hidden.mean():  # objects move, and bring their shadows
         return 0.0
     logs = greys[:2].clamp_min_(0).add_(FLARE).log_()
-    seen, known = (box(logs, 1) - box(logs, 3)).mul_(changed)
-    shows_through = (seen * known).sum() > 0.5 * known.square().sum()
-    return share * bool(shows_through | (step(change.square_(), usual).mean() > _EVERYWHERE))
+    contrasts = (box(logs, 1) - box(logs, 3)).mul_(changed).flatten(1)
+    (seen, shared), (_, known) = (contrasts @ contrasts.T).tolist()
+    return share * (shared > max(known / 2, _CORRELATED * math.sqrt(seen * known)))
 
 
-def is_news(residuals: Tensor, is_open: Tensor) -> bool:
+def is_news(residuals: Tensor, is_open: Tensor, noise: Tensor) -> bool:
     """Whether the light has drifted visibly, in each of some frames; a passing shadow has not."""
-    coarse = F.avg_pool2d(residuals * is_open, 8, ceil_mode=True)
-    return bool(step(coarse.abs_().amin(0), _FAINT).mean() > _WIDE)
+    coarse = F.avg_pool2d(torch.cat([residuals * is_open, noise[None]]), 8, ceil_mode=True)
+    return bool(
+        step(coarse[:-1].square_().amin(0), coarse[-1].clamp_min_(_FAINT**2)).mean() > _WIDE
+    )
 
 
 def open_cells(hidden: Tensor) -> Tensor:

@@ -46,6 +46,14 @@ def first_noise(residual: Tensor) -> Tensor:
     return misfit((residual - residual.roll(2, 1)).square_().div_(2).view(1, -1))
 
 
+def sway(noise: Tensor) -> Tensor:
+    """The variance of what is no light, as water or shake: a geometric mean of energy and flicker.
+
+    A lamp that is not yet learnt swells the energy, and the flicker misses a slow swell of the sea.
+    """
+    return (noise[0] * noise[2]).sqrt_().mul_(2)
+
+
 def pooled_energies(frames: Tensor, backgrounds: Tensor) -> Tensor:
     """Means ``(5, H, W)`` over 3 x 3, for two frames: brightness twice, colour twice, and flicker.
 

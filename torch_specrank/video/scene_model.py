@@ -16,13 +16,14 @@ from .filters import enlarge, grown, spots, step
 from .fit import BackgroundFit
 from .levels import Levels
 from .light import DARK, Light
-from .light_changes import is_news, lit_cells, open_cells, relit_share
+from .light_changes import LOCAL, SPREAD, is_news, lit_cells, open_cells, relit_share
 from .mean import learn_mean
-from .noise import ROUNDING, brightness, first_noise, learn_noise, pooled_energies
+from .noise import ROUNDING, brightness, first_noise, learn_noise, pooled_energies, sway
 from .persistence import crept_in, fidgeting, grow_older
 
 #: The mean and the noise change only every this many frames.
 PERIOD = 8
+_SETTLED = 256  # frames, after which a scene in steady light learns only every other period
 _STEADY = 32  # frames between looks at a light that is known, and at a camera that is at rest
 _VIEW_FRAMES = 64  # the camera's view is kept so long, for a slow zoom or pan to add up
 _STRANGE = 0.03  # of the pixels; a frame with so many more abnormal ones may be in a new light
@@ -208,9 +209,13 @@ class SceneModel(Stateful):
         self.frames_seen.add_(len(strange))
         if at + len(strange) < PERIOD:
             return
-        self.light.fade(PERIOD / (self.half_life or math.inf))
-        self.learn(self.recent[0], self.recent[1], self.recent_logits, persistence)
-        if not (int(self.frames_seen) % _VIEW_FRAMES or self.camera.state.away):
+        seen = int(self.frames_seen)
+        elapsed = 2 * PERIOD if seen > _SETTLED and not self.light.rank else PERIOD
+        if seen % elapsed:
+            return
+        self.light.fade(elapsed / (self.half_life or math.inf))
+        self.learn(self.recent[0], self.recent[1], self.recent_logits, elapsed, persistence)
+        if not (seen % _VIEW_FRAMES or self.camera.state.away):
             self.camera.look_at(self.anchor)
         if (levels := self.levels.following(frames[-1])) != self.levels:
             for picture in (self.latest, self.anchor):
@@ -219,9 +224,14 @@ class SceneModel(Stateful):
             self._forget_derived()
 
     def learn(
-        self, frames: Tensor, backgrounds: Tensor, logits: Tensor, persistence: float | None
+        self,
+        frames: Tensor,
+        backgrounds: Tensor,
+        logits: Tensor,
+        elapsed: int,
+        persistence: float | None,
     ) -> None:
-        """From two frames that stand for a period. No ``persistence`` means that no time passes."""
+        """From two frames that stand for ``elapsed`` ones. Without ``persistence`` nothing ages."""
         frame, background = frames[-1], backgrounds[-1]
         objects, ghosts = logits.sigmoid().unbind(1)
         visible, energies = 1 - grown(step(objects, _COVERED)), pooled_energies(frames, backgrounds)
@@ -230,7 +240,7 @@ class SceneModel(Stateful):
         stale = (ghosts * visible).sum(0).div_(len(ghosts) * _GHOSTLY).sub_(1).clamp_(0, 1)
         if persistence is not None:
             flagged = step(objects, 0.5)
-            expired = self._expired(flagged, energies[-1], frame, background, persistence)
+            expired = self._expired(flagged, energies[-1], frame, background, elapsed, persistence)
             if expired is not None:
                 visible, stale = visible.maximum(expired), stale.maximum(expired)
         if (is_light := self._light_in(frames, backgrounds, visible, stale)) is not None:
@@ -242,7 +252,7 @@ class SceneModel(Stateful):
                 stale *= 1 - enlarge(is_light[0], self.shape[1:])
         clear = step(-ghosts.maximum(stale), -0.5).mul_(visible)
         learn_noise(self.noise, self.noise_count, energies, clear, 1 - visible)
-        self._learn_mean(frames, backgrounds, visible * (PERIOD / len(frames)), stale)
+        self._learn_mean(frames, backgrounds, visible * (elapsed / len(frames)), stale)
 
     @property
     def _knows_noise(self) -> bool:
@@ -254,6 +264,7 @@ class SceneModel(Stateful):
         flicker: Tensor,
         frame: Tensor,
         background: Tensor,
+        elapsed: int,
         persistence: float,
     ) -> Tensor | None:
         """Where the foreground now becomes background, if anywhere."""
@@ -267,7 +278,7 @@ class SceneModel(Stateful):
             )
         expired = crept_in(inside, age, residual - self.last_residual, usual)
         self.last_residual.lerp_(residual, 1 - flagged[-1])
-        grow_older(age, inside, restless, PERIOD)
+        grow_older(age, inside, restless, elapsed)
         if not expired.add_(step(age, persistence - 0.5)).max():
             return None
         age.mul_(1 - (expired := grown(expired)))
@@ -279,8 +290,10 @@ class SceneModel(Stateful):
         hidden = hidden if self.ignored is None else hidden.maximum(self.ignored)
         if hidden.mean() > _CROWDED:
             return False
-        noise = self.noise[0] if self._knows_noise else first_noise(brightness(frame - background))
-        known = self.latest, noise.expand_as(hidden), hidden, self.light.rank > 0
+        noise, least = self.noise[0], LOCAL if self.light.rank else SPREAD
+        if not self._knows_noise:  # then texture proves nothing: objects may be in the background
+            noise, least = first_noise(brightness(frame - background)).expand_as(hidden), 1
+        known = self.latest, noise, hidden, least
         if not (share := relit_share(frame, background, *known)) or self.camera.is_off(frame):
             return False
         self._learn_light(frame, _SUDDEN * open_cells(hidden))
@@ -298,7 +311,12 @@ class SceneModel(Stateful):
             return None
         is_steady = int(self.frames_seen) % _STEADY
         is_due = light.rank and (light.doubt.median() > _UNSURE or not is_steady)
-        if not (is_due or is_news(brightness(frames - backgrounds), visible - stale * visible)):
+        if not (
+            is_due
+            or is_news(
+                brightness(frames - backgrounds), visible - stale * visible, sway(self.noise)
+            )
+        ):
             return None
         # What is stale is the mean's to learn, unless the light there is not yet known.
         is_open = step(-stale, -0.5).maximum(step(self.doubt_of_light, 2 * _UNSURE)).mul_(is_open)
@@ -307,9 +325,7 @@ class SceneModel(Stateful):
     def _learn_light(self, frame: Tensor, looks: Tensor) -> None:
         expected = self.predict(frame[None], clips=False)[0][0]
         seen = frame.maximum(expected).where(frame > self.levels.bounds[1] - _CLIPPED, frame)
-        # Unlearnt light swells the energy, and a slow swell the flicker too little.
-        noise = 2 * (self.noise[0] * self.noise[2]).sqrt_()
-        self.light.learn(seen, expected, looks, self.mean, noise)
+        self.light.learn(seen, expected, looks, self.mean, sway(self.noise))
         self._forget_derived()
 
     def _learn_mean(

@@ -12,6 +12,7 @@ from pathlib import Path
 from ...io.video.addresses import without_secrets
 from ..outputs import check_outputs, output_paths, replacing
 from .earlier import read_table
+from .sources import free_name
 from .threads import stop_requests
 
 _MOST_RECORDINGS = 4  # at once; more would only wait for the interpreter's lock
@@ -29,41 +30,38 @@ def run_all(
             "--truth and a model after --resume are for one source; with several, "
             "a bare --resume goes on in the folder."
         )
-    statuses = {row["name"]: row for row in read_table(listing)} if arguments.resume else {}
+    adds = bool(arguments.resume) and not arguments.overwrite
+    statuses = {row["name"]: row for row in read_table(listing)} if adds else {}
+    sources = _under_earlier_names(sources, statuses)
     folders = [path for name in sources for path in output_paths(out / name, arguments.write)]
-    inputs = [Path(text) for text in sources.values() if _is_recording(text)]
+    recordings = {name: Path(text) for name, text in sources.items() if _is_recording(text)}
     check_outputs(
-        [listing, out / "events.csv", *folders],
-        arguments.overwrite or bool(arguments.resume),
-        inputs,
+        [listing, out / "events.csv", *folders], arguments.overwrite or adds, recordings.values()
     )
-    failed, lock = list[str](), threading.Lock()
+    due = [n for n in sources if n not in recordings or statuses.get(n, {}).get("status") != _DONE]
+    failed, done, lock = list[str](), list[str](), threading.Lock()
 
-    def run(name: str, stop: threading.Event) -> None:
-        text, status = sources[name], _DONE
-        # A recording that was cut short starts again, or its first events would be there twice.
-        is_redone = bool(arguments.resume) and _is_recording(text)
-        own = {"input": text, "out": out / name, "resume": bool(arguments.resume) or None}
-        own |= {"resume": None, "overwrite": True} if is_redone else {}
-        if stop.is_set():
-            return
-        try:
-            job(Namespace(**vars(arguments) | own), name, stop)
-        except KeyboardInterrupt:
-            status = "interrupted"
-        except Exception as error:
-            failed.append(name)
-            notify(f"{name}: {(status := str(error) or repr(error))}")
+    def note(name: str, status: str) -> None:
         with lock:
-            statuses[name] = {"name": name, "source": without_secrets(text), "status": status}
+            statuses[name] = {"name": name, **_identity(sources[name]), "status": status}
             _write_table(listing, list(statuses.values()))
 
-    def is_due(name: str) -> bool:
-        row = statuses.get(name, {})
-        is_done = row.get("status") == _DONE and row["source"] == without_secrets(sources[name])
-        return not (is_done and _is_recording(sources[name]))
+    def run(name: str, stop: threading.Event) -> None:
+        own = {"input": sources[name], "out": out / name, "resume": bool(arguments.resume) or None}
+        if arguments.resume and name in recordings:  # anew, or its first events would come twice
+            own |= {"resume": None, "overwrite": True}
+        try:
+            if not stop.is_set():
+                job(Namespace(**vars(arguments) | own), name, stop)
+                done.append(name)
+                note(name, _DONE)
+        except KeyboardInterrupt:
+            note(name, "interrupted")
+        except Exception as error:
+            failed.append(name)
+            notify(f"{name}: {str(error) or repr(error)}")
+            note(name, str(error) or repr(error))
 
-    due = list(filter(is_due, sources))
     from .scan import torch_threads  # which loads torch, once for all
 
     with (
@@ -72,9 +70,7 @@ def run_all(
         ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_RECORDINGS)) as in_turn,
         ThreadPoolExecutor(len(sources)) as at_once,
     ):
-        runs = [
-            (in_turn if _is_recording(sources[n]) else at_once).submit(run, n, stop) for n in due
-        ]
+        runs = [(in_turn if n in recordings else at_once).submit(run, n, stop) for n in due]
         while wait(runs, 0.2).not_done:  # on Windows, an endless wait would miss Ctrl-C
             pass
     for finished in runs:
@@ -82,7 +78,7 @@ def run_all(
     if "events" in arguments.write:
         _write_table(out / "events.csv", list(_all_events(out, list(sources | statuses))))
     skipped = f"; {len(sources) - len(due)} were done before" * (len(due) < len(sources))
-    print(f"{len(due) - len(failed)} of {len(due)} sources ran{skipped}. Wrote {out}")
+    print(f"{len(done)} of {len(due)} sources ran to their end{skipped}. Wrote {out}")
     if stop.is_set():
         raise KeyboardInterrupt("interrupted; add --resume to go on.")
     if failed:
@@ -91,6 +87,30 @@ def run_all(
 
 def _is_recording(text: str) -> bool:
     return os.path.isfile(text) or os.path.isdir(text)
+
+
+def _identity(text: str) -> dict[str, str]:
+    size = str(os.path.getsize(text)) if os.path.isfile(text) else ""
+    return {"source": without_secrets(text), "bytes": size}
+
+
+def _under_earlier_names(
+    sources: dict[str, str], earlier: dict[str, dict[str, str]]
+) -> dict[str, str]:
+    """A file keeps its folder, and a new one under an old name, as on a wiped card, gets another."""
+    done = {
+        (row["source"], row["bytes"]): name
+        for name, row in earlier.items()
+        if row["status"] == _DONE and row["bytes"]
+    }
+    named = dict[str, str]()
+    for name, text in sources.items():
+        if (source := _identity(text))["bytes"]:
+            name = done.get((source["source"], source["bytes"])) or (
+                free_name(name, [*earlier, *sources, *named]) if name in done.values() else name
+            )
+        named[free_name(name, named)] = text
+    return named
 
 
 def _all_events(out: Path, names: list[str]) -> Iterator[dict[str, str]]:

@@ -1,7 +1,7 @@
 """The sources that INPUT names, and a folder's name for each."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from ...io.pictures.files import list_images, natural_order
@@ -35,11 +35,14 @@ def named_sources(inputs: Sequence[str], out: Path) -> dict[str, str] | None:
         is_one &= not clips
         found = [(str(clip.relative_to(folder).with_suffix("")), str(clip)) for clip in clips]
         for wanted, source in found or [(_name_of(text), text)]:
-            stem = re.sub(r"[^\w-]+", "_", wanted).strip("_") or "source"
-            taken = {name.casefold() for name in named}
-            names = (stem, *(f"{stem}_{number}" for number in range(2, len(named) + 2)))
-            named[next(name for name in names if name.casefold() not in taken)] = source
+            named[free_name(re.sub(r"[^\w-]+", "_", wanted).strip("_") or "source", named)] = source
     return None if is_one else named
+
+
+def free_name(stem: str, names: Collection[str]) -> str:
+    taken = {name.casefold() for name in names}
+    choices = (stem, *(f"{stem}_{number}" for number in range(2, len(names) + 2)))
+    return next(name for name in choices if name.casefold() not in taken)
 
 
 def _name_of(text: str) -> str:

@@ -154,6 +154,6 @@ def test_tifffiles_own_axes_count_as_imagejs_do(tmp_path, axes, count):
     tifffile.imwrite(tmp_path / "a.tif", stack, photometric="minisblack", metadata={"axes": axes})
     if axes == "TZYX" and count > 1:
         with pytest.raises(FileError, match="axes are TZYX"):
-            list(FrameSource(tmp_path / "a.tif"))
+            read(tmp_path / "a.tif")
     else:
-        assert np.array_equal(np.stack(list(FrameSource(tmp_path / "a.tif")))[:, :count], stack)
+        assert np.array_equal(read(tmp_path / "a.tif")[0][..., :count], np.moveaxis(stack, 1, -1))

@@ -97,7 +97,7 @@ def _identity(text: str) -> dict[str, str]:
 def _under_earlier_names(
     sources: dict[str, str], earlier: dict[str, dict[str, str]]
 ) -> dict[str, str]:
-    """A file keeps its folder, and a new one under an old name, as on a wiped card, gets another."""
+    """A file keeps its folder. A new one of an old name, as on a wiped card, gets another."""
     done = {
         (row["source"], row["bytes"]): name
         for name, row in earlier.items()

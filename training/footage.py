@@ -11,6 +11,8 @@ from torch_specrank.video.filters import model_size
 from training import troubles
 from training.troubles import SIDE, log_uniform
 
+_LENGTHS = {"opening": (6, 40), "troubled": (24, 280), "as filmed": (100, 700)}  # frames
+
 
 class Recording(NamedTuple):
     frames: np.ndarray  # (T, H, W, 3)
@@ -43,14 +45,14 @@ class Recording(NamedTuple):
         return [found[at] for at in rng.permutation(len(found))[:count]]
 
 
-def clip(recording, is_opening, rng):
+def clip(recording, kind, rng):
     """Frames ``(T, SIDE, SIDE, 3)`` as floats, their truth by index, and each one's plate.
 
-    An opening is short, and mostly starts with objects in view.
+    An opening is short, and mostly starts with objects in view. What is as filmed gets no troubles.
     """
-    labelled, stride = list(recording.truth), int(rng.choice([1, 1, 1, 2, 4, -1, -2]))
-    count = round(log_uniform(rng, 6, 40) if is_opening else log_uniform(rng, 24, 280))
-    middle = int(rng.choice(labelled))
+    labelled, is_opening = list(recording.truth), kind == "opening"
+    stride = int(rng.choice([1, 1, -1] if kind == "as filmed" else [1, 1, 1, 2, 4, -1, -2]))
+    count, middle = round(log_uniform(rng, *_LENGTHS[kind])), int(rng.choice(labelled))
     first = middle - stride * round(count * rng.uniform(0.2 if is_opening else 0.6, 0.95))
     times = [
         t for t in range(first, first + stride * count, stride) if 0 <= t < len(recording.frames)
@@ -60,8 +62,10 @@ def clip(recording, is_opening, rng):
     truth = {
         at: view(recording.truth[t]) / 255 for at, t in enumerate(times) if t in recording.truth
     }
-    frames = _exposed(frames, rng)
+    frames = frames if kind == "as filmed" else _exposed(frames, rng)
     frames, plates = frames[:-1], frames[-1:].repeat(len(frames) - 1, 0)
+    if kind == "as filmed":
+        return frames, truth, plates
     chances = {troubles.sway: 0.25, troubles.ripple: 0.25, troubles.shake: 0.1, troubles.surf: 0.13}
     for trouble, chance in chances.items():
         if rng.random() < chance:

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torch_specrank.video.filters import grown
 from torch_specrank.video.first_look import settle
 from torch_specrank.video.levels import Levels
 from torch_specrank.video.scene_model import PERIOD, SceneModel
 from training.footage import clip
 from training.troubles import SIDE
 
-_MOST_OF_A_CLIP, _MOST_OF_AN_OPENING = 16, 6
-_OPENINGS = 0.45  # of the clips
+#: Each kind's share of the clips, and the moments that are drawn from one.
+_KINDS = {"opening": (0.4, 6), "troubled": (0.35, 16), "as filmed": (0.25, 16)}
+_FALSE_ALARM = 20  # pixels
 
 
 class Snapshot(NamedTuple):
@@ -34,11 +36,13 @@ class Snapshot(NamedTuple):
 
 
 def snapshots(recording, rng):
-    is_opening = rng.random() < _OPENINGS
-    pictures, truth, plates = clip(recording, is_opening, rng)
+    kind = rng.choice(list(_KINDS), p=[share for share, _ in _KINDS.values()])
+    kind = "troubled" if recording.is_painted and kind == "as filmed" else kind
+    pictures, truth, plates = clip(recording, kind, rng)
     frames = torch.from_numpy(pictures).permute(0, 3, 1, 2).contiguous()
-    most = _MOST_OF_AN_OPENING if is_opening else _MOST_OF_A_CLIP
-    chosen = set(rng.permutation([at for at in truth if at])[:most])
+    moments, most = rng.permutation([at for at in truth if at]), _KINDS[kind][1]
+    # A gust or a cloud is rare, so some more moments are kept if they have a false alarm.
+    chosen, watched = set(moments[:most]), set(moments[: most * (3 if kind == "as filmed" else 1)])
 
     def new_scene():
         return SceneModel((3, SIDE, SIDE), None, 500, None, frames.device)
@@ -47,10 +51,12 @@ def snapshots(recording, rng):
         scene = settle(new_scene, frames[:: len(frames) // 24 + 1], Levels(), 1.0)
     else:
         (scene := new_scene()).start(frames[0], Levels())
-    while (first := int(scene.frames_seen)) <= max(chosen, default=-1):
+    while (first := int(scene.frames_seen)) <= max(watched, default=-1):
         examined = scene.examine(frames[first : first + PERIOD - first % PERIOD], 1.0, follows=True)
         before = torch.cat([scene.previous[None], examined.residuals])
-        for at in chosen.intersection(range(first, first + len(examined.logits))):
+        for at in watched.intersection(range(first, first + len(examined.logits))):
+            if at not in chosen and not _is_false_alarm(examined.logits[at - first, 0], truth[at]):
+                continue
             background = examined.backgrounds[at - first].permute(1, 2, 0).numpy()
             previous = background + before[at - first, ..., None].numpy()
             noise = scene.noise.permute(1, 2, 0).numpy().clip(max=6e4)
@@ -58,6 +64,12 @@ def snapshots(recording, rng):
             labels = _labels(pictures[at], background, plates[at], truth[at])
             yield Snapshot(pictures[at], previous, background, *known, *labels).to(torch.half)
         scene.observe(examined, 1000)
+
+
+def _is_false_alarm(logits, truth):
+    """Outlines that are a little wide don't count."""
+    is_far = (grown(torch.from_numpy(truth[..., 0]).float(), 3) == 0).numpy()
+    return (truth[..., 1] * is_far * (logits > 0).numpy()).sum() > _FALSE_ALARM
 
 
 def _labels(frame, background, plate, truth):

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 
 import torch_specrank as sr
 from benchmarks import video
+from tests.footage import clip
 from tests.video.test_background import RED, SPOT, add_walker, f_score, scene, share
 from torch_specrank.video.light import Light
 
@@ -36,6 +37,13 @@ def test_someone_who_stands_under_lamps_is_no_light():
     frames[3:][SPOT], truth[3:][SPOT] = 0.6 * RED, True
     model = sr.BackgroundSubtractor()
     assert f_score(model(frames * lamps(150, 2)), truth) > 0.9 and model.rank == 2
+
+
+@pytest.mark.parametrize("colour", [(230, 20, 20), (20, 20, 230), (30, 30, 30), (220, 220, 220)])
+def test_an_object_that_appears_at_once_is_no_light(colour):
+    frames, model = clip(20, []), sr.BackgroundSubtractor()
+    frames[9:, 8:24, 30:50] = colour
+    assert model(frames)[9:, 9:23, 31:49].all() and model.rank == 0
 
 
 def test_the_cameras_own_exposure_is_no_component():

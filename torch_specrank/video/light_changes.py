@@ -38,6 +38,8 @@ def relit_share(
         return share
     if share < least + hidden.mean():  # objects move, and bring their shadows
         return 0.0
+    # The window has spread the change to the ground nearby, whose texture proves nothing.
+    changed.mul_(step(box(greys[0] - greys[1], 1).square_(), usual))
     logs = greys[:2].clamp_min_(0).add_(FLARE).log_()
     contrasts = (box(logs, 1) - box(logs, 3)).mul_(changed).flatten(1)
     (seen, shared), (_, known) = (contrasts @ contrasts.T).tolist()

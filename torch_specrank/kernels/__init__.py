@@ -23,7 +23,7 @@ _SIGNATURES = {
     "scene_cues": "pppppnnn",
     "energies": "pppnnn",
     "follow_quantile": "ppppnnnfff",
-    "learn_mean": "ppppppppnnnff",
+    "learn_mean": "pppppppppnnnff",
     "robust_regression": "pppppppnnnnff",
     "combine": "pppnnnfff",
 }

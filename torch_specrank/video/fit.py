@@ -59,6 +59,11 @@ class BackgroundFit:
         backgrounds = self._combined(coefficients, self.bounds if clips else (-math.inf, math.inf))
         return backgrounds.view(frames.shape), misfits, strange.tolist()
 
+    def gain(self, frame: Tensor, gains: Tensor) -> Tensor:
+        """The slope of a frame's background on the mean, if ``gains`` are those of ``lit``."""
+        shares = self._regressed(frame.reshape(1, -1))[0][0, 1:]
+        return torch.addmv(gains[0].flatten(), gains.flatten(1).T, shares).view_as(frame)
+
     def _regressed(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         if kernels.take(frames):
             count, (terms, samples) = len(frames), self.design.shape

@@ -101,7 +101,7 @@ def test_cues_and_learning(agree, size, channels):
     def learnt(count):
         state = backgrounds[0] / 2, support[0].clone(), usual.clone(), 70 * looks
         noise.learn_noise(*state[2:], energies, looks, 1 - looks)
-        seen = frames[:count], backgrounds[:count], frames[0] / 200 - 0.2
+        seen = frames[:count], backgrounds[:count], frames[0] / 255
         return *state, learn_mean(*state[:3], *seen, 4 * looks[:count], stale[0])
 
     agree(lambda: learnt(1))

@@ -79,6 +79,13 @@ def test_what_was_hidden_of_a_light_is_filled_in_from_the_others():
     assert light.rank == 2 and outside.norm() < 0.15 * found.norm()
 
 
+def test_what_stops_after_dusk_is_learnt():
+    frames = scene(220, noise=0) * torch.linspace(1, -1.5, 220).clamp_min(0.1).view(-1, 1, 1, 1)
+    frames[120:][SPOT] = 0.25
+    masks = sr.BackgroundSubtractor(persistence=40)(frames + 0.005 * torch.randn_like(frames))
+    assert masks[150][SPOT[-2:]].all() and not masks[180:].any()
+
+
 def test_a_fade_in_starts_the_model_again():
     frames, truth = add_walker(scene(48), 20)
     frames[:5] *= torch.linspace(0.05, 0.8, 5).view(-1, 1, 1, 1)
@@ -111,6 +118,7 @@ def test_a_real_night_with_a_floodlight(data):
     frames = np.stack(
         [frame.pixels for frame in video.FrameSource(data / "clips/deer.mp4").timed()]
     )
-    assert 0.002 < sr.BackgroundSubtractor().fit(frames)(frames[:128])[8:].mean() < 0.03
-    masks = sr.BackgroundSubtractor()(frames)
-    assert masks[500].mean() > 0.01 and masks[780:].any((1, 2)).sum() <= 12
+    for model in (sr.BackgroundSubtractor(), sr.BackgroundSubtractor().fit(frames[::15])):
+        masks = model(frames)
+        assert 0.002 < masks[8:128].mean() < 0.03 and masks[128:].mean() < 0.02
+        assert masks[500].mean() > 0.01 and masks[780:].any((1, 2)).sum() <= 12

@@ -179,9 +179,9 @@ int follow_quantile(float *levels, float *count, const float *values, const floa
 }
 
 SPECIALISED void learn_pixels(float *restrict mean, float *restrict support, const float *noise,
-                              const float *frames, const float *backgrounds, const float *gains,
+                              const float *frames, const float *backgrounds, const float *shown,
                               const float *looks, const float *stale, float *restrict corrected,
-                              long size, float most_support, float dim, const long count,
+                              long size, float most_support, float most_gain, const long count,
                               const long channels) {
     const float *last = backgrounds + (count - 1) * channels * size;
     VECTORISED for (long i = 0; i < size; i++) {
@@ -192,12 +192,13 @@ SPECIALISED void learn_pixels(float *restrict mean, float *restrict support, con
         float most = sqrtf(ABNORMAL * (noise[i] + noise[size + i])) + 1e3f * stale[i];
         float per_total = 1 / total;
         UNROLLED for (long c = 0; c < channels; c++) {
-            float gain = GREATER(gains[c * size + i], 0.f), patch = 0;
+            float unlit = GREATER(mean[c * size + i], 0.f) + FLARE / 2, patch = 0;
+            float gain = unlit / (GREATER(last[c * size + i], 0.f) + FLARE / 2);
             UNROLLED for (long t = 0; t < count; t++) {
                 long at = (t * channels + c) * size + i;
                 patch += clamp(frames[at] - backgrounds[at], -most, most) * looks[t * size + i] * per_total;
             }
-            mean[c * size + i] += patch * gain / square(GREATER(gain, dim));
+            mean[c * size + i] += patch * LESSER(gain, most_gain) * shown[c * size + i];
             corrected[c * size + i] = last[c * size + i] + patch;
         }
     }
@@ -205,11 +206,11 @@ SPECIALISED void learn_pixels(float *restrict mean, float *restrict support, con
 
 // Updates `mean` and `support` from `count` frames. `corrected` gets the last one's background.
 int learn_mean(float *mean, float *support, const float *noise, const float *frames,
-               const float *backgrounds, const float *gains, const float *looks, const float *stale,
-               float *corrected, long count, long channels, long size, float most_support, float dim) {
+               const float *backgrounds, const float *shown, const float *looks, const float *stale,
+               float *corrected, long count, long channels, long size, float most_support, float most_gain) {
 #define LEARN(COUNT, CHANNELS)                                                              \
-    learn_pixels(mean, support, noise, frames, backgrounds, gains, looks, stale, corrected, \
-                 size, most_support, dim, COUNT, CHANNELS)
+    learn_pixels(mean, support, noise, frames, backgrounds, shown, looks, stale, corrected, \
+                 size, most_support, most_gain, COUNT, CHANNELS)
     if (count == 2 && channels == 3) LEARN(2, 3);
     else if (count == 2) LEARN(2, 1);
     else LEARN(count, channels);

@@ -14,6 +14,7 @@ from .noise import ABNORMAL, misfit
 _ROUNDS = 2
 _STARK = 8.0  # median deviations from the median, at which a pixel weighs a quarter
 _LEAST_TEXTURE = 2.0  # grey levels; a plainer scene says little about its contrast
+_UNLIT = 0.5  # of the usual slope
 _UNDER_OBJECTS = 0.02  # the weight of a pixel that was foreground
 
 
@@ -59,10 +60,15 @@ class BackgroundFit:
         backgrounds = self._combined(coefficients, self.bounds if clips else (-math.inf, math.inf))
         return backgrounds.view(frames.shape), misfits, strange.tolist()
 
-    def gain(self, frame: Tensor, gains: Tensor) -> Tensor:
-        """The slope of a frame's background on the mean, if ``gains`` are those of ``lit``."""
+    def shown(self, frame: Tensor, gains: Tensor) -> Tensor:
+        """How far the mean shows in a frame's background, if ``gains`` are those of ``lit``.
+
+        That is 1, but where the background's slope on the mean is far under the usual one. No
+        correction of the mean would change the residual there, so it would grow without end.
+        """
         shares = self._regressed(frame.reshape(1, -1))[0][0, 1:]
-        return torch.addmv(gains[0].flatten(), gains.flatten(1).T, shares).view_as(frame)
+        slopes = torch.addmv(gains[0].flatten(), gains.flatten(1).T, shares).view_as(frame)
+        return slopes.div_(_UNLIT * slopes.mean()).nan_to_num_(1).clamp_(0, 1)
 
     def _regressed(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         if kernels.take(frames):

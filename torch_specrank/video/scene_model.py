@@ -332,7 +332,7 @@ class SceneModel(Stateful):
         self, frames: Tensor, backgrounds: Tensor, looks: Tensor, stale: Tensor
     ) -> None:
         pixels = self.mean, self.support, self.noise
-        gain = self.predict.gain(frames[-1], self._gains)
-        self.anchor.copy_(learn_mean(*pixels, frames, backgrounds, gain, looks, stale))
+        shown = self.predict.shown(frames[-1], self._gains)
+        self.anchor.copy_(learn_mean(*pixels, frames, backgrounds, shown, looks, stale))
         self.previous.copy_(brightness(frames[-1] - self.anchor))
         self._forget_derived(_OF_PERIOD)

@@ -160,7 +160,7 @@ def _paste(shot, sprite, grain, deviation, is_grey, is_box, rng, is_thin=False):
         # What is faint and also still is more often light, or a codec's doing.
         least = max(deviation, 1.2) * (1 if kind == "moving" else 2)
         # Far off, or in noise, the ground seems to show through a thing.
-        is_sheer = (is_small or deviation > 3) and rng.random() < 0.4
+        is_sheer = (is_small or deviation > 3) and rng.random() < 0.6
         _fade(sprite, ground, least, rng)
         sprite[..., :3] -= ground * is_sheer
     elif rng.random() < (

@@ -14,7 +14,7 @@ from training.troubles import SIDE
 
 #: Each kind's share of the clips, and the moments that are drawn from one.
 _KINDS = {"opening": (0.4, 6), "troubled": (0.35, 16), "as filmed": (0.25, 16)}
-_FALSE_ALARM = 20  # pixels
+_FALSE_ALARM = 6  # pixels
 
 
 class Snapshot(NamedTuple):

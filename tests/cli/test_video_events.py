@@ -68,6 +68,15 @@ def test_a_slow_lapse_is_not_still_between_its_frames():
     assert found == [False, False, True, True, True]
 
 
+def test_a_faint_thing_moves_while_it_covers_new_ground():
+    still, none, found = Stillness(), np.zeros((4, 60), bool), []
+    for time in range(20):
+        mask, left = none.copy(), 3 * min(time, 10)
+        mask[:, left : left + 4] = True
+        found += still.of([[left, 0, left + 4, 4]], mask, none, float(time))
+    assert found == [False] * 12 + [True] * 8
+
+
 def test_persistence_is_in_seconds(tmp_path, out):
     source = write_stack(tmp_path / "a.tif", clip(90))
     assert (

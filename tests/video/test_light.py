@@ -34,8 +34,9 @@ def test_the_rank_is_the_number_of_lamps(number, fit, device):
 
 def test_someone_who_stands_under_lamps_is_no_light():
     frames, truth = scene(150), torch.zeros(150, 91, 123, dtype=torch.bool)
-    frames[3:][SPOT], truth[3:][SPOT] = 0.6 * RED, True
-    model = sr.BackgroundSubtractor()
+    for time in range(3, 150):
+        truth[time, 30:60, 2 * min(time, 20) : 2 * min(time, 20) + 25] = True
+    frames, model = torch.where(truth[:, None], 0.6 * RED, frames), sr.BackgroundSubtractor()
     assert f_score(model(frames * lamps(150, 2)), truth) > 0.9 and model.rank == 2
 
 

@@ -11,6 +11,7 @@ from .boxes import Box, area
 
 _STILL = 2.0  # seconds without a change, after which a thing is stationary
 _MOVING_SHARE, _MOVING_PIXELS = 0.1, 16  # either is a change; in pixels of the model
+_NEW = 0.5  # of a thing, on ground that was free; a faint one shows no other change
 _PAUSE, _PAUSE_FRAMES = 0.5, 3  # an event ends after a pause of both these seconds and frames
 _FLICKER = 0.1  # seconds; a shorter event is dropped
 #: A camera that is not back after so many frames has moved, and the model starts anew.
@@ -22,16 +23,17 @@ class Stillness:
     """Tells the boxes of what moves from those of what has come to rest, such as a parked car."""
 
     def __init__(self) -> None:
-        self._changed: NDArray[np.float64] | None = None  # when each of the model's pixels last did
+        #: When each of the model's pixels last changed, was covered, and was newly covered.
+        self._last: NDArray[np.float64] | None = None
         self._times = deque([-math.inf], _PAUSE_FRAMES)
 
     def of(
         self, boxes: list[Box], mask: NDArray[np.bool_], changes: NDArray[np.bool_], time: float
     ) -> list[bool]:
         """Whether each box is stationary. ``changes`` is at the model's resolution."""
-        if self._changed is None:
-            self._changed = np.full(changes.shape, -math.inf)
-        self._changed[changes] = time
+        if self._last is None:
+            self._last = np.full((3, *changes.shape), -math.inf)
+        self._last[0, changes] = time
         self._times.append(time)
         since, still = min(time - _STILL, self._times[0]), []
         for box in boxes:
@@ -40,10 +42,11 @@ class Stillness:
                 for axis in (0, 1)
             )
             inside = mask[large_rows[:, None], large_columns]
-            moved = np.count_nonzero(inside & (self._changed[rows, columns] > since))
-            still.append(
-                bool(moved < min(_MOVING_SHARE * np.count_nonzero(inside), _MOVING_PIXELS))
-            )
+            (changed, covered, arrived), size = self._last[:, rows, columns], inside.sum()
+            arrived[inside & (covered <= since)], covered[inside] = time, time
+            moved, new = ((times[inside] > since).sum() for times in (changed, arrived))
+            is_moving = moved >= min(_MOVING_SHARE * size, _MOVING_PIXELS) or new > _NEW * size
+            still.append(not is_moving)
         return still
 
 

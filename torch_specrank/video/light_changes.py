@@ -14,6 +14,7 @@ from .noise import ABNORMAL, FLARE, brightness
 SPREAD = 0.15  # of the frame; a sudden light covers so much
 LOCAL = 0.015  # or so much, in a scene that is known to have lamps
 _CORRELATED = 0.25  # with less, the slope is the chance of an object's outline
+_WITHIN = 0.9  # of a window
 _EVERYWHERE = 0.7  # of the frame; no object changes so much at once
 _FAINT, _WIDE = 2.0, 0.25  # levels, and the share of the frame in which a slow change is news
 _STARKEST = 0.075  # of the frame; a missed object or a shadow covers less, and light more
@@ -21,27 +22,31 @@ _ERROR = 0.2  # of the brightness: how far a light that was seen once may be off
 
 
 def relit_share(
-    frame: Tensor, expected: Tensor, before: Tensor, noise: Tensor, hidden: Tensor, least: float
+    frame: Tensor,
+    expected: Tensor,
+    before: Tensor,
+    noise: Tensor,
+    hidden: Tensor,
+    least: tuple[float, float],
 ) -> float:
     """The share of a frame in a light that is not ``expected``; ``before`` is the last background.
 
-    A sudden light changes nearly all the ground a little. Or it changes at ``least`` some share,
-    and lets the texture through: the slope of the frame's log contrasts on the background's is then
-    1, where on an object it is 0.
+    A sudden light changes nearly all the ground a little. Or it lets the texture through: the slope
+    of the frame's log contrasts on the background's is then 1, where on an object it is 0. Each of
+    the two has its ``least`` share.
     """
     greys, is_open = brightness(torch.stack([frame, expected, before])), 1 - hidden
-    misfit, change, usual = box(torch.cat([(greys[0] - greys[1:]) * is_open, noise[None]]), 4)
-    changed = step(misfit.square_(), ABNORMAL * usual).mul_(is_open)
-    if (share := float(changed.mean())) > SPREAD and step(
-        change.square_(), usual
-    ).mean() > _EVERYWHERE:
+    differences, usual = (greys[0] - greys[1:]) * is_open, box(noise, 4)
+    # A wide window averages water out, but alone it would spread an object to the ground nearby.
+    misfit, change = box(differences, 4).square_().minimum(box(differences, 1).square_())
+    changed = step(misfit, ABNORMAL * usual).mul_(is_open)
+    if (share := float(changed.mean())) > least[0] and step(change, usual).mean() > _EVERYWHERE:
         return share
-    if share < least + hidden.mean():  # objects move, and bring their shadows
+    if share < least[1] + hidden.mean():  # objects move, and bring their shadows
         return 0.0
-    # The window has spread the change to the ground nearby, whose texture proves nothing.
-    changed.mul_(step(box(greys[0] - greys[1], 1).square_(), usual))
     logs = greys[:2].clamp_min_(0).add_(FLARE).log_()
-    contrasts = (box(logs, 1) - box(logs, 3)).mul_(changed).flatten(1)
+    is_within = step(box(changed, 3), _WITHIN)  # near its edge, the ground's own texture counts
+    contrasts = (box(logs, 1) - box(logs, 3)).mul_(is_within).flatten(1)
     (seen, shared), (_, known) = (contrasts @ contrasts.T).tolist()
     return share * (shared > max(known / 2, _CORRELATED * math.sqrt(seen * known)))
 

@@ -290,9 +290,10 @@ class SceneModel(Stateful):
         hidden = hidden if self.ignored is None else hidden.maximum(self.ignored)
         if hidden.mean() > _CROWDED:
             return False
-        noise, least = self.noise[0], LOCAL if self.light.rank else SPREAD
-        if not self._knows_noise:  # then texture proves nothing: objects may be in the background
-            noise, least = first_noise(brightness(frame - background)).expand_as(hidden), 1
+        noise, least = self.noise[0], (SPREAD, LOCAL if self.light.rank else SPREAD)
+        if not self._knows_noise:  # objects may be in the background, so texture proves nothing
+            noise = first_noise(brightness(frame - background)).expand_as(hidden)
+            least = _CROWDED, 1.0
         known = self.latest, noise, hidden, least
         if not (share := relit_share(frame, background, *known)) or self.camera.is_off(frame):
             return False

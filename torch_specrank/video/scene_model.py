@@ -290,7 +290,7 @@ class SceneModel(Stateful):
         hidden = hidden if self.ignored is None else hidden.maximum(self.ignored)
         if hidden.mean() > _CROWDED:
             return False
-        noise, least = self.noise[0], (SPREAD, LOCAL if self.light.rank else SPREAD)
+        noise, least = self.noise[0], (LOCAL if self.light.rank else SPREAD,) * 2
         if not self._knows_noise:  # objects may be in the background, so texture proves nothing
             noise = first_noise(brightness(frame - background)).expand_as(hidden)
             least = _CROWDED, 1.0

@@ -38,7 +38,7 @@ UNDER_LAMPS = {
     "bus_station": (3, 1, 750),
     "board": (8, 1, 500),
     "canoe": (9, 701, 1200),
-    "fall": (10, 951, 1450),
+    "fall": (10, 1101, 1600),
     "sidewalk": (11, 1, 500),
 }
 COLD_STARTS = {

@@ -74,13 +74,16 @@ def settle(
     is_picture = samples.flatten(2).std(2, correction=0).amax(1) > 0  # decoders may start with grey
     samples = before_any_move(samples[is_picture] if is_picture.any() else samples)
 
-    def rehearsed(background: Tensor, objects: Tensor) -> tuple[SceneModel, Examined]:
+    def rehearsed(background: Tensor, objects: Tensor | None) -> tuple[SceneModel, Examined]:
         (scene := new_scene()).start(background, levels)
-        rehearse(scene, samples, objects, sensitivity)
+        if objects is not None:
+            rehearse(scene, samples, objects, sensitivity)
         found = [scene.examine(each, sensitivity, follows=False) for each in samples.split(PERIOD)]
         return scene, _together(found)
 
-    scene, found = rehearsed(calm_median(samples), torch.zeros_like(samples[:, 0]))
+    # People must be known before any light is learnt. What covers most of a sample is no person.
+    objects = rehearsed(median := calm_median(samples), None)[1].logits[:, 0]
+    scene, found = rehearsed(median, objects * step(0.5 - step(objects).mean((1, 2), keepdim=True)))
     if scene.light.rank:  # then the median was one of lights, more than of moments
         lit = box(found.backgrounds.clamp_min(0), _CALM_RADIUS // 2).add_(FLARE)
         evenly_lit = (samples + FLARE).mul_(lit.mean(0) / lit).sub_(FLARE)

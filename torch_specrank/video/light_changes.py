@@ -52,7 +52,11 @@ def relit_share(
 
 
 def is_news(residuals: Tensor, is_open: Tensor, noise: Tensor) -> bool:
-    """Whether the light has drifted visibly, in each of some frames; a passing shadow has not."""
+    """Whether the light has drifted visibly in both of two frames, by more than they differ.
+
+    A passing shadow has not, and nor has surf.
+    """
+    noise = noise.maximum((residuals[1] - residuals[0]).square_())
     coarse = F.avg_pool2d(torch.cat([residuals * is_open, noise[None]]), 8, ceil_mode=True)
     return bool(
         step(coarse[:-1].square_().amin(0), coarse[-1].clamp_min_(_FAINT**2)).mean() > _WIDE

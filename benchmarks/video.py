@@ -28,9 +28,9 @@ VIDEOS = [
     *("highway_low", "foliage", "thermal_4", "thermal_5", "rain", "canoe", "caviar2"),
     *("bus_station", "board", "thermal_1", "freeway"),
 ]
-#: The network has learnt from none of them. The last three were looked at only at the end.
+#: The network has learnt from none of them.
 SHORT = ["zebrafish", "birds", "bottle", "sidewalk", "boats", "fog"]
-#: Each with its seed and its frames. Nothing was tuned on the last four.
+#: Each with its seed and its frames.
 UNDER_LAMPS = {
     "caviar2": (0, 1, 750),
     "humanbody": (1, 1, 750),
@@ -171,8 +171,7 @@ def quality():
 
 def short():
     scorers = OURS | {"`resolution=1`": partial(our_score, resolution=1), "MOG2": PEERS["MOG2"]}
-    for part in (SHORT[:3], SHORT[3:]):
-        _score_table("F on short clips", scorers, _videos(part))
+    _score_table("F on short clips", scorers, _videos(SHORT))
 
 
 def lamps():

@@ -77,6 +77,15 @@ def test_video_goes_on_in_the_middle_of_a_period(version):
         assert model.rank == 1 and model.scene.frames_seen == 83
 
 
+def test_video_of_format_5_keeps_its_light():
+    saved = torch.load(SAVED / "background_5.pt", weights_only=False)
+    (loaded := sr.BackgroundSubtractor()).load_state_dict(saved["state"])
+    for model in (saved["model"], loaded):
+        torch.testing.assert_close(model.background, saved["background"])
+        assert model.rank == 1 and model.scene.frames_seen == 43
+        assert (model(saved["input"]) ^ saved["output"]).sum() < 0.15 * saved["output"].sum()
+
+
 def test_estimates_and_densities(saved):
     for facts in saved["estimates"].values():
         estimate = facts.pop("estimate")

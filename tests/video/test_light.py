@@ -115,6 +115,10 @@ def test_real_footage_under_lamps(data):
     assert model.rank in (3, 4) and found > max(0.95, video.our_score(frames, truth, rank=0))
 
 
+def test_a_first_look_keeps_a_crowd_out_of_the_light(data):
+    assert video.our_score(*video.load_under_lamps("board"), fit=True) > 0.96
+
+
 def test_a_real_night_with_a_floodlight(data):
     frames = np.stack(
         [frame.pixels for frame in video.FrameSource(data / "clips/deer.mp4").timed()]

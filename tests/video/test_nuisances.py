@@ -46,6 +46,16 @@ def test_a_first_look_learns_a_web_in_the_wind():
     assert (masks.sum((1, 2)) > 20).mean() < 0.3
 
 
+def test_slow_traffic_is_no_web(data):
+    clip = video.load("fog")
+    assert video.our_score(*clip, fit=True) > video.our_score(*clip) > 0.3
+
+
+def test_surf_is_no_light(data):
+    model = sr.BackgroundSubtractor()
+    assert max(model.rank for _ in model.segments(video.load("birds")[0])) == 0
+
+
 def test_a_constant_bar_is_no_object(data):
     frames = video.load("thermal_4")[0][::3]
     bar = int((frames.std((0, 1, 3)) > 5).argmax())

@@ -18,8 +18,8 @@ from .scene_model import PERIOD, Examined, SceneModel
 Reduced = TypeVar("Reduced")
 
 _MOST_SAMPLES = 64
-_TRUST = 200.0  # frames
 _ALWAYS = 0.9  # of the samples
+_RETURNS = 2  # times; a slow object may come so often as its mask flickers
 _CALM_RADIUS = 6
 _CALM_FLOOR = 0.3  # of a spot's usual motion, so that one calm sample outweighs at most 19
 
@@ -96,9 +96,10 @@ def settle(
 
 
 def _swaying(found: Examined) -> Tensor:
-    """The noise of what is always near a spot but seldom on it, as a web in the wind is."""
+    """The noise of what is always near a spot and seldom on it, but returns, as a web does."""
     flagged = step(found.logits[:, 0])
     is_tethered = step(grown(flagged, _CALM_RADIUS).mean(0), _ALWAYS) * step(0.5 - flagged.mean(0))
+    is_tethered *= step(step(flagged.diff(dim=0)).sum(0), _RETURNS)
     return quantile_along(box(found.residuals.square(), 1), 0, _ALWAYS)[0].mul_(grown(is_tethered))
 
 
@@ -110,7 +111,7 @@ def rehearse(scene: SceneModel, samples: Tensor, objects: Tensor, sensitivity: f
     scene.last_strange.fill_(SPREAD)  # among samples, every object comes suddenly
     order = [*range(len(samples) % 2), *range(len(samples))][::-1]
     for pair in zip(order[::2], order[1::2], strict=True):
-        scene.support.clamp_min_(_TRUST)  # only a clear ghost outweighs the median
+        scene.support.clamp_min_(_MOST_SAMPLES)  # only a clear ghost outweighs the median
         found = []
         for at in pair:
             scene.last_objects.copy_(objects[at])

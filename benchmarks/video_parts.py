@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import video
 from benchmarks.timing import row, run_sections, table
-from torch_specrank.video import first_look, light, light_changes, noise, persistence, scene_model
+from torch_specrank.video import light, light_changes, noise, persistence, scene_model
 
 NOTICEABLE = 0.005
 #: Short ones, of each kind that some part is for.
@@ -26,7 +26,6 @@ MECHANISMS = {
     "The light's doubt": patch.object(light, "_MOST_DOUBT", 0),
     "Clipped pixels are lower bounds": patch.object(scene_model, "_CLIPPED", -1),
 }
-OF_FIT = {"In `fit`, calm moments weigh more": patch.object(first_look, "_CALM_FLOOR", 1e3)}
 
 
 @cache
@@ -35,24 +34,19 @@ def _clips():
     return {name: video.load(name) for name in PLAIN} | lit
 
 
-def _scores(**options):
-    return np.array([video.our_score(*clip, **options) for clip in _clips().values()])
-
-
-def _report(parts, **options):
-    names, whole = list(_clips()), _scores(**options)
-    for name, without in parts.items():
-        with without:
-            gains = whole - _scores(**options)
-        counts = [int((sign * gains > NOTICEABLE).sum()) for sign in (1, -1)]
-        row(name, f"{gains.mean():.3f}", *counts, f"{gains.max():.3f} ({names[gains.argmax()]})")
+def _scores():
+    return np.array([video.our_score(*clip) for clip in _clips().values()])
 
 
 def mechanisms():
     columns = ("Mean gain in F", "Videos that gain", "Videos that lose", "Largest gain")
     table("Mechanisms", "Part", *columns)
-    _report(MECHANISMS)
-    _report(OF_FIT, fit=True)
+    names, whole = list(_clips()), _scores()
+    for name, without in MECHANISMS.items():
+        with without:
+            gains = whole - _scores()
+        counts = [int((sign * gains > NOTICEABLE).sum()) for sign in (1, -1)]
+        row(name, f"{gains.mean():.3f}", *counts, f"{gains.max():.3f} ({names[gains.argmax()]})")
 
 
 if __name__ == "__main__":

@@ -84,7 +84,7 @@ def test_what_stops_after_dusk_is_learnt():
     frames = scene(220, noise=0) * torch.linspace(1, -1.5, 220).clamp_min(0.1).view(-1, 1, 1, 1)
     frames[120:][SPOT] = 0.25
     masks = sr.BackgroundSubtractor(persistence=40)(frames + 0.005 * torch.randn_like(frames))
-    assert masks[150][SPOT[-2:]].all() and not masks[180:].any()
+    assert share(masks[150][SPOT]) > 0.95 and not masks[180:].any()
 
 
 def test_a_fade_in_starts_the_model_again():

@@ -63,6 +63,11 @@ def test_a_constant_bar_is_no_object(data):
     assert bar == 26 and not masks[..., : bar - 2].any() and masks.any()
 
 
+def test_a_camera_that_shakes_from_the_start_has_not_moved(data):
+    (model := sr.BackgroundSubtractor())(video.load("traffic", 960, 1160)[0])
+    assert np.mean(model.camera_moved) < 0.05
+
+
 @pytest.mark.parametrize("name", ["cyclists", "landing"])
 def test_a_camera_that_follows_its_subject_is_noticed(name, data):
     (model := sr.BackgroundSubtractor())(video.load(name)[0])

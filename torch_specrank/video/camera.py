@@ -140,10 +140,10 @@ class CameraState(NamedTuple):
             is_away = match.is_displaced(allowed, _MOST)
         else:  # an object takes several frames to cover everything
             is_away = match.is_displaced(allowed) or (match.is_elsewhere and self.found >= _HALF)
+        reach = max(self.reach, match.found[found // 2] if match.is_displaced(allowed) else 0)
         if not is_away:
             rests = self.rests + (at_end and found >= _FEW and match.is_in_place(allowed))
-            return CameraState(0, 0, max(shake, self.reach), found, strange, min(rests, _PROOF))
-        reach = max(self.reach, match.found[found // 2] if match.is_displaced(allowed) else 0)
+            return CameraState(0, 0, max(shake, reach), found, strange, min(rests, _PROOF))
         away = self._replace(away=self.away + 1, reach=reach, shake=shake, strange=strange)
         return away if captioned is None else away._replace(found=found, captioned=captioned)
 

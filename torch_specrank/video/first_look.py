@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..operators.deterministic import quantile_along, running_sum
+from ..operators.deterministic import quantile_along
 from .camera import before_any_move
 from .filters import box, grown, step
 from .levels import Levels
@@ -20,8 +20,7 @@ Reduced = TypeVar("Reduced")
 _MOST_SAMPLES = 64
 _ALWAYS = 0.9  # of the samples
 _RETURNS = 2  # times; a slow object may come so often as its mask flickers
-_CALM_RADIUS = 6
-_CALM_FLOOR = 0.3  # of a spot's usual motion, so that one calm sample outweighs at most 19
+_NEARBY = 6  # pixels
 
 
 def spread_sample(frames: Iterable[Any], reduce: Callable[[Any], Reduced]) -> list[Reduced]:
@@ -45,24 +44,6 @@ def in_common_levels(samples: Sequence[tuple[Tensor, Levels]]) -> tuple[Tensor, 
     return torch.cat([levels.applied(picture) for picture, levels in pairs]), pairs[0][1]
 
 
-def calm_median(samples: Tensor) -> Tensor:
-    """Each pixel's median over ``(T, C, H, W)``, weighted by how calm its surroundings are.
-
-    Someone may stand in one place for most of a recording, but never as still as the wall behind.
-    """
-    if len(samples) < 3:
-        return samples[0]
-    changes = box(samples.diff(dim=0).abs_().mean(1), _CALM_RADIUS)
-    motion = torch.cat([changes[:1], changes[1:].minimum(changes[:-1]), changes[-1:]])
-    weights = motion.add(motion.mean(0), alpha=_CALM_FLOOR).add_(1).pow_(-2)
-    weights, medians = weights.movedim(0, -1).contiguous(), []  # sorting is quicker along rows
-    for channel in samples.movedim(0, -1):
-        values, order = channel.contiguous().sort()
-        below = running_sum(weights.gather(-1, order))
-        medians.append(values.gather(-1, torch.searchsorted(below, below[..., -1:] / 2))[..., 0])
-    return torch.stack(medians)
-
-
 def settle(
     new_scene: Callable[[], SceneModel],
     samples: Tensor,
@@ -82,12 +63,12 @@ def settle(
         return scene, _together(found)
 
     # People must be known before any light is learnt. What covers most of a sample is no person.
-    objects = rehearsed(median := calm_median(samples), None)[1].logits[:, 0]
+    objects = rehearsed(median := _median(samples), None)[1].logits[:, 0]
     scene, found = rehearsed(median, objects * step(0.5 - step(objects).mean((1, 2), keepdim=True)))
     if scene.light.rank:  # then the median was one of lights, more than of moments
-        lit = box(found.backgrounds.clamp_min(0), _CALM_RADIUS // 2).add_(FLARE)
+        lit = box(found.backgrounds.clamp_min(0), _NEARBY // 2).add_(FLARE)
         evenly_lit = (samples + FLARE).mul_(lit.mean(0) / lit).sub_(FLARE)
-        scene, found = rehearsed(calm_median(evenly_lit), found.logits[:, 0])
+        scene, found = rehearsed(_median(evenly_lit), found.logits[:, 0])
     # So far, ghosts have left traces in the light and in the noise.
     (last := new_scene()).start(scene.lit()[0], levels)
     rehearse(last, samples, found.logits[:, 0], sensitivity)
@@ -95,10 +76,14 @@ def settle(
     return last
 
 
+def _median(samples: Tensor) -> Tensor:
+    return quantile_along(samples, 0, 0.5)[0]
+
+
 def _swaying(found: Examined) -> Tensor:
     """The noise of what is always near a spot and seldom on it, but returns, as a web does."""
     flagged = step(found.logits[:, 0])
-    is_tethered = step(grown(flagged, _CALM_RADIUS).mean(0), _ALWAYS) * step(0.5 - flagged.mean(0))
+    is_tethered = step(grown(flagged, _NEARBY).mean(0), _ALWAYS) * step(0.5 - flagged.mean(0))
     is_tethered *= step(step(flagged.diff(dim=0)).sum(0), _RETURNS)
     return quantile_along(box(found.residuals.square(), 1), 0, _ALWAYS)[0].mul_(grown(is_tethered))
 

@@ -130,14 +130,11 @@ def _scene(owner: Any, saved: dict[str, Any]) -> dict[str, Any]:
         )
     old, half_life = saved["_modules"], saved["_modules"]["pca"].half_life
     if "stretch" not in saved["_buffers"]:
-        state["ignored"], half_life = (
-            None,
-            half_life and half_life / 2,
-        )  # format 1 gave it twice the rows
+        half_life = half_life and half_life / 2  # format 1 gave it twice the rows
     state, light = _from_fourth(state, old["pca"].state_dict(), old["pca"].fixed_rank)
     camera = _camera(state, old["camera"].state_dict() if "camera" in old else {})
     return {name: value for name, value in saved.items() if name not in _CACHED} | {
-        "_buffers": state,
+        "_buffers": {"ignored": None, **state},
         "_modules": {"light": light, "camera": camera},
         "_non_persistent_buffers_set": {"ignored"},
         "half_life": half_life and half_life * PERIOD,

@@ -48,7 +48,7 @@ def relit_share(
     is_within = step(box(changed, 3), _WITHIN)  # near its edge, the ground's own texture counts
     contrasts = (box(logs, 1) - box(logs, 3)).mul_(is_within).flatten(1)
     (seen, shared), (_, known) = (contrasts @ contrasts.T).tolist()
-    return share * (shared > max(known / 2, _CORRELATED * math.sqrt(seen * known)))
+    return share if shared > max(known / 2, _CORRELATED * math.sqrt(seen * known)) else 0.0
 
 
 def is_news(residuals: Tensor, is_open: Tensor, noise: Tensor) -> bool:

@@ -19,7 +19,7 @@ Reduced = TypeVar("Reduced")
 
 _MOST_SAMPLES = 64
 _ALWAYS = 0.9  # of the samples
-_RETURNS = 2  # times; a slow object may come so often as its mask flickers
+_RETURNS = 2  # a slow object comes to a spot once, or twice if its mask flickers
 _NEARBY = 6  # pixels
 
 
@@ -51,7 +51,6 @@ def settle(
     sensitivity: float,
 ) -> SceneModel:
     """A scene that has learnt from ``samples``. ``new_scene`` makes an empty one."""
-
     is_picture = samples.flatten(2).std(2, correction=0).amax(1) > 0  # decoders may start with grey
     samples = before_any_move(samples[is_picture] if is_picture.any() else samples)
 

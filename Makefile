@@ -12,7 +12,7 @@ demo: .venv/.dev
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
-	OMP_NUM_THREADS=1 SPECRANK_KERNELS=0 SPECRANK_DATA= $(BIN)/$(PYTEST) tests/video
+	OMP_NUM_THREADS=1 SPECRANK_KERNELS=0 SPECRANK_DATA= $(BIN)/$(PYTEST) tests/video/test_background.py tests/video/test_light.py
 
 test-oldest: .venv-oldest/.dev
 	OMP_NUM_THREADS=1 .venv-oldest/bin/$(PYTEST)

@@ -295,8 +295,10 @@ def test_no_error_shows_the_password(tmp_path, capsys):
             assert scan(f"{start}{LOGIN}{host}/a", tmp_path / "out", capsys)[0] == 1
         assert len(requests) == 1 and not (tmp_path / "out").exists()
         with pytest.raises(SystemExit):
-            specrank("video", "a.mp4", f"rtsp://{LOGIN}{host}", "--out", tmp_path)
-        assert "hunter2" not in capsys.readouterr().err
+            specrank("video", "a.mp4", "--out", tmp_path, f"--from=rtsp://{LOGIN}{host}")
+        assert specrank("video", "a.mp4", f"rtsp://{LOGIN}{host}", "--out", tmp_path) == 1
+        assert "hunter2" not in "".join(capsys.readouterr())
+        assert "hunter2" not in (tmp_path / "sources.csv").read_text()
 
 
 @pytest.mark.parametrize(

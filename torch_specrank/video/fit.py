@@ -44,13 +44,13 @@ class BackgroundFit:
         self.centre = float(pictures[0, ::5].median())
         contrast = pictures[0] - self.centre
         self.design = torch.cat([torch.ones_like(contrast)[None], contrast[None], pictures[1:]])
-        usual, was_covered = noise.take(pixels), age.take(pixels).sign_()
+        usual, was_covered = noise.flatten()[pixels], age.flatten()[pixels].sign_()
         trust = (1 - (1 - _UNDER_OBJECTS) * was_covered) * usual.add(usual.mean()).rsqrt_()
         # In a plain scene one stark object would set the contrast alone, and so hide its ghost.
         leverage = contrast / contrast[::5].abs().median().add_(1).mul_(_STARK)
         trust.div_(leverage.square_().add_(1).square_())
         limits = usual.mul_(ABNORMAL).add_(was_covered, alpha=1e9)
-        self.known = torch.stack([pictures[0], anchor.take(sampled), trust, limits])
+        self.known = torch.stack([pictures[0], anchor.flatten()[sampled], trust, limits])
         self.ridge = (self.design.square() @ trust).mul_(1e-6).add_(1e-9)
         self.ridge[1].add_(trust.sum(), alpha=_LEAST_TEXTURE**2)
 

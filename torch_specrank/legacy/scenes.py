@@ -59,14 +59,10 @@ def _from_earlier(saved: dict[str, Tensor]) -> dict[str, Tensor]:
 def _light(pca: Mapping[str, Tensor], state: dict[str, Tensor], rank: int | None) -> Light:
     """Each additive component becomes a gain and a light, and each row that waited a light."""
     mean = state["mean"]
-    light, kept = (
-        Light((len(mean), mean.shape[1], mean.shape[2]), rank, mean.device),
-        int(pca["current_rank"]),
-    )
-    kept = min(kept, len(light.loadings) - 1)
-    components = (pca["basis"][:kept] * pca["eigenvalues"][:kept, None].clamp_min(0).sqrt()).to(
-        mean
-    )
+    light = Light((len(mean), mean.shape[1], mean.shape[2]), rank, mean.device)
+    kept = min(int(pca["current_rank"]), len(light.loadings) - 1)
+    deviations = pca["eigenvalues"][:kept, None].clamp_min(0).sqrt()
+    components = (pca["basis"][:kept] * deviations).to(mean)
     waiting = state["rows"][: int(state["waiting"])] - mean.flatten()
     changes = torch.cat([0 * mean.view(1, -1), components, waiting])[: len(light.gains)]
     gains = cells(changes.view(-1, *mean.shape)) / cells(reflecting(mean))
@@ -87,9 +83,8 @@ def _from_fourth(
         "last_objects": state["recent_logits"][-1, 0].clone(),
         "last_strange": latest.new_zeros(()),
     }
-    return {name: value for name, value in state.items() if name not in _OF_FOURTH}, _light(
-        pca, state, rank
-    )
+    kept = {name: value for name, value in state.items() if name not in _OF_FOURTH}
+    return kept, _light(pca, state, rank)
 
 
 def _camera(state: dict[str, Tensor], saved: Mapping[str, Tensor]) -> CameraWatch:

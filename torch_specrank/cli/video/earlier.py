@@ -54,14 +54,6 @@ def appending(path: Path) -> TextIO:
     return path.open("a", encoding="utf-8")
 
 
-def unused(path: Path) -> Path:
-    """``path``, or the first of ``stem_2``, ``stem_3`` and so on that is free."""
-    free, number = path, 1
-    while free.exists():
-        free = path.with_stem(f"{path.stem}_{(number := number + 1)}")
-    return free
-
-
 def _last_line(path: Path) -> str:
     lines = _tail(path).split(b"\n") if path.is_file() else []
     return lines[-2].decode() if len(lines) > 1 else ""

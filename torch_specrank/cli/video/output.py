@@ -19,8 +19,9 @@ from ...video.boxes import Box, find_boxes
 from ...video.events import Event, EventFinder, Move, MoveFinder, Stillness
 from ..outputs import replacing
 from .clips import Clips, clip_name
-from .earlier import appending, read_table, unused
+from .earlier import appending, read_table
 from .panels import Panels
+from .sources import free_name
 from .writer import Destination, Results, RunSummary
 
 _EVENT_COLUMNS = "start,end,first_frame,last_frame,left,top,right,bottom,box_frame"
@@ -147,11 +148,11 @@ class VideoOutput(ExitStack):
             for stale in [] if adds else folder.glob("video_*.mp4"):
                 if stale.stem.removeprefix("video_").isdecimal():
                     stale.unlink()
-            self._panels, path = Panels(self._to.size, self._to.zones), folder / "video.mp4"
+            kept = [video.stem for video in folder.glob("video*.mp4")] if adds else []
+            path = folder / f"{free_name('video', kept)}.mp4"
+            self._panels = Panels(self._to.size, self._to.zones)
             layout = (self._panels.size, self._to.rate, self._to.aspect, self._to.endless)
-            self._video = self.enter_context(
-                closing(VideoWriter(unused(path) if adds else path, *layout))
-            )
+            self._video = self.enter_context(closing(VideoWriter(path, *layout)))
         if "boxes" in chosen:
             self._open_text("boxes", "boxes.jsonl")
         if "rank" in chosen:

@@ -43,19 +43,19 @@ class Interval:
 
 
 class ChebyshevMeasure(Measure):
-    """Moments ``v^H T_k(B) v`` of shape ``(batch, probes, degree + 1)``."""
+    """Moments ``v^H T_k(B) v`` of shape ``(batch, probes, degree + 1)``.
+
+    They don't show where the spectrum ends, so a ``sketch`` by Lanczos does.
+    """
+
+    _sketch: Measure | None = None  # earlier releases saved only its extremes
 
     def __init__(
-        self,
-        size: int,
-        moments: Tensor,
-        interval: Interval,
-        extremes: tuple[Tensor, Tensor],
-        damping: Damping,
+        self, moments: Tensor, interval: Interval, sketch: Measure, damping: Damping
     ) -> None:
-        self.size, self.moments, self.interval = size, moments, interval
+        self.size, self.moments, self.interval = sketch.size, moments, interval
         self.degree = moments.shape[-1] - 1
-        self._extremes = extremes
+        self._sketch, self._extremes = sketch, (sketch.lowest, sketch.top)
         self._orders = torch.arange(self.degree + 1, dtype=torch.float64, device=moments.device)
         self._damping = damping_factors(damping, self.degree, moments.device)
         self.jackson = damping_factors("jackson", self.degree, moments.device)
@@ -67,12 +67,16 @@ class ChebyshevMeasure(Measure):
             return measure
         nodes, counts = measure.points()
         interval = Interval.around(measure.lowest, measure.top)
-        degree = min(degree, measure.degree)
+        degree = min(degree, measure.resolving_degree)
         orders = torch.arange(degree + 1, dtype=torch.float64, device=nodes.device)
         waves = (interval.angle(nodes.flatten(1))[..., None] * orders).cos()
         moments = counts.flatten(1)[:, None] @ waves / counts.shape[1]
-        extremes = (measure.lowest, measure.top)
-        return ChebyshevMeasure(measure.size, moments, interval, extremes, "jackson")
+        return ChebyshevMeasure(moments, interval, measure, "jackson")
+
+    def coarser(self) -> "ChebyshevMeasure":
+        sketch = self if self._sketch is None else self._sketch.coarser()
+        moments = self.moments[..., : (self.degree + 1) // 2 + 1]
+        return ChebyshevMeasure(moments, self.interval, sketch, "jackson")
 
     @property
     def lowest(self) -> Tensor:
@@ -127,4 +131,6 @@ class ChebyshevMeasure(Measure):
         angles = self.interval.angle(points)
         density = self.per_angle(angles, self._damping).mean(1) / self.size
         inside = (angles > 0) & (angles < math.pi)
-        return torch.where(inside, density / (angles.sin() * self.interval.radius), 0.0)
+        # Without damping the ripples reach the ends, where the sine would blow them up.
+        sines = angles.sin().maximum(self._damping[-1] / self.degree)
+        return torch.where(inside, density / (sines * self.interval.radius), 0.0)

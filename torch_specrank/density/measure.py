@@ -17,6 +17,20 @@ class Measure(ABC):
     degree: int
 
     @property
+    def is_exact(self) -> bool:
+        """Whether every value is known outright."""
+        return False
+
+    @property
+    def resolving_degree(self) -> int:
+        """That of a polynomial over the whole spectrum which would resolve as much."""
+        return self.degree
+
+    @abstractmethod
+    def coarser(self) -> "Measure":
+        """What the same probes would have shown at half the degree."""
+
+    @property
     @abstractmethod
     def lowest(self) -> Tensor:
         """The smallest eigenvalue seen, ``(batch, 1)``."""

@@ -94,6 +94,26 @@ class GaussMeasure(Measure):
         self.known_counts = torch.ones_like(known) if is_known is None else is_known.double()
         self.degree = 2 * jacobi.alpha.shape[-1] - 1 if jacobi else 99
 
+    @property
+    def is_exact(self) -> bool:
+        return self.jacobi is None
+
+    @property
+    def resolving_degree(self) -> int:
+        """Resolution near the low end goes with the root of the span, which known values widen."""
+        if self.jacobi is None or not self.known.shape[-1]:
+            return self.degree
+        span = self.jacobi.rule[0].amax((1, 2))[:, None] - self.lowest
+        widening = ((self.top - self.lowest) / span).nan_to_num(1.0).clamp(1, 1e6).sqrt()
+        return int(self.degree * float(widening.min()))
+
+    def coarser(self) -> "GaussMeasure":
+        if (jacobi := self.jacobi) is None:
+            return self
+        steps = (jacobi.alpha.shape[-1] + 1) // 2
+        first = Jacobi(jacobi.alpha[..., :steps], jacobi.beta[..., :steps], jacobi.mass)
+        return GaussMeasure(self.size, first, self.known, self.known_counts)
+
     @cached_property
     def lowest(self) -> Tensor:
         nodes, counts = self.points()

@@ -26,6 +26,8 @@ _SIGNATURES = {
     "learn_mean": "pppppppppnnnff",
     "robust_regression": "pppppppnnnnff",
     "combine": "pppnnnfff",
+    "recurrence_step_float32": "ppppppppnnn",
+    "recurrence_step_float64": "ppppppppnnn",
 }
 
 
@@ -54,10 +56,11 @@ def _chosen() -> tuple[ctypes.CDLL | None, str]:
 _library, IN_USE = _chosen()
 
 
-def take(tensor: Tensor) -> bool:
-    """Whether the kernels can stand in for torch on this tensor."""
+def take(tensor: Tensor, doubles: bool = False) -> bool:
+    """Whether a kernel can stand in for torch on this tensor. Some take ``doubles`` too."""
+    dtypes = (torch.float32, torch.float64 if doubles else torch.uint8)
     is_plain = tensor.is_cpu and not tensor.requires_grad
-    return _library is not None and is_plain and tensor.dtype in (torch.float32, torch.uint8)
+    return _library is not None and is_plain and tensor.dtype in dtypes
 
 
 def run(name: str, *arguments: Tensor | float | None) -> None:

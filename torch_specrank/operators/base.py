@@ -97,11 +97,9 @@ class Matrix(ABC):
         """``A^H @ A @ block``."""
         return self.rmatmul(self.matmul(block))
 
-    def accumulate(self, out: Tensor, block: Tensor, alpha: float = 1, beta: float = 1) -> None:
-        """``out = beta * out + alpha * A @ block``."""
-        if beta != 1:
-            out.mul_(beta)
-        out.add_(self.matmul(block), alpha=alpha)
+    def sparse_factors(self, adjoint: bool = False) -> list[Tensor]:
+        """CSR tensors that, applied in turn, make the product of a single matrix; if any do."""
+        return []
 
     def widened(self) -> "Matrix":
         """The same matrix with products in float64, or itself if that can't be had."""
@@ -214,6 +212,9 @@ class Adjoint(Matrix):
 
     def rmatmul(self, block: Tensor) -> Tensor:
         return self.inner.matmul(block)
+
+    def sparse_factors(self, adjoint: bool = False) -> list[Tensor]:
+        return self.inner.sparse_factors(not adjoint)
 
     def widened(self) -> Matrix:
         return Adjoint(self.inner.widened())

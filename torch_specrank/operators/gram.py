@@ -156,6 +156,10 @@ class Gram(Matrix):
 
     rmatmul = matmul
 
+    def sparse_factors(self, adjoint: bool = False) -> list[Tensor]:
+        factors = self.inner.sparse_factors() + self.inner.sparse_factors(adjoint=True)
+        return factors if self.group is None else []
+
     def widened(self) -> Matrix:
         return Gram(self.inner.widened(), self.group)
 

@@ -122,6 +122,7 @@ def in_units(matrix: Matrix, unit: Tensor) -> Matrix:
     # Half before the product and half after keeps every intermediate in range.
     root = unit.rsqrt()[:, None]
     scaled = Scaled(matrix, root, root)
+    scaled.opaque = matrix.opaque
     scaled.rounding = None if matrix.rounding is None else matrix.rounding / unit
     return scaled
 
@@ -246,8 +247,19 @@ class HermitianOperator:
     def basis_dtype(self) -> torch.dtype:
         return double_dtype(self.matrix.dtype) if self.is_fine else self.matrix.dtype
 
+    @property
+    def price(self) -> int:
+        """The ``matvecs`` of one product. To square a user's function is to call it twice."""
+        return 2 if self.source.opaque and 2 in self.scale.powers else 1
+
+    def count_products(self, vectors: int) -> None:
+        self.context.matvecs += self.price * vectors
+
+    def products_left(self, budget: int) -> int:
+        return (budget - self.context.matvecs) // self.price
+
     def product(self, block: Tensor) -> Tensor:
-        self.context.matvecs += block.shape[-1]
+        self.count_products(block.shape[-1])
         return self.matrix.matmul(block.to(self.matrix.dtype)).to(block.dtype)
 
     def widened(self) -> "HermitianOperator":

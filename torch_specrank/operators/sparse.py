@@ -20,9 +20,9 @@ def csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
-            starts.to(index),
-            columns.to(index),
-            values,
+            starts.to(index).contiguous(),
+            columns.to(index).contiguous(),
+            values.contiguous(),
             shape,
             device=values.device,
             check_invariants=False,
@@ -83,6 +83,8 @@ class Sparse(Matrix):
 
     def _product(self, csr: Tensor, block: Tensor) -> Tensor:
         flat = block.resolve_conj().flatten(0, 1).contiguous()
+        if flat.shape[1] == 1:  # twice as quick
+            return torch.mv(csr, flat[:, 0]).view(self.batch, -1, 1)
         out = flat.new_zeros(csr.shape[0], flat.shape[1])
         torch.addmm(out, csr, flat, beta=0, out=out)
         return out.view(self.batch, len(out) // self.batch, out.shape[1])
@@ -93,10 +95,8 @@ class Sparse(Matrix):
     def rmatmul(self, block: Tensor) -> Tensor:
         return self._product(self._adjoint_csr, block)
 
-    def accumulate(self, out: Tensor, block: Tensor, alpha: float = 1, beta: float = 1) -> None:
-        if self.batch > 1:
-            return super().accumulate(out, block, alpha, beta)
-        torch.addmm(out[0], self.csr, block[0], alpha=alpha, beta=beta, out=out[0])
+    def sparse_factors(self, adjoint: bool = False) -> list[Tensor]:
+        return [] if self.batch > 1 else [self._adjoint_csr if adjoint else self.csr]
 
     def widened(self) -> Matrix:
         wide = Sparse(self.csr.to(double_dtype(self.dtype)), self.shape)

@@ -3,25 +3,36 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 
+from ..density.deflation import deflation_by
+from ..density.krylov import WIDTH, BlockLanczos
 from ..density.lanczos import lanczos_measure
-from ..density.spectral_density import DEGREE, PROBES
+from ..density.sampler import DEGREE, PROBES
 from ..operators.hermitian import HermitianOperator
 from ..operators.precision import gram_error
 from ..rules.criterion import NAMED_RULES
 from ..rules.spectrum import ZERO_FLOORS, Bulk, Choice
 from .convergence import Convergence, RitzView
+from .deep_gaps import Finding, search_for_gap
 from .dense import count_whole
-from .krylov import BlockLanczos
 from .sampled import Counts, reaches_tolerance
 from .solution import Answer, Solution, Summarizer
 
-WIDTH = 16
 _HIDDEN_FLOORS = 4  # a value this close to the floor might be sharper in float64
 _HOPELESS = 0.6  # a rank that needs more of the basis than this won't settle in it
+_DEFLATING_SHARE = 0.8
 _WIDE = 3.0  # a gap that soon settles over any noise
+
+
+class GapSearch(NamedTuple):
+    """How a run looks for a gap under its converged values."""
+
+    most_steps: int
+    #: Whether a gap must be ruled out. Otherwise it is enough that none shows.
+    must_prove: bool
 
 
 def solve_by_blocks(run: "Run") -> "Run":
@@ -39,11 +50,11 @@ def solve_by_blocks(run: "Run") -> "Run":
         if is_squared_away or _is_lost_in_the_basis(run):
             wide = op.widened() if is_squared_away else replace(op, is_fine=True)
             if (wide.matrix.dtype, wide.basis_dtype) != (op.matrix.dtype, op.basis_dtype):
-                op, run = wide, Run(wide, summarizer, capacity, run.width, run.patience)
+                op, run = wide, Run(wide, summarizer, capacity, run.width, run.patience, run.search)
                 continue
         if run.wider is None or min(2 * run.wider, op.size) > capacity:
             return run
-        run = Run(op, summarizer, capacity, run.wider)
+        run = Run(op, summarizer, capacity, run.wider, search=run.search)
 
 
 def _is_lost_in_the_basis(run: "Run") -> bool:
@@ -63,6 +74,7 @@ class Run:
         capacity: int,
         width: int = WIDTH,
         patience: float = math.inf,
+        search: GapSearch | None = None,
     ) -> None:
         self.op, self.summarizer, self.capacity, self.width = op, summarizer, capacity, width
         self.criterion = criterion = summarizer.criterion
@@ -71,6 +83,10 @@ class Run:
         self.wider: int | None = None
         #: The columns at which it gives up, unless a gap is in sight.
         self.patience = patience
+        self.search = search
+        #: What the last search found, and the rank that the leading values had then.
+        self._found: Finding | None = None
+        self._rank_then = 0
         self.total = op.total(criterion.exponent(op.scale)) if criterion.share else None
         #: The paper's rules read their threshold off a density of their own.
         self.fixed: list[Choice] | None = None
@@ -138,10 +154,36 @@ class Run:
         if self.criterion.share is not None:
             return view.by_share(self.criterion.share, self.total)
         if self.criterion.seeks_gap:
-            return view.by_gap()
+            return self._by_gap(view)
         return view.by_threshold(
             view.top.new_tensor([[each.threshold] for each in self._choices()])
         )
+
+    def _by_gap(self, view: RitzView) -> Convergence:
+        """A smooth tail never shows that it has no gap, so that is searched for apart."""
+        convergence = view.by_gap(is_gapless=self._found == "none")
+        if self.search is None or self._found == "none" or convergence.settled.all():
+            return convergence
+        # A search that has given up is tried again once about as much has been spent on deflating.
+        steps, must_prove = self.search
+        is_last = self.lanczos.columns >= _DEFLATING_SHARE * steps or not self.lanczos.can_step
+        if self._found == "unseen" or (self._found == "open" and (must_prove or not is_last)):
+            return convergence
+        level = view.last_smooth_value()
+        if level is None or not (hopeful := view.by_gap(is_gapless=True)).settled.all():
+            return convergence
+        first = view.spectra[0]
+        if first.sampling is None and first.bulk.density.resolving_degree < DEGREE:
+            return convergence  # the knee would still move
+        if self._found == "gap" and int(hopeful.rank.sum()) <= self._rank_then:
+            return convergence  # the run has yet to reach that gap
+        deflation = deflation_by(self.lanczos, self.ritz, self.criterion.informative(self.op.size))
+        found = search_for_gap(
+            deflation, self.summarizer, view.spectra, level, steps, is_last and not must_prove
+        )
+        self._found = "none" if found == "unseen" and not must_prove else found
+        self._rank_then = int(hopeful.rank.sum())
+        return hopeful if self._found == "none" else convergence
 
     def solution(self) -> Solution:
         view, op = self.view, self.op

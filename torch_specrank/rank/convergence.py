@@ -9,18 +9,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..density.krylov import Ritz
 from ..density.quadrature import GaussMeasure, Jacobi
 from ..operators.deterministic import running_sum
 from ..operators.hermitian import HermitianOperator
 from ..rules.criterion import rank_holding
-from ..rules.gaps import LARGEST_RANK_SHARE
+from ..rules.gaps import LARGEST_RANK_SHARE, LEAST_RATIO, SPACINGS
 from ..rules.spectrum import Spectrum
-from .krylov import Ritz
 from .solution import Summarizer
 
 # These trade products for certainty. The planted grid of benchmarks/rank_accuracy.py set them.
 _RESIDUAL_SHARE = 0.1  # of a Ritz value's distance from what it must be told apart from
-_CONVERGED = 1e-3  # a residual, as a share of its value
+_CONVERGED, _NEARLY_CONVERGED = 1e-3, 1e-2  # a residual, as a share of its value
 _WEAKEST_OUTLIER = 0.3  # how far above the rest an eigenvalue must be sure to show
 _LEAST_CLEARANCE = 0.1  # the same, for a threshold that lies right on the rest
 _WATCHED = 4  # values under a threshold that must be seen to stay there
@@ -159,12 +159,23 @@ class RitzView:
         fits = (errors <= tolerance * first).all(-1, keepdim=True) & (first <= _WIDEST_WHITE * mean)
         return fits & (self.columns - rank >= _WHITE_STEPS * self.width)
 
-    def by_gap(self) -> Convergence:
-        """Whether the rule has all it needs: every gap, and the values above its threshold."""
+    def last_smooth_value(self) -> Tensor | None:
+        """The least converged value, if each member's steps lie far enough above to be judged."""
+        known = self.converged(_NEARLY_CONVERGED)
+        is_step = self.values >= LEAST_RATIO * self.at(self.values, self.position + 1)
+        is_late = (self.position < known) & (self.position + SPACINGS + 1 >= known)
+        is_smooth = (known > 0) & ~(is_step & is_late).any(-1, keepdim=True)
+        return self.at(self.values, known - 1) if is_smooth.all() else None
+
+    def by_gap(self, is_gapless: bool = False) -> Convergence:
+        """Whether the rule has all it needs: every gap, and the values above its threshold.
+
+        ``is_gapless`` takes for granted that none lies under the converged values.
+        """
         gaps = [[step.rank for step in each.main_steps if step.is_gap] for each in self.spectra]
         rank = self.position.new_tensor([[max(own, default=0)] for own in gaps])
         settled = self.searched(rank)
-        if settled.any():
+        if not is_gapless and settled.any():
             # A stray Ritz value under the band may be on its way to a few zeros.
             low = self.values[:, -self.width // 2, None]
             stray = (self.values[:, -1:] < _STRAY * low) & (low > _RAISED * self.top)

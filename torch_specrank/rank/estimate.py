@@ -2,6 +2,7 @@
 
 from ..arguments import Seed
 from ..density.chebyshev import Damping
+from ..density.krylov import MAX_MEMORY
 from ..operators.columns import prepared
 from ..operators.convert import MatrixLike
 from ..operators.hermitian import SolverContext
@@ -9,7 +10,6 @@ from ..operators.missing import Pairwise
 from ..operators.precision import full_precision
 from ..rules.criterion import Criterion, Rule
 from .autocorrelated import neighbour_test, solve_autocorrelated
-from .krylov import MAX_MEMORY
 from .result import RankEstimate
 from .strategy import Method, Settings, solve
 

@@ -1,11 +1,11 @@
 """Ranks, with their intervals, from a density that random probes have sampled."""
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..density.intervals import probe_error
 from ..density.measure import Measure
 from ..operators.deterministic import running_sum
 from ..operators.hermitian import HermitianOperator
@@ -43,7 +43,7 @@ class Counts:
     def solution(self) -> Solution:
         limit = self._criterion.informative(self._measure.size)
         count = self.samples.mean(-1, keepdim=True).clamp(0, limit)
-        error = probe_error(self.samples)
+        error = probe_error(self.samples)[:, None]
         # Rounding to the nearest integer keeps an interval that holds one value that narrow.
         low = (self.lows.mean(-1, keepdim=True) - error).minimum(count).round().clamp(0, limit)
         high = (self.highs.mean(-1, keepdim=True) + error).maximum(count).round().clamp(0, limit)
@@ -68,17 +68,6 @@ def _spectra(measure: Measure, floor: Tensor, summarizer: Summarizer) -> list[Sp
         replace(spectrum, assured=spectrum.values[: -SPACINGS - 1], sampled_gaps=tuple(own))
         for spectrum, own in zip(spectra, gaps, strict=True)
     ]
-
-
-def probe_error(samples: Tensor) -> Tensor:
-    """The 95% half-width ``(batch, 1)`` of the mean of ``samples`` ``(batch, probes)``."""
-    probes = samples.shape[-1]
-    if probes == 1:
-        return 1.96 * (2 * samples.abs().clamp_min(1)).sqrt()
-    from scipy.special import stdtrit  # slow to load, and streams never need it
-
-    quantile = float(stdtrit(probes - 1, 0.975))
-    return quantile * samples.std(-1, keepdim=True) / math.sqrt(probes)
 
 
 def _share_samples(

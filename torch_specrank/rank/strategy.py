@@ -6,7 +6,8 @@ from typing import Literal, get_args
 
 from ..arguments import check_choice, checked_count
 from ..density.chebyshev import DAMPINGS, Damping
-from ..density.spectral_density import PROBES
+from ..density.krylov import MAX_MEMORY, WIDTH, columns_within
+from ..density.sampler import PROBES, Sampler
 from ..operators.base import Matrix
 from ..operators.hermitian import (
     NOT_PSD,
@@ -19,11 +20,10 @@ from ..operators.hermitian import (
     survey,
 )
 from ..rules.criterion import Criterion
-from .block_lanczos import WIDTH, Run, solve_by_blocks
+from .block_lanczos import GapSearch, Run, solve_by_blocks
 from .dense import dense_cost, solve_dense
-from .krylov import MAX_MEMORY, columns_within
 from .sampled import Counts
-from .sampling import Sampler, default_budget, finish_by_sampling, solve_by_sampling
+from .sampling import default_budget, finish_by_sampling, solve_by_sampling
 from .solution import Solution, Summarizer
 
 Method = Literal["auto", "kpm", "lanczos", "block", "exact"]
@@ -33,6 +33,8 @@ _LONG_RUN_OVERHEAD, _LONG_RUN_PRODUCTS = 1.6e8, 1600  # of block Lanczos without
 _SAMPLING_OVERHEAD, _SAMPLING_PRODUCTS = 3e9, 20_000
 _PATIENT_SHARE = 0.016  # of a float64 solver's cost is spent on looking for a gap first
 _LARGEST_EXACT = 10_000
+# Of a search for a deep gap. It sees as far down as the sampling that would count what lies above.
+_SEARCH_PRODUCTS = 600
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,8 @@ def _densely(
 
 def _capacity(op: HermitianOperator, settings: Settings) -> int:
     """The most columns of a Krylov basis."""
-    return min(columns_within(op, settings.max_memory), settings.max_matvecs or default_budget(op))
+    budget = settings.max_matvecs or default_budget(op)
+    return min(columns_within(op, settings.max_memory), budget // op.price)
 
 
 def _by_sampling(op: HermitianOperator, summarizer: Summarizer, settings: Settings) -> Solution:
@@ -135,12 +138,18 @@ def _by_blocks_first(
     """``None`` says that the dense solver is now the quickest way to a sure answer."""
     budget, seeks_gap = settings.max_matvecs or default_budget(op), summarizer.criterion.seeks_gap
     capacity = min(
-        _capacity(op, settings), budget // 3, 768, op.size // (6 if is_dense_next else 1)
+        _capacity(op, settings),
+        budget // (3 * op.price),
+        768,
+        op.size // (6 if is_dense_next else 1),
     )
-    patience = math.inf
+    patience, search = math.inf, None
     if is_dense_next and seeks_gap and op.source.stored:
         patience = max(6 * WIDTH, _PATIENT_SHARE * dense_cost(op.source) / op.matrix.cost)
-    run = solve_by_blocks(Run(op, summarizer, max(capacity, 3 * WIDTH), WIDTH, patience))
+    elif seeks_gap:
+        steps = max(min(_SEARCH_PRODUCTS, budget // 3) // op.price, 1)
+        search = GapSearch(steps, must_prove=is_dense_next and op.source.holds_entries)
+    run = solve_by_blocks(Run(op, summarizer, max(capacity, 3 * WIDTH), WIDTH, patience, search))
     if not (run.convergence.settled.all() or run.view.columns == op.size):
         return None if is_dense_next else finish_by_sampling(run, budget, settings.max_memory)
     solution = run.solution()

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..density.krylov import columns_within
 from ..operators.factorisations import eigenvectors
 from ..operators.hermitian import HermitianOperator
-from .krylov import columns_within
 from .solution import Solution
 
 _LARGEST_FILTER_WORK = 3e10  # size * width^2, which its QR factorisations cost
@@ -32,7 +32,7 @@ def count_above_gap(
     if (
         min(2 * width, op.size) > columns_within(op, max_memory)
         or op.matrix.batch * op.size * width**2 > _LARGEST_FILTER_WORK
-        or (degree * rounds + 1) * width > budget - op.context.matvecs
+        or (degree * rounds + 1) * width > op.products_left(budget)
     ):
         return None
     values, vectors = _dominant_pairs(op, width, below, degree, rounds)

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from ..arguments import Seed, checked_count
+from ..density.krylov import MAX_MEMORY, BlockLanczos, columns_within
 from ..operators.base import Matrix
 from ..operators.convert import MatrixLike, as_matrix
 from ..operators.gram import centered
 from ..operators.hermitian import HermitianOperator, SolverContext, in_units, survey
 from ..operators.precision import full_precision
 from ..rules.criterion import Criterion
-from .krylov import MAX_MEMORY, BlockLanczos, columns_within
 from .strategy import Settings, solve
 
 _MOST_STEPS = 12

@@ -6,6 +6,7 @@ constants were set on the planted and real problems of ``benchmarks/real_ranks.p
 """
 
 import math
+from itertools import accumulate
 from typing import TypeVar
 
 from torch import Tensor
@@ -43,7 +44,7 @@ def main_components(spectrum: Spectrum, margin: float = 1.0) -> Choice:
     if step:
         step = _past_stragglers(step, spectrum)
         return Choice(step.threshold, "gap" if has_noise_under(step, spectrum) else "step")
-    choice = _parallel_analysis(spectrum, margin)
+    choice = _later_edge(spectrum, margin)
     return choice if choice.threshold < top else _without_structure(spectrum)
 
 
@@ -73,9 +74,11 @@ def _extends_the_count(step: Step, spectrum: Spectrum, margin: float) -> bool:
         return False
     if not stands_over_noise(step, spectrum, margin):
         return False
-    edge = _parallel_analysis(spectrum, 1 / margin).threshold
+    edge = _first_edge(spectrum, 1 / margin).threshold
     if step.below > edge:
         return False
+    if spectrum.above(_later_edge(spectrum, 1 / margin).threshold) >= 2 * step.rank:
+        return False  # factors that overlap make a step under the first, which is their sum
     is_near = step.rank <= 2 * spectrum.above(edge) + 1
     if spectrum.sampling and spectrum.sampling.is_autocorrelated and not is_near:
         return False  # a cycle's harmonics make steps of their own
@@ -136,7 +139,7 @@ def _late_step(spectrum: Spectrum, main: Step | None, margin: float) -> Step | N
         if may_be_chance and not stands_over_noise(step, spectrum, margin):
             continue
         is_dependent = spectrum.size <= _FEW_VALUES and _is_exact(step, spectrum)
-        if is_dependent or _is_even_above(step, spectrum, margin):
+        if is_dependent or _is_even_above(step.rank, spectrum, margin):
             return step
     return None
 
@@ -145,13 +148,21 @@ def _is_exact(step: Step, spectrum: Spectrum) -> bool:
     return step.below <= max(ZERO_FLOORS * spectrum.floor, step.above / _EXACT_RATIO)
 
 
-def _is_even_above(step: Step, spectrum: Spectrum, margin: float) -> bool:
+def deepest_step(spectrum: Spectrum) -> int:
+    """The largest rank at which a step could count, to a hundredth of the size."""
+    size = spectrum.size
+    late = range(size, int(LARGEST_RANK_SHARE * size), -(stride := size // 100 + 1))
+    even = (rank for rank in late if _is_even_above(rank, spectrum, 1.0))
+    return next(even, late.stop) + stride
+
+
+def _is_even_above(rank: int, spectrum: Spectrum, margin: float) -> bool:
     """Whether the top is no higher than equal sources, mixed at random, would make it.
 
     That is about ``(1 + √(a + b))² + a b`` times their mean, for ``a`` sources a column and ``b``
     a row. The bound widens, and is gone when enough lies under the step to be a band of noise.
     """
-    sampling, rank = spectrum.sampling, step.rank
+    sampling = spectrum.sampling
     a = rank / (sampling.features if sampling else spectrum.size)
     b = min(rank / sampling.samples, 1) if sampling else _ASSUMED_ASPECT
     edge = _EVEN_SLACK * ((1 + math.sqrt(a + b)) ** 2 + a * b) * spectrum.trace / rank
@@ -159,13 +170,33 @@ def _is_even_above(step: Step, spectrum: Spectrum, margin: float) -> bool:
     return margin * (1 - under**2) * spectrum.values[0] <= edge
 
 
-def _parallel_analysis(spectrum: Spectrum, margin: float) -> Choice:
+def _first_edge(spectrum: Spectrum, margin: float) -> Choice:
     """The edge of independent columns, and a little more. Without samples, the knee."""
     sampling = spectrum.sampling
     if sampling is None:
         return _knee(spectrum)
     edge, largest = sampling.independent_edge(spectrum.trace), sampling.largest_share
     return Choice(margin * with_clearance(edge, largest * spectrum.trace), "edge")
+
+
+def _later_edge(spectrum: Spectrum, margin: float) -> Choice:
+    """The edge that ends the count, if the first value has shown that the columns are related.
+
+    What the earlier components took is missing from the columns, so the edge of what they leave is
+    lower by that, though never under the largest variance. This is the empirical Kaiser criterion
+    (Braeken and van Assen, 2017), except that the sampling error stays that of whole columns. If it
+    fell too, the count would run away in a table of few rows.
+    """
+    sampling, values, trace = spectrum.sampling, spectrum.values, spectrum.trace
+    if (first := _first_edge(spectrum, margin)).threshold >= values[0] or sampling is None:
+        return first
+    edge, largest = sampling.independent_edge(trace, caution=0.0), sampling.largest_share * trace
+    for rank, taken in enumerate(accumulate(values), 1):
+        level = margin * with_clearance(max(edge - taken / sampling.features, largest), largest)
+        if rank == len(values) or values[rank] <= level:
+            break
+    is_between = level < values[rank - 1]
+    return Choice(level if is_between else spectrum.threshold_after(rank), "edge")
 
 
 def with_clearance(edge: Level, largest_variance: Level) -> Level:

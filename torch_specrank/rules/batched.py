@@ -54,14 +54,20 @@ def evident_ranks(values: Tensor, floors: Tensor, sampling: Sampling, columns: D
     is_clear = is_step & ((surprise >= CLEAR) | (width >= math.log(CERTAIN_RATIO)))
 
     largest = columns.extent[:, 2:] / columns.extent[:, :1]
-    edges = largest.new_tensor(columns.edges(sampling.samples))[:, None] * sampling.edge_allowance
-    edge = with_clearance(edges * largest, largest) * trace
+    edges = largest.new_tensor(columns.edges(sampling.samples))[:, None] * largest
+    edge = with_clearance(edges * sampling.allowance(), largest) * trace
     count = (values > edge).sum(-1, keepdim=True)
+    lowered = (
+        edges * sampling.allowance(caution=0.0) - (1 - rests[:, 1:] / trace) / sampling.features
+    )
+    passes = below > with_clearance(lowered.maximum(largest), largest) * trace
+    later = (count > 0) * (1 + passes.cummin(-1).values.sum(-1, keepdim=True))
     white = rests * rests.new_tensor([sampling.white_edge(1.0, used) for used in range(size)])
     is_over = values > white
     leaves_white = (ranks <= 2 * count + 1) & ~is_over[:, 1:] & (surprise >= WHITE_MARGIN * MARKED)
     extends = is_step & (is_steep | (surprise >= MARKED) | leaves_white) & is_over[:, :-1]
     extends &= (above >= LEAST_SHARE * trace) & (below <= edge) & (width >= least_width(sampling))
+    extends &= later < 2 * ranks
     is_main = ranks <= LARGEST_RANK_SHARE * size
     lowest = (ranks * ((is_clear | extends) & is_main)).amax(-1, keepdim=True)
 
@@ -72,5 +78,5 @@ def evident_ranks(values: Tensor, floors: Tensor, sampling: Sampling, columns: D
         | (is_narrow & is_steep & (ranks < lowest) & (ranks >= lowest - STRAGGLERS))
         | (below <= RATIO_TO_ZEROS * floors)
     )
-    found = lowest.where(lowest > 0, count)[:, 0]
+    found = lowest.where(lowest > 0, later)[:, 0]
     return found.masked_fill_(is_rare.any(-1), UNDECIDED)

@@ -139,26 +139,23 @@ class Sampling:
     def _sides(self, used: int) -> tuple[float, float]:
         return max(self.samples - used, 0.5) ** 0.5, max(self.features - used, 1) ** 0.5
 
-    def _allowance(self, rows: float, columns: float) -> float:
+    def allowance(self, used: int = 0, caution: float | None = None) -> float:
         """The factor from the edge of infinite noise to one that this noise hardly passes."""
+        rows, columns = self._sides(used)
         tracy_widom: float = (1 / rows + 1 / columns) ** (1 / 3) / (rows + columns)  # Johnstone
-        return self.stretch * (1 + self.caution * tracy_widom)
+        return self.stretch * (1 + (self.caution if caution is None else caution) * tracy_widom)
 
-    def white_edge(self, trace: float, used: int = 0) -> float:
+    def white_edge(self, trace: float, used: int = 0, caution: float | None = None) -> float:
         """Marchenko and Pastur's edge, for the ``trace`` that ``used`` components leave."""
         rows, columns = self._sides(used)
-        return trace * (1 / rows + 1 / columns) ** 2 * self._allowance(rows, columns)
+        return trace * (1 / rows + 1 / columns) ** 2 * self.allowance(used, caution)
 
-    def independent_edge(self, trace: float) -> float:
+    def independent_edge(self, trace: float, caution: float | None = None) -> float:
         """The top eigenvalue if the columns kept their variances but were independent."""
         if self.variances is None or self.trace is None:
-            return self.white_edge(trace)
+            return self.white_edge(trace, 0, caution)
         edge = self.variances.batch.edges(self.samples)[self.variances.member]
-        return edge * self.largest_share * self.trace * self.edge_allowance
-
-    @property
-    def edge_allowance(self) -> float:
-        return self._allowance(*self._sides(0))
+        return edge * self.largest_share * self.trace * self.allowance(0, caution)
 
 
 def optimal_threshold(median: float, aspect: float) -> float:

@@ -6,7 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..density.spectral_density import DEGREE
 from ..operators.dense import Dense
 from ..operators.hermitian import SolverContext
 from ..operators.precision import FLOOR_EPSILONS, double_dtype, gram_error, squared, widened
@@ -162,9 +161,7 @@ def _by_products(state: State, options: Options, must_count: bool) -> Spectra:
             stream_weights=tuple(known.weights),
             autocorrelation=tuple(known.autocorrelations or ()) or None,
         )
-        # The PCA sharpens the count, so the paper's degree will do.
-        degree = DEGREE if options.method in ("kpm", "lanczos") else None
-        solution = solve(operator, criterion, Settings(options.method, degree), context)
+        solution = solve(operator, criterion, Settings(options.method), context)
         solution, rank = replace(solution, vectors=None, sharper=None), max(solution.ranks)
 
     # If the solver has counted too few, the PCA shows that, and is run once more.

@@ -11,6 +11,8 @@ from ..operators.factorisations import eigenvectors, orthonormal_columns
 from ..operators.hermitian import NOT_FINITE, HermitianOperator
 from ..operators.precision import double_dtype, is_double, squared
 
+#: The default width of a block.
+WIDTH = 16
 #: The default cap, in bytes, on the Krylov basis of a whole batch.
 MAX_MEMORY = 2**29
 # What is left of a product, as a share of the largest: under the first it is orthogonalised once
@@ -122,7 +124,7 @@ class BlockLanczos:
 
     def vectors(self, ritz: Ritz, count: int) -> Tensor:
         """The leading Ritz vectors ``(batch, size, count)``."""
-        known = ritz.coordinates.shape[-1]
+        known = ritz.coordinates.shape[-2]
         return self._basis[:, :known].mT @ ritz.coordinates[..., :count]
 
     def powered_vectors(self, ritz: Ritz, count: int) -> Tensor:

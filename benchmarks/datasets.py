@@ -3,10 +3,12 @@
 import gzip
 import os
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -19,6 +21,7 @@ TABLE_1 = {
     "deter3": 10.01,
     "dw4096": 79.13,
     "California": 11.48,
+    "FA": 0.51,
 }
 
 
@@ -32,11 +35,20 @@ def matrix(name):
     path = folder() / "matrices" / f"{name}.mat"
     if path.exists():
         return scipy.io.loadmat(path)["Problem"]["A"][0, 0].tocsr()
+    if path.with_suffix(".npz").exists():
+        return scipy.sparse.load_npz(path.with_suffix(".npz")).tocsr()
     return scipy.io.mmread(path.with_suffix(".mtx")).tocsr()
 
 
+@cache
 def exact_count(name, threshold):
-    return int((np.load(folder() / "matrices" / "gram_eigenvalues.npz")[name] > threshold).sum())
+    """By a dense solver, which takes a minute where its eigenvalues are not on file."""
+    known = np.load(folder() / "matrices" / "gram_eigenvalues.npz")
+    if name in known:
+        return int((known[name] > threshold).sum())
+    A = matrix(name).astype(np.float64)
+    A = A[np.diff(A.indptr) > 0]
+    return int((np.linalg.eigvalsh((A @ A.T).toarray()) > threshold).sum())
 
 
 def mnist():

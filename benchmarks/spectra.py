@@ -20,7 +20,7 @@ class Problem(NamedTuple):
 
 
 def rotated(values, dtype=None, seed=0):
-    """An operator with these eigenvalues. Its eigenvectors are Hartley's waves, signed at random."""
+    """An operator with these eigenvalues. Its eigenvectors are Hartley's waves, with signs."""
     dtype, generator = dtype or values.dtype, torch.Generator().manual_seed(seed)
     signs = (2 * torch.randint(2, (len(values),), generator=generator) - 1).to(dtype)
     diagonal = values[torch.randperm(len(values), generator=generator)].to(dtype)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import scipy.io
+import scipy.sparse
 
 import torch_specrank as sr
 
@@ -16,16 +17,19 @@ THRESHOLDS = {
     "deter3": 10.01,
     "dw4096": 79.13,
     "California": 11.48,
+    "FA": 0.51,
 }
 
-figure, axes = plt.subplots(2, 3, figsize=(13, 7), layout="constrained")
+
+def read(path):
+    if path.suffix == ".mat":
+        return scipy.io.loadmat(path)["Problem"]["A"][0, 0]
+    return scipy.io.mmread(path) if path.suffix == ".mtx" else scipy.sparse.load_npz(path)
+
+
+figure, axes = plt.subplots(2, 4, figsize=(17, 7), layout="constrained")
 for name, ax in zip(sys.argv[2:] or THRESHOLDS, axes.flat, strict=False):
-    path = next(Path(sys.argv[1]).glob(f"{name}.m*"))
-    A = (
-        scipy.io.mmread(path)
-        if path.suffix == ".mtx"
-        else scipy.io.loadmat(path)["Problem"]["A"][0, 0]
-    )
+    A = read(next(Path(sys.argv[1]).glob(f"{name}.*")))
     atol = THRESHOLDS[name] ** 0.5
     kpm, lanczos = (
         sr.estimate_rank(A, atol=atol, method=m, degree=100) for m in ("kpm", "lanczos")
@@ -33,4 +37,5 @@ for name, ax in zip(sys.argv[2:] or THRESHOLDS, axes.flat, strict=False):
     print(f"{name}: KPM {kpm.count:.1f}, Lanczos {lanczos.count:.1f}")
     print(f"  auto: {sr.estimate_rank(A, atol=atol)}")
     lanczos.plot(ax).set_ylabel(name)
+axes[-1, -1].remove()
 figure.savefig("table_1.png")

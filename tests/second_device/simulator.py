@@ -20,10 +20,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 #: Each wait so far, as (operation, the function of ours that caused it).
 waits = []
+#: Each operation so far that would launch a kernel, which a view doesn't.
+launches = []
 _WAITING = {
     *("_local_scalar_dense", "item", "is_nonzero", "equal", "nonzero", "masked_select"),
     *("_linalg_eigh", "_linalg_svd", "_linalg_check_errors", "_unique2"),
 }
+_LAUNCH_NOTHING = ("empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view")
 _COPIES = ("copy_", "_to_copy", "to")
 _TAKE_HOST_TENSORS = ("index", "index_put", "index_put_", "_has_compatible_shallow_copy_type")
 _generators = {}
@@ -209,6 +212,8 @@ def _run(func, args, kwargs):
     is_masked = name == "index" and any(tensor.dtype == torch.bool for tensor in tensors[1:])
     if name in _WAITING or is_masked or (name in _COPIES and (on_host or not stays)):
         waits.append((name, _caller()))
+    if not func.is_view and name not in _LAUNCH_NOTHING:
+        launches.append(name)
 
     real_args, real_kwargs = _mapped(
         lambda leaf: leaf.held if isinstance(leaf, Simulated) else leaf, (args, kwargs)

@@ -230,6 +230,9 @@ def build_parser() -> argparse.ArgumentParser:
     rank.add_argument(
         "--method", default="auto", choices=["auto", "kpm", "lanczos", "block", "exact"]
     )
+    rank.add_argument(
+        "--degree", type=int, help="fix the cost of kpm, lanczos or block, as the paper does"
+    )
     rank.add_argument("--n-samples", type=int, help="the number of samples behind a covariance")
     rank.add_argument("--seed", type=int, default=0)
 

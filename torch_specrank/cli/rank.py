@@ -21,7 +21,7 @@ from .outputs import check_outputs
 _SMALL_WORK = 10**10
 _OPTIONS = (
     *("atol", "rtol", "energy", "variance", "rule"),
-    *("center", "scale", "autocorrelated", "method", "n_samples", "seed"),
+    *("center", "scale", "autocorrelated", "method", "degree", "n_samples", "seed"),
 )
 
 
@@ -46,6 +46,10 @@ def _shares_its_output() -> bool:
 
 
 def _estimated(arguments: Namespace) -> tuple[RankEstimate, tuple[int, int]]:
+    if arguments.degree is not None and arguments.method in ("auto", "exact"):
+        raise ValueError(
+            "--degree fixes the steps of a method; add --method kpm, lanczos or block."
+        )
     if arguments.plot:
         from ..figures.axes import offscreen_axes
 

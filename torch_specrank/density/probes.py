@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..operators.hermitian import HermitianOperator
+from ..operators.panels import tile_entries
 from .recurrence import MOST_VECTORS, VECTOR_BYTES
 
 _CACHE_BYTES = 2**23
-_MEMORY_BYTES = 2**27
+_GROUP_ENTRIES = 2**25
 
 
 def probe_groups(op: HermitianOperator, count: int, is_normal: bool = False) -> Iterator[Tensor]:
@@ -33,7 +34,8 @@ def probe_groups(op: HermitianOperator, count: int, is_normal: bool = False) -> 
 def _group_width(op: HermitianOperator) -> int:
     """A sparse product reads the block's rows at random, so on a CPU it should fit in the cache."""
     matrix = op.matrix
-    row_bytes = _MEMORY_BYTES // (matrix.batch * op.size)
+    entries = tile_entries(matrix.device, _GROUP_ENTRIES)
+    row_bytes = 4 * entries // (matrix.batch * op.size)
     if matrix.device.type == "cpu" and matrix.sparse_factors():
         row_bytes = min(_CACHE_BYTES // op.size, MOST_VECTORS * VECTOR_BYTES)
     return max(row_bytes // VECTOR_BYTES, 1) * VECTOR_BYTES // matrix.dtype.itemsize

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .panels import column_sums, gram_of_tiles
+from .panels import column_sums, gram_of_tiles, tile_entries
 from .precision import cast_as, double_dtype, float64_device, is_double, rounding_level, widened
 
 _BLOCK_ELEMENTS = 2**24
@@ -118,7 +118,7 @@ class Matrix(ABC):
 
     def row_slices(self, least: int = 64, entries: int = _TILE_ELEMENTS) -> list[slice]:
         """Pieces that are small enough to copy, and of ``least`` rows unless those are too long."""
-        row = self.batch * self.cols
+        row, entries = self.batch * self.cols, tile_entries(self.result_device, entries)
         step = max(1, entries // row, min(least, 2 * _TILE_ELEMENTS // row))
         return (
             [slice(at, at + step) for at in range(0, self.rows, step)]

@@ -21,7 +21,7 @@ MatrixLike: TypeAlias = Any
 def _is_a(value: object, module: str, check: str) -> bool:
     # Whoever holds a SciPy or pandas object has imported its module, so we never need to.
     loaded = sys.modules.get(module)
-    return loaded is not None and isinstance(value, getattr(loaded, check))
+    return loaded is not None and isinstance(value, getattr(loaded, check, ()))
 
 
 def split_mask(value: Any) -> tuple[Any, Any]:
@@ -116,6 +116,11 @@ def as_matrix(value: MatrixLike, *, allow_no_rows: bool = False) -> Matrix:
         _check_shape(tuple(value.shape), allow_no_rows)
         dtype = as_tensor(np.empty(0, value.dtype)).dtype
         return SciPyOperator(value, compute_dtype(dtype))
+    if _is_a(value, "torch.distributed.tensor", "DTensor"):
+        raise TypeError(
+            "This is a DTensor, of which each process holds a shard; pass its .full_tensor(), "
+            "which every process must call, or give a shard of rows to sr.gram with group=."
+        )
     tensor = as_tensor(value)
     _check_shape(tuple(tensor.shape), allow_no_rows)
     if tensor.layout != torch.strided:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .base import ALL, Matrix
+from .panels import mirrored
 from .precision import cast, compute_dtype, double_dtype, is_double, widened
 
 _COST_PER_ENTRY = 0.035
@@ -65,6 +66,15 @@ class Dense(Matrix):
 
     def diagonal(self) -> Tensor:
         return widened(self.entries.diagonal(dim1=-2, dim2=-1).clone()).real
+
+
+class FormedGram(Dense):
+    """A Gram matrix, from its ``lower`` triangle. The upper one is overwritten."""
+
+    hermitian = psd = True
+
+    def __init__(self, lower: Tensor) -> None:
+        super().__init__(mirrored(lower))
 
 
 def storage_rounding(matrix: Matrix, dtype: torch.dtype) -> Tensor | None:

@@ -12,18 +12,27 @@ _PANELS = (96, 192)  # for a few hundred columns, and for more
 # BLAS shares a narrow product badly among threads, so it is given a stack of short ones.
 _STACKED_ROWS, _STACKED_PANEL = 1024, 48
 
+# An accelerator has no small cache to suit, and pays for each launch.
+_DEVICE_TILE, _DEVICE_PANEL = 2**26, 1024
+
+
+def tile_entries(device: torch.device, on_cpu: int) -> int:
+    """How many entries to work on at a time."""
+    return on_cpu if device.type == "cpu" else max(on_cpu, _DEVICE_TILE)
+
 
 def add_lower_gram(total: Tensor, rows: Tensor) -> None:
     """Add ``rows^H rows`` to the lower triangle of ``total``. The upper one is left undefined."""
     columns = rows.shape[-1]
-    if columns <= PANEL and rows.shape[-2] >= 2 * _STACKED_ROWS:
+    width = _PANELS[columns > 2 * PANEL] if rows.is_cpu else _DEVICE_PANEL
+    if rows.is_cpu and columns <= PANEL and rows.shape[-2] >= 2 * _STACKED_ROWS:
         stack, rows = _stacked(rows)
         for part in _panels(columns, _STACKED_PANEL):
             product = stack[..., part.start :].mH @ stack[..., part]
             total[..., part.start :, part].add_(product.sum(-3))
     if total.shape[:-2] == (1,):
         total, rows = total[0], rows[0]
-    for part in _panels(columns, _PANELS[columns > 2 * PANEL]) if rows.shape[-2] else ():
+    for part in _panels(columns, width) if rows.shape[-2] else ():
         target, left = total[..., part.start :, part], rows[..., part.start :].mH
         if total.ndim == 2 and total.dtype == rows.dtype:
             target.addmm_(left, rows[..., part])
@@ -63,5 +72,13 @@ def lower_gram_of_tiles(tiles: Iterable[Tensor]) -> Tensor:
 
 def gram_of_tiles(tiles: Iterable[Tensor]) -> Tensor:
     """Both of its triangles."""
-    total = lower_gram_of_tiles(tiles)
-    return total.tril_().add_(torch.tril(total, -1).mH)
+    return mirrored(lower_gram_of_tiles(tiles))
+
+
+def mirrored(lower: Tensor) -> Tensor:
+    """Overwrite the upper triangle. By panels, a transposed copy stays in the cache."""
+    for part in _panels(lower.shape[-1], PANEL if lower.is_cpu else _DEVICE_PANEL):
+        corner = lower[..., part, part].tril_()
+        corner.add_(corner.tril(-1).mH)
+        lower[..., part, part.stop :] = lower[..., part.stop :, part].mH
+    return lower

@@ -30,7 +30,8 @@ def csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int
 
 
 def _from_sorted(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    starts = torch.searchsorted(rows.contiguous(), torch.arange(shape[0] + 1, device=rows.device))
+    each_row = torch.arange(shape[0] + 1, dtype=rows.dtype, device=rows.device)
+    starts = torch.searchsorted(rows.contiguous(), each_row)
     return csr_tensor(starts, columns, values, shape)
 
 
@@ -76,7 +77,7 @@ class Sparse(Matrix):
 
     @cached_property
     def _adjoint_csr(self) -> Tensor:
-        columns, order = self.csr.col_indices().long().sort(stable=True)
+        columns, order = self.csr.col_indices().sort(stable=True)
         values = self.csr.values()[order].conj().resolve_conj()
         shape = (self.batch * self.cols, self.batch * self.rows)
         return _from_sorted(columns, self.row_indices[order], values, shape)
@@ -106,6 +107,9 @@ class Sparse(Matrix):
     def _sum_by_column(self, terms: Tensor) -> Tensor:
         total = terms.new_zeros(self.batch * self.cols)
         return total.index_add_(0, self.csr.col_indices(), terms).view(self.batch, self.cols)
+
+    def column_sums(self, dtype: torch.dtype) -> Tensor:
+        return self._sum_by_column(self.csr.values().to(double_dtype(self.dtype)))
 
     def diagonal(self) -> Tensor:
         on_diagonal = self.row_indices == self.csr.col_indices()

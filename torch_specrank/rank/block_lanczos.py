@@ -23,7 +23,6 @@ from .solution import Answer, Solution, Summarizer
 
 _HIDDEN_FLOORS = 4  # a value this close to the floor might be sharper in float64
 _HOPELESS = 0.6  # a rank that needs more of the basis than this won't settle in it
-_DEFLATING_SHARE = 0.8
 _WIDE = 3.0  # a gap that soon settles over any noise
 
 
@@ -106,7 +105,7 @@ class Run:
             if previous is not None:
                 convergence.settled |= previous.settled
             self.convergence = previous = convergence
-            if convergence.settled.all() or lanczos.columns == self.op.size:
+            if self.is_finished:
                 return
             if (tight & ~convergence.settled).any():
                 copies = (self.view.counts * (self.view.position < convergence.rank)).sum(-1)
@@ -116,6 +115,8 @@ class Run:
                 lanczos.columns >= 6 * WIDTH
                 and convergence.demand.max() > _HOPELESS * lanczos.capacity
             )
+            if self.search and self.search.must_prove and self._found in ("open", "unseen"):
+                return
             if not lanczos.can_step or (hopeless and lanczos.capacity < self.op.size):
                 return
             if lanczos.columns >= self.patience and not self._has_gap_in_sight():
@@ -164,10 +165,11 @@ class Run:
         convergence = view.by_gap(is_gapless=self._found == "none")
         if self.search is None or self._found == "none" or convergence.settled.all():
             return convergence
-        # A search that has given up is tried again once about as much has been spent on deflating.
+        # A short search comes first. If that gives up, a whole one follows as much more deflating.
         steps, must_prove = self.search
-        is_last = self.lanczos.columns >= _DEFLATING_SHARE * steps or not self.lanczos.can_step
-        if self._found == "unseen" or (self._found == "open" and (must_prove or not is_last)):
+        is_last = self.lanczos.columns >= steps or not self.lanczos.can_step
+        steps = steps if is_last or must_prove else (steps + 1) // 2
+        if self._found == "open" and not is_last:
             return convergence
         level = view.last_smooth_value()
         if level is None or not (hopeful := view.by_gap(is_gapless=True)).settled.all():
@@ -184,6 +186,20 @@ class Run:
         self._found = "none" if found == "unseen" and not must_prove else found
         self._rank_then = int(hopeful.rank.sum())
         return hopeful if self._found == "none" else convergence
+
+    @property
+    def is_finished(self) -> bool:
+        return self.view.columns == self.op.size or bool(self.convergence.settled.all())
+
+    def sure_solution(self) -> Solution | None:
+        """Only one that a dense solver couldn't better."""
+        if not self.is_finished:
+            return None
+        solution, view = self.solution(), self.view
+        # Noise that reaches down to zero may hide a few true zeros.
+        unsure = (self.convergence.rank == 0) & (view.values[:, -1:] < 0.05 * view.top)
+        sharp = all(answer.converged and answer.low == answer.high for answer in solution.answers)
+        return solution if sharp and not (self.criterion.seeks_gap and unsure.any()) else None
 
     def solution(self) -> Solution:
         view, op = self.view, self.op

@@ -22,4 +22,6 @@ class Deferred(Generic[Result]):
 
     @classmethod
     def has_room(cls) -> bool:
-        return sum(each.cost for each in list(cls._waiting)) <= _MOST_HELD
+        costs = [each.cost for each in list(cls._waiting)]
+        # In a loop, the last result is alive while the next is worked out.
+        return len(costs) < 2 or sum(costs) <= _MOST_HELD

@@ -1,5 +1,6 @@
 """Ranks from the whole spectrum: in the input's own precision, unless the answer needs more."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -15,7 +16,7 @@ from ..rules.criterion import Criterion, rank_holding
 from ..rules.gaps import LARGEST_RANK_SHARE
 from ..rules.spectrum import Bulk
 from .deferred import Deferred
-from .eigensolver import SingularValues, quick_singular_values, singular_values
+from .eigensolver import HalfGram, SingularValues, quick_singular_values, singular_values
 from .solution import Answer, PerMember, Solution, Summarizer
 
 _MANY = 16  # members
@@ -32,10 +33,29 @@ def dense_cost(matrix: Matrix) -> float:
 
 
 def solve_dense(
-    matrix: Matrix, criterion: Criterion, psd: bool | None, may_be_single: bool = False
+    matrix: Matrix,
+    criterion: Criterion,
+    psd: bool | None,
+    may_be_single: bool = False,
+    shortcut: Callable[[HalfGram], Solution | None] | None = None,
 ) -> Solution:
-    """If it ``may_be_single``, the matrix's own precision is tried first."""
-    if may_be_single and _is_worth_a_try(matrix) and (quick := quick_singular_values(matrix, psd)):
+    """If it ``may_be_single``, the matrix's own precision is tried first.
+
+    A ``shortcut`` may then answer from the Gram matrix, which is solved only if more is read.
+    """
+    is_single = may_be_single and _is_worth_a_try(matrix)
+    quick = quick_singular_values(matrix, psd) if is_single else None
+    if shortcut and isinstance(quick, HalfGram) and (solution := shortcut(quick)):
+        solution.sharper = Deferred(matrix, partial(_whole, quick, matrix, criterion, psd))
+        return solution
+    return _whole(quick, matrix, criterion, psd)
+
+
+def _whole(
+    quick: SingularValues | HalfGram | None, matrix: Matrix, criterion: Criterion, psd: bool | None
+) -> Solution:
+    if quick is not None:
+        quick = quick.singular_values() if isinstance(quick, HalfGram) else quick
         solution = _counted(quick, matrix, criterion)
         solved = (quick.values / quick.values[:, :1]) ** quick.error_power
         if not quick.error or (solved[:, -1] >= SHARP_FLOORS * quick.error).all():

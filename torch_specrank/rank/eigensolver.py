@@ -69,8 +69,20 @@ def singular_values(matrix: Matrix, criterion: Criterion, psd: bool | None) -> S
     return SingularValues(torch.linalg.svdvals(_finite(entries)), powers)
 
 
-def quick_singular_values(matrix: Matrix, psd: bool | None) -> SingularValues | None:
-    """By half a Gram matrix and an eigensolver in the entries' own dtype, if that holds them."""
+class HalfGram(NamedTuple):
+    """The lower triangle of the smaller Gram matrix, in the entries' own dtype."""
+
+    lower: Tensor
+    powers: list[float]
+    moments: ColumnMoments | None
+
+    def singular_values(self) -> SingularValues:
+        error = gram_error(self.lower.dtype)
+        return SingularValues(_roots(self.lower), self.powers, 0.0, error, 2.0, self.moments)
+
+
+def quick_singular_values(matrix: Matrix, psd: bool | None) -> SingularValues | HalfGram | None:
+    """Those of a Hermitian matrix, or else what gives them; in the entries' dtype, if that can."""
     dtype = matrix.result_dtype
     values, powers = _if_hermitian(matrix, psd, dtype)
     if values is not None:
@@ -88,7 +100,7 @@ def quick_singular_values(matrix: Matrix, psd: bool | None) -> SingularValues | 
         return None
     if tall is matrix and tall.stored:
         moments = ColumnMoments(tall.rows, tall.column_sums(dtype), squares)
-    return SingularValues(_roots(gram), powers, 0.0, gram_error(dtype), 2.0, moments)
+    return HalfGram(gram, powers, moments)
 
 
 def _upright(matrix: Matrix) -> Matrix:

@@ -79,9 +79,8 @@ def estimate_rank(
         solver = solve_autocorrelated if autocorrelated and criterion.seeks_gap else solve
         solution = solver(matrix, criterion, settings, context)
     may_advise = criterion.seeks_gap and not autocorrelated and solution.scale.powers[0] == 2
-    whole = solution.spectra[0].is_whole and not (
-        isinstance(matrix, Pairwise) and matrix.is_uncertain
-    )
+    is_uncertain = isinstance(matrix, Pairwise) and matrix.is_uncertain
+    whole = (solution.spectra[0].is_whole or solution.sharper is not None) and not is_uncertain
     return RankEstimate(
         solution,
         criterion.question,

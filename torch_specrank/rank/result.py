@@ -86,16 +86,14 @@ class RankEstimate:
 
     def _sharpest(self) -> Solution:
         """With the least values too, unless the matrix has been overwritten since."""
-        if self._sharper is not None:
+        while self._sharper is not None:
             sharp = None
             with suppress(ValueError), full_precision(self._device):
                 sharp = self._sharper.run()
-            is_same = sharp is not None and _are_of_one_matrix(sharp, self._solution)
-            self._sharper, self._sharp, self._whole = (
-                None,
-                sharp if is_same else None,
-                self._whole and is_same,
-            )
+            if sharp is not None and _are_of_one_matrix(sharp, self._solution):
+                self._sharper, self._sharp, sharp.sharper = sharp.sharper, sharp, None
+            else:
+                self._sharper, self._whole = None, False
         return self._sharp or self._solution
 
     def _field(self, name: str, dtype: torch.dtype | None = None) -> Tensor:
@@ -162,7 +160,8 @@ class RankEstimate:
     @cached_property
     def density(self) -> SpectralDensity:
         """The density of the singular values, from the same products."""
-        measure, scale = self._solution.spectra[0].bulk.density, self._solution.scale
+        solution = self._solution if self._solution.spectra[0].is_whole else self._sharpest()
+        measure, scale = solution.spectra[0].bulk.density, solution.scale
         shape, of = self.rank.shape, "singular value"
         return SpectralDensity(measure, scale, shape, self._dtype, of, self._device)
 
@@ -201,9 +200,17 @@ class RankEstimate:
 
 def _are_of_one_matrix(first: Solution, second: Solution) -> bool:
     """By each member's top value and sum, which any change to the matrix would move."""
-    tops = zip(first.scale.units, second.scale.units, strict=True)
-    sums = ((a.trace, b.trace) for a, b in zip(first.spectra, second.spectra, strict=True))
-    return all(math.isclose(a, b, rel_tol=_ROUNDING) for a, b in (*tops, *sums))
+
+    def facts(of: Solution) -> list[float]:
+        members = zip(of.spectra, of.scale.units, of.scale.powers, strict=True)
+        return [
+            unit * value ** (1 / power)
+            for spectrum, unit, power in members
+            for value in (spectrum.values[0], spectrum.trace)
+        ]
+
+    pairs = zip(facts(first), facts(second), strict=True)
+    return all(math.isclose(a, b, rel_tol=_ROUNDING) for a, b in pairs)
 
 
 def _lies_in_gap(answer: Answer, spectrum: Spectrum) -> bool:

@@ -1,6 +1,7 @@
 """Ranks, with their intervals, from a density that random probes have sampled."""
 
 from dataclasses import replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from ..density.measure import Measure
 from ..operators.deterministic import running_sum
 from ..operators.hermitian import HermitianOperator
 from ..rules.criterion import Criterion
-from ..rules.gaps import SPACINGS, gaps_of_density
+from ..rules.gaps import SPACINGS, Step, gaps_of_density
 from ..rules.spectrum import Reason, Spectrum
 from .solution import Answer, Solution, Summarizer
 
@@ -59,14 +60,16 @@ def _spectra(measure: Measure, floor: Tensor, summarizer: Summarizer) -> list[Sp
     known = [
         values or top for values, top in zip(measure.resolved(), measure.top.tolist(), strict=True)
     ]
-    spectra, gaps = (
-        summarizer.spectra(known, floor[:, 0].tolist(), lambda: measure),
-        gaps_of_density(measure, floor),
-    )
+    spectra = summarizer.spectra(known, floor[:, 0].tolist(), lambda: measure)
+    all_gaps = cache(partial(gaps_of_density, measure, floor))
+
+    def gaps_of(member: int) -> list[Step]:
+        return all_gaps()[member]
+
     return [
         # A step among the last values can't be judged without those that follow.
-        replace(spectrum, assured=spectrum.values[: -SPACINGS - 1], sampled_gaps=tuple(own))
-        for spectrum, own in zip(spectra, gaps, strict=True)
+        replace(each, assured=each.values[: -SPACINGS - 1], sampled_gaps=partial(gaps_of, member))
+        for member, each in enumerate(spectra)
     ]
 
 

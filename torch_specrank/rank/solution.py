@@ -63,7 +63,7 @@ class Solution:
     scale: Scale
     #: The leading eigenvectors ``(batch, size, at most n)``, if the solver has them.
     vectors: Callable[[int], Tensor] | None = None
-    #: The same in float64, if the least values are lost in rounding, though the answer is not.
+    #: The same with the least values, if the answer did without them, or rounding has lost them.
     sharper: "Deferred[Solution] | None" = None
     #: The answers' counts, where those are known before the answers are.
     counts: list[int] | None = None

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 from ..arguments import check_choice, checked_count
@@ -22,6 +23,7 @@ from ..operators.hermitian import (
 from ..rules.criterion import Criterion
 from .block_lanczos import GapSearch, Run, solve_by_blocks
 from .dense import dense_cost, solve_dense
+from .leading import solve_leading
 from .sampled import Counts
 from .sampling import default_budget, finish_by_sampling, solve_by_sampling
 from .solution import Solution, Summarizer
@@ -34,7 +36,7 @@ _SAMPLING_OVERHEAD, _SAMPLING_PRODUCTS = 3e9, 20_000
 _PATIENT_SHARE = 0.016  # of a float64 solver's cost is spent on looking for a gap first
 _LARGEST_EXACT = 10_000
 # Of a search for a deep gap. It sees as far down as the sampling that would count what lies above.
-_SEARCH_PRODUCTS = 600
+_SEARCH_PRODUCTS = 512
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,8 @@ def _densely(
         allow_for_tf32(matrix, float(survey(matrix, context).asymmetry.max()))
     if not matrix.stored:
         context.matvecs += min(matrix.rows, matrix.cols)
-    return solve_dense(matrix, criterion, settings.psd, may_be_single=settings.method == "auto")
+    shortcut = partial(solve_leading, matrix, criterion)
+    return solve_dense(matrix, criterion, settings.psd, settings.method == "auto", shortcut)
 
 
 def _capacity(op: HermitianOperator, settings: Settings) -> int:
@@ -145,15 +148,13 @@ def _by_blocks_first(
     )
     patience, search = math.inf, None
     if is_dense_next and seeks_gap and op.source.stored:
-        patience = max(6 * WIDTH, _PATIENT_SHARE * dense_cost(op.source) / op.matrix.cost)
+        patience = max(4 * WIDTH, _PATIENT_SHARE * dense_cost(op.source) / op.matrix.cost)
     elif seeks_gap:
         steps = max(min(_SEARCH_PRODUCTS, budget // 3) // op.price, 1)
         search = GapSearch(steps, must_prove=is_dense_next and op.source.holds_entries)
     run = solve_by_blocks(Run(op, summarizer, max(capacity, 3 * WIDTH), WIDTH, patience, search))
-    if not (run.convergence.settled.all() or run.view.columns == op.size):
-        return None if is_dense_next else finish_by_sampling(run, budget, settings.max_memory)
-    solution = run.solution()
-    # Noise that reaches down to zero may hide a few true zeros.
-    unsure = (run.convergence.rank == 0) & (run.view.values[:, -1:] < 0.05 * run.view.top)
-    sharp = all(answer.converged and answer.low == answer.high for answer in solution.answers)
-    return None if is_dense_next and (not sharp or (seeks_gap and unsure.any())) else solution
+    if is_dense_next:
+        return run.sure_solution()
+    if run.is_finished:
+        return run.solution()
+    return finish_by_sampling(run, budget, settings.max_memory)

@@ -41,8 +41,8 @@ def count_above_gap(
         return None
     for member, (rank, gap) in enumerate(zip(ranks, gaps, strict=True)):
         answers[member] = answers[member]._replace(amount=rank, low=rank, high=rank)
-        seen = tuple(g._replace(rank=rank) if g is gap else g for g in spectra[member].sampled_gaps)
-        spectra[member] = replace(spectra[member], sampled_gaps=seen)
+        seen = [g._replace(rank=rank) if g is gap else g for g in spectra[member].sampled_gaps()]
+        spectra[member] = replace(spectra[member], sampled_gaps=seen.copy)
     return Solution(answers, spectra, op.scale, lambda count: vectors[..., :count])
 
 

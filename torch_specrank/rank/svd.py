@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import Seed, checked_count
-from ..density.krylov import MAX_MEMORY, BlockLanczos, columns_within
+from ..density.krylov import MAX_MEMORY, BlockLanczos, Ritz, columns_within
 from ..operators.base import Matrix
 from ..operators.convert import MatrixLike, as_matrix
 from ..operators.gram import centered
@@ -13,8 +13,9 @@ from ..operators.precision import full_precision
 from ..rules.criterion import Criterion
 from .strategy import Settings, solve
 
-_MOST_STEPS = 12
-_TOLERANCE = 2e-4  # on a step's gain, as a share of the weakest value kept
+_OVERSAMPLING, _MOST_STEPS = 6, 12
+# On a step's gain, as a share of the weakest value kept. A sample's variances need less.
+_TOLERANCE, _ROUGH_TOLERANCE = 2e-4, 6e-3
 
 
 def fix_signs(vectors: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ def randomized_svd(
     *,
     center: bool = False,
     seed: Seed = 0,
-    oversample: int = 6,
+    oversample: int = _OVERSAMPLING,
     iterations: int | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The leading singular triplets of ``A``, so that ``A`` is about ``U @ diag(S) @ Vh``.
@@ -70,10 +71,7 @@ def randomized_svd(
             rank = max(solution.ranks)
             if solution.vectors is not None and all(each.converged for each in solution.answers):
                 basis = solution.vectors(rank + oversample)
-        seen = survey(matrix, context)
-        matrix.hermitian |= bool((seen.asymmetry < 1e-9).all())
-        squared = torch.ones_like(seen.negative)
-        op = HermitianOperator(in_units(matrix, seen.unit), seen.unit, squared, context)
+        op = _gram_operator(matrix, context)
         polish = 1
         if basis is None:
             basis, polish = _krylov_basis(op, rank, rank + oversample, iterations)
@@ -91,11 +89,24 @@ def randomized_svd(
     )
 
 
-def _krylov_basis(
-    op: HermitianOperator, rank: int, width: int, steps: int | None
-) -> tuple[Tensor, int]:
-    """Leading vectors on the smaller side, and how many unsquared rounds they still need."""
-    width = max(width, 1)
+def leading_vectors(matrix: Matrix, rank: int, count: int, context: SolverContext) -> Tensor:
+    """``count`` singular vectors on the smaller side, of which the first ``rank`` have settled."""
+    op = _gram_operator(matrix, context)
+    lanczos, ritz = _krylov_space(op, rank, rank + _OVERSAMPLING, None, _ROUGH_TOLERANCE)
+    return lanczos.vectors(ritz, count)
+
+
+def _gram_operator(matrix: Matrix, context: SolverContext) -> HermitianOperator:
+    seen = survey(matrix, context)
+    matrix.hermitian |= bool((seen.asymmetry < 1e-9).all())
+    squared = torch.ones_like(seen.negative)
+    return HermitianOperator(in_units(matrix, seen.unit), seen.unit, squared, context)
+
+
+def _krylov_space(
+    op: HermitianOperator, rank: int, width: int, steps: int | None, tolerance: float
+) -> tuple[BlockLanczos, Ritz]:
+    """After so many ``steps``, or else once the ``rank`` leading values have stopped rising."""
     capacity = steps * width if steps else min(_MOST_STEPS * width, columns_within(op, MAX_MEMORY))
     lanczos = BlockLanczos(op, width, capacity if steps else max(capacity, 3 * width))
     held, gain = None, None
@@ -104,21 +115,31 @@ def _krylov_basis(
         if steps and lanczos.can_step:
             continue
         ritz = lanczos.ritz()
-        kept = ritz.values[:, : max(rank, 1)]
+        kept = ritz.values[:, :rank]
         floor = op.floor(kept[:, :1])
         if held is not None:
             latest = (kept - held).amax(-1, keepdim=True).clamp_min(0)
             # Gains shrink about geometrically, which foretells the next one.
             coming = latest if gain is None else latest * (latest / gain).nan_to_num(0).clamp_max(1)
             gain = latest
-            if (coming <= _TOLERANCE * kept[:, -1:] + floor).all():
+            if (coming <= tolerance * kept[:, -1:] + floor).all():
                 break
         held = kept
+    return lanczos, ritz
+
+
+def _krylov_basis(
+    op: HermitianOperator, rank: int, width: int, steps: int | None
+) -> tuple[Tensor, int]:
+    """Leading vectors on the smaller side, and how many unsquared rounds they still need."""
+    rank, width = max(rank, 1), max(width, 1)
+    lanczos, ritz = _krylov_space(op, rank, width, steps, _TOLERANCE)
     # Values near the floor of the Gram matrix are still sharp in the matrix itself.
-    blurred = bool((kept[:, -1:] < 1e3 * floor).any())
+    kept = ritz.values[:, :rank]
+    blurred = bool((kept[:, -1:] < 1e3 * op.floor(kept[:, :1])).any())
     if steps:  # no product is left unused, and all vectors stay, since few steps can't rank them
         return lanczos.powered_vectors(ritz, width), 2 * blurred
-    return lanczos.vectors(ritz, width if blurred else max(rank, 1)), 2 * blurred
+    return lanczos.vectors(ritz, width if blurred else rank), 2 * blurred
 
 
 def _triplets(

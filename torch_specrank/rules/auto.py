@@ -233,8 +233,8 @@ def _without_structure(spectrum: Spectrum) -> Choice:
     if sampling and sampling.features < (1 - LARGEST_RANK_SHARE) * spectrum.length:
         if live < len(spectrum.values):
             return Choice(spectrum.threshold_after(live), "zeros")
-        if spectrum.sampled_gaps:
-            return Choice(spectrum.sampled_gaps[-1].threshold, "zeros")
+        if gaps := spectrum.sampled_gaps():
+            return Choice(gaps[-1].threshold, "zeros")
     if spectrum.size == 1 and not (sampling and sampling.centered and sampling.features > 1):
         return Choice(spectrum.values[0] / 4, "floor")
     return Choice(spectrum.values[0], "nothing")

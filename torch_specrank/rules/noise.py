@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -41,7 +41,7 @@ class Variances(NamedTuple):
 
     @property
     def columns(self) -> Tensor:
-        return self.batch.diagonals[self.member]
+        return self.batch.on_host[self.member]
 
 
 class Diagonals:
@@ -53,6 +53,11 @@ class Diagonals:
         self.extent = torch.stack([diagonals.sum(-1), diagonals.amin(-1), diagonals.amax(-1)], -1)
         self._extents = self.extent.tolist()
         self._edges: dict[float, list[float]] = {}
+
+    @cached_property
+    def on_host(self) -> Tensor:
+        """One copy for all members, so that none waits for a device."""
+        return self.diagonals.cpu()
 
     def of_member(self, member: int) -> Variances:
         return Variances(self, member, *self._extents[member])

@@ -61,7 +61,7 @@ class Bulk:
     def _staircase(self) -> tuple[Tensor, Tensor]:
         # Sixteen decades, in steps of 2%.
         levels = self.density.top * torch.logspace(0, -16, 2000, device=self.density.top.device)
-        return levels, self.density.above(levels).mean(1)
+        return levels.cpu(), self.density.above(levels).mean(1).cpu()
 
     def level(self, member: int, count: float) -> float:
         """The highest level that ``count`` eigenvalues exceed."""
@@ -86,8 +86,8 @@ class Spectrum:
     #: For values that are not exact: how far down the first ``j + 1`` of them might really lie.
     #: Those beyond this list are only guesses.
     assured: list[float] | None = None
-    #: The gaps that a sampled density shows beyond the values.
-    sampled_gaps: tuple[Step, ...] = ()
+    #: The gaps that a sampled density shows beyond the values, on demand.
+    sampled_gaps: Callable[[], list[Step]] = list
 
     @staticmethod
     def of_gram(values: Tensor, dtype: torch.dtype, sampling: Sampling) -> "Spectrum":
@@ -156,7 +156,7 @@ class Spectrum:
         # A sampled count may miss the zeros that say nothing by its probes' error.
         end = self.size - 2 * self.size**0.5 * (self.size < self.length)
         start = len(self.values) - SPACINGS
-        return found + [gap for gap in self.sampled_gaps if start <= gap.rank < end]
+        return found + [gap for gap in self.sampled_gaps() if start <= gap.rank < end]
 
     def gap_at(self, threshold: float) -> Step | None:
         """The gap, clear or not, that holds ``threshold``."""

@@ -6,8 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.dense import Dense
+from ..operators.dense import FormedGram
 from ..operators.hermitian import SolverContext
+from ..operators.panels import mirrored
 from ..operators.precision import FLOOR_EPSILONS, double_dtype, gram_error, squared, widened
 from ..rank.strategy import Settings, solve
 from ..rank.svd import fix_signs
@@ -135,7 +136,7 @@ def _by_products(state: State, options: Options, must_count: bool) -> Spectra:
 
     Unless it ``must_count``, the count is spared while the PCA's own values bear the rank out.
     """
-    matrix = full.symmetric(full.working_matrix(state, options.scale))
+    matrix = mirrored(full.working_matrix(state, options.scale).clone())
     held, shown = min(state.counts("width")), state.counts("current_rank")
     start = state.basis[..., :held, :]
     if held and not must_count and not reads_whole_spectrum(options.criterion):
@@ -151,8 +152,7 @@ def _by_products(state: State, options: Options, must_count: bool) -> Spectra:
         largest = matrix.diagonal(0, -2, -1).real.amax(-1, keepdim=True)
         known = Spectra(state, options, full.with_floor(state, options, largest, state.basis, 0.0))
         factors = bessel_factor(state)
-        operator = Dense(matrix * factors[..., None].to(matrix.dtype))
-        operator.hermitian = operator.psd = True
+        operator = FormedGram(matrix * factors[..., None].to(matrix.dtype))
         operator.resolution = gram_error(state.basis.dtype)
         operator.rounding = (known.pairs.floor * factors[..., 0]).flatten()
         criterion: Criterion = replace(

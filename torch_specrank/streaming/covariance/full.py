@@ -73,11 +73,6 @@ def _energies(rows: Tensor) -> Tensor:
     return lengths.square()
 
 
-def symmetric(lower: Tensor) -> Tensor:
-    """The Hermitian matrix of a lower triangle."""
-    return lower.tril().add_(lower.tril(-1).mH)
-
-
 def working_matrix(state: State, scale: bool) -> Tensor:
     """The lower triangle that is solved, in float32 if most of it was multiplied in that."""
     covariance, variances = state.running_cov, _variances(state)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...operators.autocorrelation import neighbour_excess, neighbour_slices
 from ...operators.gram import summed
 from ...operators.precision import squared, widened
-from ...operators.sparse import Sparse
+from ...operators.sparse import Sparse, csr_tensor
 from ..batches import Batch, exact_dtype, of_each_worker
 from ..state import State
 
@@ -39,7 +39,8 @@ class Increment:
         """``(..., features)``: the diagonal of ``Rᴴ R``, without the factors."""
         shares = self.scales.square().mT
         if not self.batch.is_dense:
-            sums, squares = (_column_sums(self._sparse, shares[0], power) for power in (1, 2))
+            rows = Sparse(self.rows)
+            sums, squares = (_column_sums(rows, shares[0], power) for power in (1, 2))
             center = self.center[0]
             squares += (center.conj() * (shares.sum() * center - 2 * sums)).real
             return summed(squares, self.batch.group).clamp_min(0)
@@ -47,8 +48,8 @@ class Increment:
         step = max(_CACHED_ENTRIES // self.center.numel(), 1)
         center, squares = self.center.to(self.rows.dtype), torch.zeros_like(self.center.real)
         shares = shares.to(center.real.dtype)
-        for own, rows in zip(shares.split(step, -1), self.rows.split(step, -2), strict=True):
-            squares += own @ squared(rows - center)
+        for own, piece in zip(shares.split(step, -1), self.rows.split(step, -2), strict=True):
+            squares += own @ squared(piece - center)
         return summed(squares[..., 0, :], self.batch.group)
 
     def formed(self, dtype: torch.dtype) -> Tensor:
@@ -60,26 +61,34 @@ class Increment:
     def project(self, directions: Tensor) -> Tensor:
         """``R @ directionsᴴ``, for this worker's rows."""
         directions = directions if self.factors is None else directions * self.factors
-        if self.batch.is_dense:
-            images = (directions @ self.rows.mH).mH  # quicker than its transpose on wide rows
-        else:
+        of_center = self.center.to(directions.dtype) @ directions.mH
+        if not self.batch.is_dense:
             images = self._sparse.matmul(directions.mH[None])[0]
-        images = images - self.center.to(images.dtype) @ directions.mH
-        return images * self.scales.to(images.real.dtype)
+            return images.addmm_(self.scales.to(images.dtype), of_center, alpha=-1)
+        images = (directions @ self.rows.mH).mH  # quicker than its transpose on wide rows
+        return (images - of_center) * self.scales.to(images.real.dtype)
 
     def combine(self, coefficients: Tensor) -> Tensor:
         """``coefficientsᴴ @ R``, for the rows of all workers."""
-        scaled = coefficients * self.scales.to(coefficients.real.dtype)
         if self.batch.is_dense:
-            mixes = scaled.mH @ self.rows
+            scaled = coefficients * self.scales.to(coefficients.real.dtype)
+            mixes, sums = scaled.mH @ self.rows, scaled.sum(-2)
         else:
-            mixes = self._sparse.rmatmul(scaled[None])[0].mH.resolve_conj()
-        mixes.addcmul_(scaled.sum(-2).conj()[..., None], self.center.to(scaled.dtype), value=-1)
+            mixes = self._sparse.rmatmul(coefficients[None])[0].mH.resolve_conj()
+            sums = self.scales[:, 0].to(coefficients.dtype) @ coefficients
+        mixes.addcmul_(sums.conj()[..., None], self.center.to(sums.dtype), value=-1)
         return summed(mixes if self.factors is None else mixes.mul_(self.factors), self.batch.group)
 
     @cached_property
     def _sparse(self) -> Sparse:
-        return Sparse(self.rows)
+        """``scales * rows``, which spares each product a pass over its long side."""
+        rows = Sparse(self.rows)
+        csr, scales = rows.csr, self.scales[:, 0].to(rows.dtype)[rows.row_indices]
+        return Sparse(
+            csr_tensor(
+                csr.crow_indices(), csr.col_indices(), csr.values() * scales, (rows.rows, rows.cols)
+            )
+        )
 
 
 def add_rows(state: State, batch: Batch, rate: float, dtype: torch.dtype) -> Increment:

@@ -10,10 +10,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...operators.base import Matrix
 from ...operators.factorisations import eigenvectors, orthonormal_columns
 from ...operators.gram import summed
 from ...operators.hermitian import SolverContext
 from ...operators.precision import HOST, gram_error, rounding_level, squared, widened
+from ...rank.svd import leading_vectors
 from ..batches import Batch
 from ..state import Options, State, inverse
 from .moments import Increment
@@ -80,6 +82,9 @@ def absorb(
     is_unsettled = torch.zeros_like(increment.kept, dtype=torch.bool)
     if batch.is_dense and (is_few or width >= _WHOLE_SHARE * features):
         values, basis = _exact(past, increment.formed(past.dtype), width, batch, is_few)
+    elif options.method == "exact" and not (batch.is_dense or old_width or batch.group):
+        rank = options.fixed_rank or 2 * width // 3 + 1
+        values, basis = _block_krylov(increment, rank, width, options.seed)
     else:
         is_warm = is_warm and width <= old_width + 2
         known = old.basis[..., :old_width, :] if start is None else start
@@ -193,6 +198,36 @@ def _leading(rows: Tensor, width: int) -> tuple[Tensor, Tensor]:
     kept = values[..., :width]
     lengths = torch.where(kept > 1e-14 * kept[..., :1], kept.rsqrt(), 0.0)
     return values, (vectors[..., :width].mH * lengths[..., None]).to(rows.dtype) @ rows
+
+
+def _block_krylov(increment: Increment, rank: int, width: int, seed: int) -> tuple[Tensor, Tensor]:
+    """The leading eigenpairs of a first batch of sparse rows, as ``randomized_svd`` finds them.
+
+    Text has so flat a spectrum that a few steps of subspace iteration leave its variances 4% short.
+    """
+    matrix = _SparseRows(increment)
+    (vectors,) = leading_vectors(matrix, rank, width, SolverContext(seed, matrix.device))
+    if matrix.rows < matrix.cols:
+        return _leading(increment.combine(vectors), width)
+    image = increment.project(vectors.mH)
+    values, mixes = eigenvectors(widened(image.mH @ image))
+    return values, mixes.mH.to(vectors.dtype) @ vectors.mH
+
+
+class _SparseRows(Matrix):
+    """An increment's ``R``."""
+
+    is_data = holds_entries = True
+
+    def __init__(self, increment: Increment) -> None:
+        rows, self.increment = increment.rows, increment
+        super().__init__(tuple(rows.shape), rows.dtype, rows.device, cost=0.0)
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.increment.project(block[0].mH)[None]
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.increment.combine(block[0]).mH[None]
 
 
 def _subspace_iteration(

@@ -140,9 +140,9 @@ class Spectra:
         # Subspace iteration doesn't converge within the noise, and leaves false gaps there.
         assured = spectrum.assured and spectrum.assured[: spectrum.above_noise()]
         theirs = self.solution.spectra[stream]
-        gaps = tuple(step for step in theirs.steps if step.rank > len(values) - UNSETTLED)
+        gaps = [step for step in theirs.steps if step.rank > len(values) - UNSETTLED]
         return replace(
-            spectrum, assured=assured, bulk=theirs.bulk, member=stream, sampled_gaps=gaps
+            spectrum, assured=assured, bulk=theirs.bulk, member=stream, sampled_gaps=gaps.copy
         )
 
 

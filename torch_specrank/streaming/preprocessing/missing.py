@@ -12,10 +12,10 @@ from torch import Tensor
 from ...operators.convert import as_tensor, split_mask
 from ...operators.gram import summed
 from ...operators.missing import filled_sparse
+from ...operators.panels import mirrored
 from ...operators.precision import squared, widened
 from ...operators.sparse import Sparse
 from ..batches import LEAST_PIECE, Batch
-from ..covariance.full import symmetric
 from ..estimation import add, estimate
 from ..state import Options, State, inverse
 
@@ -231,7 +231,7 @@ def _complete_late_columns(
     slopes, state.running_mean = found[..., :-1].mT, state.running_mean + found[..., -1]
 
     if state.is_full:
-        covariance = symmetric(state.running_cov)
+        covariance = mirrored(state.running_cov.clone())
         covariance += covariance @ to_scores @ slopes
         state.running_cov, state.spectra = (
             covariance + slopes.mH @ (to_scores.mH @ covariance),

@@ -47,6 +47,19 @@ def covariances(seed=0):
         yield rank, len(X), X.T @ X / len(X)
 
 
+def surveys(seed=0):
+    """Yields 108 of ``(factors, rows)``: each item loads on one factor, and those may overlap."""
+    rng = np.random.default_rng(seed)
+    cases = itertools.product((2, 3, 5), (3, 4, 6), (0.5, 0.7), (0, 0.3, 0.5), (200, 500))
+    for factors, items, loading, overlap, rows in cases:
+        strengths = rng.uniform(loading - 0.1, loading + 0.1, (factors * items, 1))
+        loadings = np.kron(np.eye(factors), np.ones((items, 1))) * strengths
+        common = loadings @ (overlap + (1 - overlap) * np.eye(factors)) @ loadings.T
+        correlation = common + np.diag(1 - common.diagonal())
+        X = rng.multivariate_normal(np.zeros(len(common)), correlation, rows)
+        yield factors, torch.from_numpy(X)
+
+
 NOISES = (
     *("white", "columns1", "columns2", "columns4", "rows_and_columns", "poisson", "genotype"),
     *("student", "outliers", "ar0.5", "ar0.9"),

@@ -173,6 +173,27 @@ def noise():
         row(name, right["auto"], right["stream"], right["signal"], *peers)
 
 
+def kaiser_rank(X):
+    """The empirical Kaiser criterion (Braeken and van Assen, 2017), of scaled columns."""
+    (rows, items), values = X.shape, torch.linalg.eigvalsh(X.T.corrcoef()).flip(0)
+    left = values.flip(0).cumsum(0).flip(0) / torch.arange(items, 0, -1)
+    return int((values > (left * (1 + (items / rows) ** 0.5) ** 2).clamp_min(1)).cumprod(0).sum())
+
+
+def surveys():
+    """The edge was chosen on the seeds 0 to 2."""
+    rules = {
+        "auto": lambda X: int(sr.estimate_rank(X, center=True, scale=True)),
+        "Empirical Kaiser": kaiser_rank,
+        "Horn": lambda X: horn_rank(standardized(X, scale=True)),
+    }
+    table("108 small factor models, exact", "Seed", *rules)
+    for seed in range(6):
+        cases = list(planted.surveys(seed))
+        row(seed, *(sum(rule(X) == factors for factors, X in cases) for rule in rules.values()))
+    row("Holzinger's 3", *(rule(datasets.table("holzinger")[0]) for rule in rules.values()))
+
+
 def picture():
     """Draws docs/three_ranks.png."""
     from torch_specrank.figures.axes import offscreen_axes
@@ -193,4 +214,4 @@ def picture():
 
 
 if __name__ == "__main__":
-    run_sections([agreement, accuracy, tables, steadiness, noise, picture])
+    run_sections([agreement, accuracy, tables, steadiness, noise, surveys, picture])

@@ -10,23 +10,27 @@ SCORED := \
 	$(addprefix rank_accuracy.,grid sampled coverage matrices) \
 	$(addprefix video.,quality peers short lamps cold_starts cameras moving) \
 	video_parts.mechanisms \
-	$(addprefix real_ranks.,agreement accuracy tables steadiness noise picture) \
+	$(addprefix real_ranks.,agreement accuracy tables steadiness noise surveys picture) \
+	$(addprefix large_matrices.,densities held_out products deep_gaps launches) \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
 	$(addprefix troubles.,outliers eeg memory servers changes plant later_rows) \
 	$(addprefix layers.,growth scheduling collapse) compression.mnist faces.strangers \
 	$(addprefix in_a_network.,accuracy held_out) \
 	$(addprefix scheduling.,language_model held_out memory) \
 	$(foreach net,resnet convnet,$(addprefix scheduling.$(net)_,dense scratch)) \
-	$(addprefix example.,hadamard table_1 matern eight_sources yale_faces)
+	$(addprefix example.,hadamard table_1 matern eight_sources yale_faces hessian office_sources)
 TIMED := \
 	$(addprefix rank_speed.,real everyday dense csv sparse svd sizes batch internet scaling) \
 	$(addprefix streaming.,speed large_ranks methods one_row reading many_streams scaling) \
 	$(addprefix video.,memory speed full_hd command command_full_hd) \
+	large_matrices.text large_matrices.tables \
 	troubles.speed faces.recognition layers.monitoring layers.monitoring_transformer \
 	compression.minilm_speed language_models.generation
 
 SOURCES := $(shell find torch_specrank benchmarks examples -name '*.py' ! -name gpu.py)
 table_1_ARGUMENTS = $(abspath $(SPECRANK_DATA))/matrices
+hessian_ARGUMENTS = $(abspath $(SPECRANK_DATA))/mnist
+office_sources_ARGUMENTS = $(abspath $(SPECRANK_DATA))/streams/office_array.npz
 yale_faces_ARGUMENTS = $(abspath $(SPECRANK_DATA))/faces/yaleb
 
 bench: .venv/.dev .venv/.bench

@@ -10,6 +10,8 @@ import torch.nn.functional as F
 
 import torch_specrank as sr
 from benchmarks import datasets
+from torch_specrank.rules.auto import main_components
+from torch_specrank.rules.spectrum import Spectrum
 
 
 class Problem(NamedTuple):
@@ -84,6 +86,17 @@ def newsgroups():
 
     counts = sp.load_npz(datasets.folder() / "matrices" / "newsgroups.npz")
     return TfidfTransformer().fit_transform(counts.astype(np.float32)).tocsr()
+
+
+def rank_by_every_value(values, dtype):
+    """What ``rule="auto"`` makes of a whole spectrum, whose indefinite values it squares."""
+    sizes = (
+        (values.abs() ** (2 if values.min() < -1e-6 * values.max() else 1))
+        .sort(descending=True)
+        .values
+    )
+    spectrum = Spectrum.of_gram(sizes, dtype, None)
+    return spectrum.above(main_components(spectrum).threshold)
 
 
 def _formed(matrix, *ranges):

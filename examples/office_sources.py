@@ -1,5 +1,6 @@
-"""Counting sources through a measured office, beside MDL: python office_sources.py office_array.npz
+"""Counting sources in a measured office, beside MDL: python office_sources.py FILE [SECONDS]
 
+FILE is office_array.npz, with the impulse responses from nine places to 32 microphones.
 At each frequency a source adds one to the rank, but only if a frame outlasts the room's echo.
 In shorter frames the echo of one source looks like several.
 """
@@ -12,27 +13,27 @@ import torch
 
 import torch_specrank as sr
 
-RATE, SECONDS, NOISE = 16_000, 60, 0.1  # the microphones' noise is 20 dB down
+RATE, NOISE = 16_000, 0.1  # the microphones' noise is 20 dB down
+LENGTH = RATE * (int(sys.argv[2]) if sys.argv[2:] else 60)
 FRAMES, SOURCES = (256, 2048, 16_384), (1, 2, 3, 5, 8)
 
 
-def recording(responses):
-    """``(microphones, time)``, of sources that each play white noise."""
-    length = RATE * SECONDS
-    sounds = torch.fft.rfft(torch.randn(len(responses), length))
-    spectra = sum(
-        sound * torch.fft.rfft(response.T, length)
-        for sound, response in zip(sounds, responses, strict=True)
-    )
-    heard = torch.fft.irfft(spectra)
-    return heard + NOISE * heard.std() * torch.randn_like(heard)
+def recordings(responses):
+    """``(microphones, time)``, as one source after another joins in with white noise."""
+    spectra = 0
+    for sources, response in enumerate(responses, 1):
+        spectra += torch.fft.rfft(torch.randn(LENGTH)) * torch.fft.rfft(response.T, LENGTH)
+        if sources in SOURCES:
+            heard = torch.fft.irfft(spectra)
+            yield heard + NOISE * heard.std() * torch.randn_like(heard)
 
 
 def snapshots(heard, frame):
     """``(frequencies, frames, microphones)``, at 32 frequencies from 1 to 4 kHz."""
-    window = torch.hann_window(frame)
-    waves = torch.stft(heard, frame, frame // 2, window=window, center=False, return_complex=True)
-    return waves[:, (torch.linspace(1000, 4000, 32) * frame / RATE).long()].permute(1, 2, 0)
+    phases = 2 * torch.pi * torch.arange(frame)[:, None] * torch.linspace(1000, 4000, 32) / RATE
+    waves = torch.hann_window(frame)[:, None] * torch.cat([phases.cos(), phases.sin()], 1)
+    sums = torch.stack([each.unfold(0, frame, frame // 2) @ waves for each in heard])
+    return torch.complex(*sums.permute(2, 1, 0).chunk(2))
 
 
 def mdl(X):
@@ -48,8 +49,7 @@ def mdl(X):
 torch.manual_seed(0)
 responses = torch.from_numpy(np.load(sys.argv[1])["responses"])
 counts = {frame: [] for frame in FRAMES}
-for sources in SOURCES:
-    heard = recording(responses[:sources])
+for heard in recordings(responses):
     for frame in FRAMES:
         X = snapshots(heard, frame)  # one batch, with a matrix for each frequency
         counts[frame].append([int(sr.estimate_rank(X).rank.median()), int(mdl(X).median())])

@@ -4,6 +4,7 @@ import torch
 import torch_specrank as sr
 from tests.helpers import with_spectrum
 from torch_specrank.density import kpm
+from torch_specrank.density.lanczos import lanczos_measure
 
 VARIANTS = [("lanczos", None), ("kpm", "jackson"), ("kpm", "sigma"), ("kpm", None)]
 
@@ -25,7 +26,7 @@ def test_an_indefinite_spectrum(method, damping, dtype, unit, device):
 
 
 def test_kpm_widens_bounds_that_are_too_tight(monkeypatch):
-    monkeypatch.setattr(kpm, "_BOUND_STEPS", 3)
+    monkeypatch.setattr(kpm, "lanczos_measure", lambda op, *_, **__: lanczos_measure(op, 3, 1))
     A = torch.diag(torch.cat([torch.rand(4999), torch.tensor([1.6])])).to_sparse()
     density = sr.spectral_density(A, method="kpm", degree=200)
     assert float(density.count(1.3, 9)) == pytest.approx(1, abs=0.1)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torch_specrank as sr
-from benchmarks import datasets
+from benchmarks import datasets, planted
 from benchmarks.real_ranks import is_steady, points_lost, ranks_of_nine_tenths, streamed
 
 
@@ -47,3 +47,16 @@ def test_a_plant_with_two_redundant_sensors(dtype, data):
     X = torch.from_numpy(np.load(data / "streams/tennessee_eastman.npz")["train"]).to(dtype)
     rank = int(sr.estimate_rank(X, center=True, scale=True))
     assert 5 <= rank <= 17 and streamed(X, scale=True, dtype=dtype) == rank
+
+
+def test_the_textbooks_survey_has_three_factors(data):
+    X, _, options = datasets.table("holzinger")
+    assert int(sr.estimate_rank(X, **options)) == 3
+
+
+def test_factors_that_overlap():
+    found = [
+        int(sr.estimate_rank(X, center=True, scale=True)) == factors
+        for factors, X in planted.surveys()
+    ]
+    assert sum(found) >= 95

@@ -17,7 +17,7 @@ from torch import nn
 import torch_specrank as sr
 from benchmarks import datasets, planted
 from benchmarks import planted_troubles as troubled
-from tests.second_device.simulator import simulated, waits
+from tests.second_device.simulator import counted, simulated, waits
 from tests.tiny_models import batches_for, tiny
 from torch_specrank import hf
 
@@ -457,3 +457,23 @@ def test_every_entry_point_gives_the_answers_of_the_cpu(sim, table):
         for found, wanted in zip(results, expected, strict=True) if not is_random else ():
             error = (found.cpu().double() - wanted).norm()
             assert error <= (0.02 if REAL else 1e-3) * wanted.double().norm(), name
+
+
+@pytest.mark.parametrize("method", ["kpm", "lanczos"])
+@counts_waits
+def test_sampling_waits_no_more_for_more_steps_or_members(sim, method):
+    X = planted.spiked(40, 12 * 100, 3, 3).float().view(12, 100, 40).clone()
+    X[..., 0] = 0
+    for call, A in ((sr.estimate_rank, X), (sr.spectral_density, X.mT @ X)):
+        few, long, many = (
+            counted(partial(call, method=method, degree=degree, probes=4), A[:members].to(sim))
+            for members, degree in ((2, 10), (2, 20), (12, 10))
+        )
+        assert max(long[1], many[1]) <= few[1] + 2 and many[0] < 1.5 * few[0]  # KPM may widen once
+
+
+@counts_waits
+def test_tiles_suit_the_device(sim):
+    X = planted.spiked(300, 24_000, 3).float().to(sim)
+    few, many = (counted(sr.estimate_rank, rows) for rows in (X[:3000], X))
+    assert many[0] < few[0] + 5 and many[1] == few[1]

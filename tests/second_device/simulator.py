@@ -242,6 +242,14 @@ class _Mode(TorchDispatchMode):
         return _run(func, args, kwargs or {})
 
 
+def counted(call, *arguments):
+    """The launches and the waits of one call."""
+    launches.clear()
+    waits.clear()
+    call(*arguments)
+    return len(launches), len(waits)
+
+
 @contextmanager
 def simulated(like_mps=False):
     """Yields the device. Some constructors go round the dispatcher, so they are replaced."""

@@ -10,7 +10,7 @@ from .lanczos import lanczos_measure
 from .probes import probe_groups
 from .recurrence import recurrence_from
 
-_BOUND_STEPS = 20  # at the least; it goes as far as a probe does, to see what that can resolve
+BOUND_STEPS = 20  # at the least; it goes as far as a probe does, to see what that can resolve
 _MARGINS = (0.015, 0.06, 0.25, 1.0, 4.0, 16.0)  # shares of the spectrum's width, tried in turn
 
 
@@ -19,7 +19,7 @@ def kpm_measure(
 ) -> ChebyshevMeasure:
     """Chebyshev moments on bounds from one run of Lanczos, widened until they hold."""
     # Random signs may be exactly orthogonal to an extreme eigenvector, such as (1, 1).
-    sketch = lanczos_measure(op, max(_BOUND_STEPS, degree // 2), 1, is_normal=True)
+    sketch = lanczos_measure(op, max(BOUND_STEPS, degree // 2), 1, is_normal=True)
     lowest, top = sketch.lowest, sketch.top
     floor = op.floor(top.maximum(-lowest))
     start, end = lowest, top

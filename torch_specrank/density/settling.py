@@ -4,6 +4,7 @@ import torch
 
 from ..operators.hermitian import HermitianOperator
 from .deflation import deflate
+from .kpm import BOUND_STEPS
 from .krylov import MAX_MEMORY, columns_within
 from .measure import Measure
 from .sampler import DEGREE, Sampler
@@ -12,7 +13,9 @@ from .sampler import DEGREE, Sampler
 PRODUCTS_A_PROBE = 4 * DEGREE
 #: Fewer probes give too wide an interval.
 FEWEST_PROBES = 8
-_SETTLED = 0.08  # of the values; on an even spectrum, the paper's degree leaves half of that open
+# The share of the values that a threshold may leave open. The first steps leave about half of it
+# on an even spectrum, where KPM's bounds are the wider, though its counts are no worse.
+_SETTLED = {"lanczos": 0.08, "kpm": 0.25}
 _GRID = 256
 
 
@@ -25,21 +28,24 @@ def settled_measure(
     budget is short, probes give way to the degree: their error is the smaller, and is known.
     """
     deflation = deflate(op, op.size, min(columns_within(op, MAX_MEMORY), budget // 3))
+    is_kpm = sampler.method == "kpm"  # which spends a run of Lanczos on its bounds
+    budget -= is_kpm * BOUND_STEPS
 
-    def affordable() -> int:  # KPM spends a probe on its bounds
-        return max(op.products_left(budget) // (fewest_probes + (sampler.method == "kpm")), 2)
+    def affordable() -> int:
+        return max(op.products_left(budget) // (fewest_probes + is_kpm), 2)
 
     pilot, first = sampler._replace(probes=1), min(DEGREE, affordable() // 2)
     tries = pilot.doublings(deflation, first, affordable() // 2, budget)
-    enough = next((steps for steps, measure in tries if _has_settled(measure, op)), None)
+    allowed = 2 + _SETTLED[sampler.method] * op.size
+    enough = next((steps for steps, each in tries if _most_open(each, op) <= allowed), None)
     steps = min(enough or affordable(), affordable())
-    probes = op.products_left(budget) // steps - (sampler.method == "kpm")
+    probes = op.products_left(budget) // steps - is_kpm
     sampler = sampler._replace(probes=min(max(probes, fewest_probes), sampler.probes))
     return sampler.deflated_measure(deflation, steps), steps == enough
 
 
-def _has_settled(measure: Measure, op: HermitianOperator) -> bool:
-    """Whether few values could lie on either side of any threshold that rounding can tell from 0.
+def _most_open(measure: Measure, op: HermitianOperator) -> float:
+    """The most values that could lie on either side of a threshold that rounding can tell from 0.
 
     The thresholds that are tried lie evenly over the spectrum, and on a log scale about zero.
     """
@@ -52,4 +58,4 @@ def _has_settled(measure: Measure, op: HermitianOperator) -> bool:
     _, low, high = measure.bracket(
         torch.cat([sizes, -sizes, even.where(even.abs() > least, least)], 1)
     )
-    return bool(((high - low).mean(1) <= 2 + _SETTLED * op.size).all())
+    return float((high - low).mean(1).max())

@@ -12,7 +12,7 @@ from ..arguments import Seed, as_seed, caller_level
 from .base import Matrix, Scaled
 from .factorisations import eigenvalues
 from .gram import Gram
-from .precision import TF32_ASYMMETRY, double_dtype, is_double, rounding_level, squared
+from .precision import TF32_ASYMMETRY, double_dtype, gram_error, is_double, rounding_level, squared
 
 _SAFE_MAGNITUDE = 2.0**12
 _PROJECTION_COST = 0.15  # for each entry of the vectors
@@ -146,18 +146,23 @@ class _PartlySquared(Matrix):
 class _Deflated(Matrix):
     """``P A + level (1 - P)``, where ``P = 1 - V Vᴴ`` leaves out the eigenvectors ``V``.
 
-    On vectors without them that is ``P A P``. What rounding brings back stays at ``level``.
+    On vectors without them that is ``P A P``. What rounding brings back stays at ``level``. But
+    the top value multiplies it, so near rounding error the block too ``needs_cleaning``.
     """
 
     hermitian = True
 
-    def __init__(self, inner: Matrix, vectors: Tensor, level: Tensor) -> None:
-        cost = inner.cost + _PROJECTION_COST * vectors[0].numel()
+    def __init__(self, inner: Matrix, vectors: Tensor, level: Tensor, needs_cleaning: bool) -> None:
+        cost = inner.cost + (1 + needs_cleaning) * _PROJECTION_COST * vectors[0].numel()
         super().__init__(inner.shape, inner.dtype, inner.device, cost)
         self.inner, self.vectors, self.level = inner, vectors, level.to(inner.dtype)[..., None]
+        self.needs_cleaning = needs_cleaning
 
     def matmul(self, block: Tensor) -> Tensor:
-        image = self.inner.matmul(block)
+        clean = block
+        if self.needs_cleaning:
+            clean = block.baddbmm(self.vectors, self.vectors.mH @ block, alpha=-1)
+        image = self.inner.matmul(clean)
         along = self.vectors.mH @ image.addcmul(self.level, block, value=-1)
         return image.baddbmm_(self.vectors, along, alpha=-1)
 
@@ -269,7 +274,8 @@ class HermitianOperator:
         """With ``level`` for the eigenvalues of these orthonormal or zero columns."""
         rest = copy(self)
         rest.deflated, rest._top = vectors.to(self.matrix.dtype), top
-        rest.matrix = _Deflated(self.matrix, rest.deflated, level)
+        is_faint = (level.abs() < gram_error(self.matrix.dtype) * top).any()
+        rest.matrix = _Deflated(self.matrix, rest.deflated, level, bool(is_faint))
         return rest
 
     def _stored_floor(self, top: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from .strategy import Settings, solve
 
 _OVERSAMPLING, _MOST_STEPS = 6, 12
 # On a step's gain, as a share of the weakest value kept. A sample's variances need less.
-_TOLERANCE, _ROUGH_TOLERANCE = 2e-4, 6e-3
+_TOLERANCE, _ROUGH_TOLERANCE = 2e-4, 3e-3
 
 
 def fix_signs(vectors: Tensor) -> Tensor:

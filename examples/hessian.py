@@ -1,7 +1,7 @@
 """The Hessian spectrum of an MNIST classifier: python hessian.py FOLDER [DIGITS [PRODUCTS]]
 
 FOLDER holds the test digits and mnist_classifier.pt. The Hessian of 431,080 weights is never
-formed. With the defaults this takes about ten minutes on a CPU.
+formed. With the defaults this takes about five minutes on one CPU core.
 """
 
 import gzip
@@ -15,8 +15,8 @@ import torch.nn.functional as F
 import torch_specrank as sr
 
 folder = Path(sys.argv[1])
-digits = int(sys.argv[2]) if sys.argv[2:] else 200
-products = int(sys.argv[3]) if sys.argv[3:] else None
+digits = int(sys.argv[2]) if sys.argv[2:] else 100
+products = int(sys.argv[3]) if sys.argv[3:] else 3000
 
 
 def read(name, header, size):

@@ -61,8 +61,8 @@ def test_the_method_does_the_work_and_sees_past_max_rank(method):
         pca = fitted(rows, 1000, method=method, max_rank=8)
     estimate = pca.estimate()
     assert pca.rank == 8 and holds(estimate, 40) and estimate.matvecs > 100
-    assert abs(float(estimate.count) - 40) <= (0 if method == "block" else 4)
-    assert (float(estimate.count) % 1 == 0) == (method == "block")
+    assert float(estimate.count) == pytest.approx(40, abs=0.1)
+    assert (estimate.matvecs > 1500) == (method != "block")
 
 
 @pytest.mark.parametrize("method", ["auto", "lanczos", "kpm"])

@@ -26,6 +26,7 @@ class Density(Protocol):
     @property
     def quantity(self) -> str: ...
     def cdf(self, t: Any) -> Tensor: ...
+    def count_interval(self, low: Any, high: Any) -> tuple[Tensor, Tensor]: ...
     def probe_counts(self, t: Any) -> Tensor: ...
 
 
@@ -74,6 +75,12 @@ def plot_density(density: Density, ax: Axes | None = None, *, index: int = 0) ->
     knee = float(sizes[beyond_zeros.int().argmax()])
     if within[0] > 0.5 and knee > reach / 30:
         knee = reach
+    if low < 0 < high:  # zeros that aren't resolved would show as a hump on either side
+        least, most = (
+            end.reshape(-1, len(sizes))[index].cpu()
+            for end in density.count_interval(-sizes, sizes)
+        )
+        knee = max(knee, 10 * float((sizes * (most - least > 0.1 * density.size)).max()))
     margin = 0.03 * max(high - low, 0.3 * reach)
     if knee < reach / 30:
         knee = 10.0 ** int(torch.tensor(knee, device="cpu").log10().floor())

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from .gaps import CERTAIN_RATIO, LARGEST_RANK_SHARE, LEAST_RATIO, MARKED, STEEP_RATIO, Step
+from .gaps import CERTAIN_RATIO, LARGEST_RANK_SHARE, LEAST_RATIO, STEEP_RATIO, Step
 from .noise import Sampling
 from .spectrum import ZERO_FLOORS, Choice, Spectrum
 
@@ -20,7 +20,8 @@ Level = TypeVar("Level", float, Tensor)
 LEAST_SHARE = 3e-3  # of the variance, for a main component that has no clear gap under it
 NEGLIGIBLE = 1e-7  # of the variance after the first component, which may be the mean
 _CLEARANCE = 0.12  # of what chance adds to the largest variance
-WHITE_MARGIN = 0.65  # of the evidence, for a step near the count that leaves white noise
+#: Times the edge of white noise, for a value that is surely no such noise.
+OVER_NOISE = 1.1
 _DENSE_BAND = 0.6  # the ninth value under a gap, over the first
 NARROW_RATIO, STRAGGLERS = 1.6, 2
 LATE_RATIO = STEEP_RATIO**2
@@ -65,10 +66,7 @@ def _lowest_main_step(spectrum: Spectrum, margin: float) -> Step | None:
 
 def _extends_the_count(step: Step, spectrum: Spectrum, margin: float) -> bool:
     """Strong components raise the edge over weak ones, which a marked step gives away."""
-    is_marked = step.is_marked(margin)
-    if not is_marked and step.surprise < margin * WHITE_MARGIN * MARKED:
-        return False
-    if step.above < margin * LEAST_SHARE * spectrum.trace:
+    if not step.is_marked(margin) or step.above < margin * LEAST_SHARE * spectrum.trace:
         return False
     if spectrum.sampling and step.width < margin * least_width(spectrum.sampling):
         return False
@@ -79,10 +77,9 @@ def _extends_the_count(step: Step, spectrum: Spectrum, margin: float) -> bool:
         return False
     if spectrum.above(_later_edge(spectrum, 1 / margin).threshold) >= 2 * step.rank:
         return False  # factors that overlap make a step under the first, which is their sum
-    is_near = step.rank <= 2 * spectrum.above(edge) + 1
-    if spectrum.sampling and spectrum.sampling.is_autocorrelated and not is_near:
-        return False  # a cycle's harmonics make steps of their own
-    return is_marked or (is_near and _rest_is_white(step.rank, spectrum))
+    # A cycle's harmonics make steps of their own, far under the count.
+    is_cyclic = spectrum.sampling is not None and spectrum.sampling.is_autocorrelated
+    return not (is_cyclic and step.rank > 2 * spectrum.above(edge) + 1)
 
 
 def least_width(sampling: Sampling) -> float:
@@ -184,8 +181,8 @@ def _later_edge(spectrum: Spectrum, margin: float) -> Choice:
 
     What the earlier components took is missing from the columns, so the edge of what they leave is
     lower by that, though never under the largest variance. This is the empirical Kaiser criterion
-    (Braeken and van Assen, 2017), except that the sampling error stays that of whole columns. If it
-    fell too, the count would run away in a table of few rows.
+    (Braeken and van Assen, 2017), except that the sampling error stays that of whole columns. Like
+    any factor model it takes the rest for noise; where that is a long tail, the first edge stands.
     """
     sampling, values, trace = spectrum.sampling, spectrum.values, spectrum.trace
     if (first := _first_edge(spectrum, margin)).threshold >= values[0] or sampling is None:
@@ -195,6 +192,8 @@ def _later_edge(spectrum: Spectrum, margin: float) -> Choice:
         level = margin * with_clearance(max(edge - taken / sampling.features, largest), largest)
         if rank == len(values) or values[rank] <= level:
             break
+    if rank >= min(len(values), spectrum.size) or margin * spectrum.over_noise(rank) > OVER_NOISE:
+        return first
     is_between = level < values[rank - 1]
     return Choice(level if is_between else spectrum.threshold_after(rank), "edge")
 

@@ -15,8 +15,8 @@ from .auto import (
     LEAST_SHARE,
     NARROW_RATIO,
     NEGLIGIBLE,
+    OVER_NOISE,
     STRAGGLERS,
-    WHITE_MARGIN,
     least_width,
     with_clearance,
 )
@@ -63,11 +63,11 @@ def evident_ranks(values: Tensor, floors: Tensor, sampling: Sampling, columns: D
     passes = below > with_clearance(lowered.maximum(largest), largest) * trace
     later = (count > 0) * (1 + passes.cummin(-1).values.sum(-1, keepdim=True))
     white = rests * rests.new_tensor([sampling.white_edge(1.0, used) for used in range(size)])
-    is_over = values > white
-    leaves_white = (ranks <= 2 * count + 1) & ~is_over[:, 1:] & (surprise >= WHITE_MARGIN * MARKED)
-    extends = is_step & (is_steep | (surprise >= MARKED) | leaves_white) & is_over[:, :-1]
+    is_noise = (values <= OVER_NOISE * white).gather(-1, later.clamp_max(size - 1)) & (later < size)
+    count = later.where(is_noise, count)
+    extends = is_step & (is_steep | (surprise >= MARKED)) & (values > white)[:, :-1]
     extends &= (above >= LEAST_SHARE * trace) & (below <= edge) & (width >= least_width(sampling))
-    extends &= later < 2 * ranks
+    extends &= count < 2 * ranks
     is_main = ranks <= LARGEST_RANK_SHARE * size
     lowest = (ranks * ((is_clear | extends) & is_main)).amax(-1, keepdim=True)
 
@@ -78,5 +78,5 @@ def evident_ranks(values: Tensor, floors: Tensor, sampling: Sampling, columns: D
         | (is_narrow & is_steep & (ranks < lowest) & (ranks >= lowest - STRAGGLERS))
         | (below <= RATIO_TO_ZEROS * floors)
     )
-    found = lowest.where(lowest > 0, later)[:, 0]
+    found = lowest.where(lowest > 0, count)[:, 0]
     return found.masked_fill_(is_rare.any(-1), UNDECIDED)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 
 from ..operators.precision import HOST
+from ..rules.auto import OVER_NOISE
 from ..rules.batched import UNDECIDED, evident_ranks
 from ..rules.criterion import NAMED_RULES, Capped, Criterion, rank_holding
 from ..rules.spectrum import Reason, Spectrum
@@ -27,8 +28,6 @@ _MANY = 8  # streams are worth one batched rule
 #: Up to this many features a sketch is the whole covariance, and this far a tail is followed.
 CHEAP_WIDTH = 96
 _LEAST_SPARE = 12
-#: Times the edge of white noise, for a value that is surely no such noise.
-OVER_NOISE = 1.1
 # Beyond the cheap width, a tail is followed if it looks like ending in a gap: its last value
 # holds this share of all the variance left, or is this share of the one halfway up.
 _SHARE_OF_REST, _PLATEAU = 0.05, 0.55

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ..arguments import caller_level
+from ..rules.auto import OVER_NOISE
 from ..rules.criterion import NAMED_RULES
 from ..rules.spectrum import ZERO_FLOORS, Spectrum
 from .covariance.spectra import UNSETTLED, Spectra
-from .rank import OVER_NOISE, is_layer, reads_whole_spectrum
+from .rank import is_layer, reads_whole_spectrum
 from .state import Options, State
 
 TEXTS = {

@@ -125,23 +125,41 @@ def _printed_rank(path):
     return json.loads(printed.getvalue())["rank"]
 
 
+def random_graph(size=125_000):
+    """The Laplacian of one with twelve links a node, whose products read memory at random."""
+    links = sp.random(size, size, density=6 / size, format="csr", rng=5)
+    links.data[:] = 1
+    links = links + links.T
+    return (sp.diags(np.asarray(links.sum(1)).ravel()) - links).tocsr().astype(np.float32)
+
+
 def sparse():
     import imate
 
-    A, values = laplacian(50, 50, 50)
-    count = int((values > 12).sum())
-
-    def slq():
+    def slq(A, level):
         options = {"lanczos_degree": 50, "min_num_samples": 30, "max_num_samples": 30}
-        return imate.eigencount(A, interval=[12.0, 100.0], method="slq", **options)
+        return imate.eigencount(A, interval=[level, 100.0], method="slq", **options)
 
-    def ours(method):
-        return sr.estimate_rank(A, atol=12, method=method).count
+    def ours(A, level, method):
+        return sr.estimate_rank(A, atol=level, method=method, degree=50).count
 
-    times = race({"imate SLQ": slq, **{m: partial(ours, m) for m in ("kpm", "lanczos")}})
-    table(f"Laplacian, {A.nnz} non-zeros", "Method", "Seconds", "Speed-up", f"Error in {count}")
-    for name, (seconds, result) in times.items():
-        row(name, seconds, f"{times['imate SLQ'][0] / seconds:.1f}x", round(float(result) - count))
+    grid, values = laplacian(50, 50, 50)
+    cases = {f"Grid, {(values > 12).sum()}": (grid, 12.0), "Random graph": (random_graph(), 20.0)}
+    table(
+        "Laplacians of 125,000 rows",
+        "Matrix, exact count",
+        "Method",
+        "Seconds",
+        "Speed-up",
+        "Count",
+    )
+    for case, arguments in cases.items():
+        contenders = {m: partial(ours, *arguments, m) for m in ("kpm", "lanczos")}
+        times = race({"imate SLQ": partial(slq, *arguments), **contenders})
+        for name, (seconds, result) in times.items():
+            row(
+                case, name, seconds, f"{times['imate SLQ'][0] / seconds:.1f}x", round(float(result))
+            )
 
 
 def svd():

@@ -38,7 +38,7 @@ def snapshots(heard, frame):
 
 def mdl(X):
     """Wax and Kailath's minimum description length."""
-    values = torch.linalg.svdvals(X).double().square().flip(-1)
+    values = torch.linalg.eigvalsh(X.mH @ X).double().clamp_min(1e-30)
     count, size = X.shape[-2:]
     noise = torch.arange(1, size + 1)
     misfit = count * (noise * (values.cumsum(-1) / noise).log() - values.log().cumsum(-1))

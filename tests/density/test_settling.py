@@ -102,3 +102,24 @@ def test_a_streams_count_deflates_too(method):
     tracker.update(X)
     low, high = map(int, tracker.estimate().interval)
     assert tracker.rank == 180 and low <= 180 <= high and high - low < 15
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_counts_bounds_hold_on_any_spectrum(method, seed):
+    """Signs see a diagonal matrix without error, which leaves that of the polynomial alone."""
+    generator = torch.Generator().manual_seed(seed)
+    centres, spreads = torch.randn(2, 6, 1, generator=generator)
+    values = (centres + 0.3 * spreads.relu() * torch.randn(6, 500, generator=generator)).flatten()
+    operator = sr.Operator(lambda block: values[:, None] * block, len(values))
+    density = sr.spectral_density(operator, method=method, degree=10 * 2**seed, probes=2)
+    points = torch.cat([torch.linspace(-3, 3, 200), centres[:, 0] + 1e-3, centres[:, 0]])
+    low, high = density.count_interval(points)
+    counts = (values > points[:, None]).sum(-1)
+    slack = 30 * (torch.arange(len(points)) >= 200)  # right on a value that repeats 500 times
+    assert ((low - slack <= counts) & (counts <= high + slack)).all()
+
+
+def test_a_smooth_density_at_the_papers_degree_has_close_bounds(method):
+    A = torch.diag(torch.linspace(0, 1, 2000)).to_sparse()
+    low, high = sr.spectral_density(A, method=method, degree=50).count_interval(0.5)
+    assert 900 <= low <= 1000 <= high <= 1100

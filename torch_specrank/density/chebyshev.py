@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from .measure import Measure
+from .quadrature import GaussMeasure, Jacobi
 
 Damping = Literal["jackson", "sigma"] | None
 DAMPINGS = ("jackson", "sigma", None)
+_ADDED_MASS = 1e-4  # of all values; more than float32 moments err by
 
 
 def damping_factors(damping: Damping, degree: int, device: torch.device) -> Tensor:
@@ -114,6 +117,38 @@ class ChebyshevMeasure(Measure):
         kaiser = self._up_to_angle(angles, torch.special.i0(shape) / torch.special.i0(shape[0]))
         others = torch.stack([kaiser, self.above(thresholds)])
         return others[1], low.minimum(others.amin(0)), high.maximum(others.amax(0))
+
+    def closest_bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The moments also give a Gauss rule, whose bounds are several times as close."""
+        count, low, high = self.bracket(thresholds)
+        if self.degree < 4:
+            return count, low, high
+        rule, holds = self._gauss_rule
+        _, least, most = rule.bracket(thresholds)
+        least = least - _ADDED_MASS * self.size
+        return count, low.maximum(least).where(holds, low), high.minimum(most).where(holds, high)
+
+    @cached_property
+    def _gauss_rule(self) -> tuple[GaussMeasure, Tensor]:
+        """Of the mean moments, and for which members ``(batch, 1, 1)`` there is one.
+
+        With ``G = ∫ T_i T_j = L Lᵀ``, the Jacobi matrix is ``L⁻¹ (∫ x T_i T_j) L⁻ᵀ`` (Golub and
+        Welsch, 1969). A little mass is added everywhere, or rounding would leave ``G`` indefinite.
+        """
+        moments = self.moments.mean(1) + _ADDED_MASS * self.size * (self._orders == 0)
+        orders = torch.arange(self.degree // 2 + 1, device=moments.device)
+        gram = (
+            moments[:, orders[:, None] + orders] + moments[:, (orders[:, None] - orders).abs()]
+        ) / 2
+        shifted = (
+            gram[:, 1:] + gram[:, (orders[:-1] - 1).abs()]
+        ) / 2  # x T_i = (T_i+1 + T_i-1) / 2
+        factor, failures = torch.linalg.cholesky_ex(gram)
+        solve = partial(torch.linalg.solve_triangular, upper=False)
+        jacobi = solve(factor, solve(factor[:, :-1, :-1], shifted).mT).nan_to_num(0.0, 0.0, 0.0)
+        alpha, beta = (self.interval.radius * jacobi.diagonal(at, -2, -1) for at in (0, -1))
+        recurrence = Jacobi((self.interval.center + alpha)[:, None], beta[:, None], moments[:, :1])
+        return GaussMeasure(self.size, recurrence), (failures == 0)[:, None, None]
 
     def angles(self, count: int) -> Tensor:
         """Evenly spaced angles whose points ascend."""

@@ -122,6 +122,13 @@ class DeflatedMeasure(Measure):
         known, (count, low, high) = self.known.above(thresholds), self.rest.bracket(thresholds)
         return known + count, known + low, known + high
 
+    def closest_bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        known, (count, low, high) = (
+            self.known.above(thresholds),
+            self.rest.closest_bracket(thresholds),
+        )
+        return known + count, known + low, known + high
+
     def above(self, thresholds: Tensor) -> Tensor:
         return self.known.above(thresholds) + self.rest.above(thresholds)
 

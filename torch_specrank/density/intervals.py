@@ -52,7 +52,7 @@ def count_between(measure: Measure, lows: Tensor, highs: Tensor) -> Reading:
     Each end is ``(batch, 3, points)``: less its rounding error, as it is, and with that error.
     """
     start, end = (
-        [each.unflatten(-1, (3, -1)) for each in measure.bracket(ends.flatten(1))]
+        [each.unflatten(-1, (3, -1)) for each in measure.closest_bracket(ends.flatten(1))]
         for ends in (lows, highs)
     )
     (from_start, start_least, start_most), (from_end, end_least, end_most) = start, end

@@ -44,6 +44,10 @@ class Measure(ABC):
     def bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The count above each threshold, and how low and high it might be at infinite degree."""
 
+    def closest_bracket(self, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same, with more work for closer bounds. They may hold only for the probes' mean."""
+        return self.bracket(thresholds)
+
     def above(self, thresholds: Tensor) -> Tensor:
         return self.bracket(thresholds)[0]
 

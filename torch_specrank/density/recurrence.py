@@ -3,8 +3,9 @@
 Every factor and inner product is a tensor with an entry for each column, so the host never waits.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+import os
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache, partial
 from itertools import pairwise
 
 import torch
@@ -19,7 +20,7 @@ VECTOR_BYTES, MOST_VECTORS = 32, 4
 # torch vectorises along the last dimension only, so a block with a few columns is viewed
 # with this many rows side by side.
 _FOLD = 32
-_LEAST_THREAD_WORK = 2**21  # multiplications; fewer take no longer than starting a thread
+_LEAST_THREAD_WORK = 2**21  # multiplications; fewer take no longer than waking a thread
 
 
 class Recurrence:
@@ -140,8 +141,16 @@ def _fused_step(
         starts = csr.crow_indices()
         cuts = torch.searchsorted(starts, starts.new_tensor(cuts)).tolist()
     own, *others = zip(sums, pairwise([0, *cuts, rows]), strict=True)
-    with ThreadPoolExecutor(threads - 1) as pool:
-        for part, span in others:
-            pool.submit(step, part, *span, width)
+    pool = _threads(os.getpid(), torch.get_num_threads() - 1)
+    running = [pool.submit(step, part, *span, width) for part, span in others]
+    try:
         step(own[0], *own[1], width)
+    finally:
+        wait(running)  # they write to the blocks
     return sums.sum(0)
+
+
+@cache
+def _threads(process: int, count: int) -> ThreadPoolExecutor:
+    """Starting threads takes as long as a step. A forked ``process`` has none of its parent's."""
+    return ThreadPoolExecutor(count, "specrank")

@@ -10,15 +10,16 @@ SPECIALISED void NAMED(step_rows)(const int32_t *starts, const int32_t *columns,
                                   const Lanes *factors, double *sums, long first, long last,
                                   const long count) {
     const Lanes *gain = factors, *shift = gain + count, *keep = shift + count;
-    long last_entry = starts ? starts[last] - 1 : 0;
+    long entries = starts ? starts[last] : 0;
     for (; first < last; first += SUMMED_ROWS) {
         Lanes overlap[MOST_VECTORS] = {0}, squared[MOST_VECTORS] = {0};
         for (long row = first; row < LESSER(first + SUMMED_ROWS, last); row++) {
             Lanes product[MOST_VECTORS] = {0};
-            for (long at = starts ? starts[row] : 0; starts && at < starts[row + 1]; at++) {
-                const char *later = (const char *)(source + count * columns[LESSER(at + AHEAD, last_entry)]);
-                for (size_t byte = 0; byte < count * sizeof(Lanes); byte += 64) __builtin_prefetch(later + byte);
-                EACH product[k] += values[at] * source[count * columns[at] + k];
+            long at = starts ? starts[row] : 0, end = starts ? starts[row + 1] : 0;
+            for (long ahead = end + AHEAD <= entries ? AHEAD : 0; at < end; at++) {
+                const Lanes *from = source + count * columns[at], *later = source + count * columns[at + ahead];
+                for (long k = 0; k < count; k += 2) __builtin_prefetch(later + k);  // a line holds two
+                EACH product[k] += values[at] * from[k];
             }
             EACH {
                 Lanes x = current[count * row + k];

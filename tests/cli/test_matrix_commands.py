@@ -120,3 +120,13 @@ def test_json_stays_json_where_notices_share_its_output(tmp_path, monkeypatch):
         patch.setattr(sys, "stderr", out)
         assert specrank("rank", tmp_path / "x.csv", "--json") == 0
     assert "left out column 1" in json.loads((tmp_path / "out").read_text())["notices"][0]
+
+
+def test_a_degree_fixes_the_cost(tmp_path, capsys):
+    np.save(tmp_path / "x.npy", np.diag(np.linspace(0.01, 1, 400)))
+    products = []
+    for degree in (20, 40):
+        flags = ("--atol", 0.5, "--method", "lanczos", "--degree", degree, "--json")
+        assert specrank("rank", tmp_path / "x.npy", *flags) == 0
+        products.append(json.loads(capsys.readouterr().out)["matvecs"])
+    assert products[1] - products[0] == 20 * 30

@@ -239,3 +239,18 @@ def test_workers_agree_on_outliers_and_changes(results, form):
 
 if __name__ == "__main__":
     work(int(sys.argv[2]), Path(sys.argv[1]))
+
+
+def test_a_sharded_tensor_is_refused():
+    sharding = pytest.importorskip("torch.distributed.tensor")
+    if not hasattr(sharding, "distribute_tensor"):
+        pytest.skip("this torch has no public DTensor")
+    torch.distributed.init_process_group(
+        "gloo", store=torch.distributed.HashStore(), rank=0, world_size=1
+    )
+    try:
+        X = sharding.distribute_tensor(torch.eye(8), sharding.init_device_mesh("cpu", (1,)))
+        with pytest.raises((TypeError, ValueError), match="full_tensor"):
+            sr.estimate_rank(X)
+    finally:
+        torch.distributed.destroy_process_group()

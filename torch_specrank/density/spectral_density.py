@@ -150,7 +150,7 @@ class SpectralDensity:
             [25, 25]
         """
         reading, shape = self._count(low, high)
-        least, most = (end.round().clamp(0, self.size) for end in reading.interval)
+        least, most = (end.clamp(0, self.size).round() for end in reading.interval)
         return self._shaped(least, shape), self._shaped(most, shape)
 
     def _count(self, low: Any, high: Any) -> tuple[Reading, torch.Size]:

@@ -239,6 +239,10 @@ class Scaled(Matrix):
     def rmatmul(self, block: Tensor) -> Tensor:
         return self.inner.rmatmul(block * self._left).mul_(self._right)
 
+    def normal_matmul(self, block: Tensor) -> Tensor:
+        """Without a second copy of the image, which may be very tall."""
+        return self.inner.rmatmul(self.matmul(block).mul_(self._left)).mul_(self._right)
+
     def tile(self, rows: slice, cols: slice, dtype: torch.dtype) -> Tensor:
         tile = self.inner.tile(rows, cols, dtype)
         left = self.left.expand(-1, self.rows)[:, rows, None]

@@ -65,14 +65,14 @@ def shifted_apart(X, generator):
     return torch.stack([column.roll(shift) for column, shift in zip(X.T, shifts, strict=True)], 1)
 
 
-def pump(generator, rows=1100, fault=range(600, 950)):
+def pump(generator, rows=1100, fault=range(600, 950), size=6):
     """Eight sensors: two temperatures that drift, two with a little drift, and four without.
 
-    The flow, which is the last, falls by six deviations during the ``fault``.
+    The flow, which is the last, falls by ``size`` deviations during the ``fault``.
     """
     X = torch.randn(rows, 8, generator=generator)
     walks = torch.randn(rows, 4, generator=generator).cumsum(0)
     X[:, :4] += walks * torch.tensor([0.5, 0.2, 0.05, 0.03])
     X[:, 1] += 0.03 * torch.arange(rows)
-    X[fault, 7] -= 6
+    X[fault, 7] -= size
     return X * torch.logspace(-2, 2, 8) + 20

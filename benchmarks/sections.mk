@@ -13,7 +13,8 @@ SCORED := \
 	$(addprefix real_ranks.,agreement accuracy tables steadiness noise surveys picture) \
 	$(addprefix large_matrices.,densities held_out products deep_gaps launches) \
 	$(addprefix streaming.,tracking missing real next_row agreement held_out) \
-	$(addprefix troubles.,outliers eeg memory servers changes plant later_rows) \
+	$(addprefix troubles.,outliers eeg memory servers changes) \
+	$(addprefix alarms.,machines blame plant later_rows pumps) \
 	$(addprefix layers.,growth scheduling collapse) compression.mnist faces.strangers \
 	$(addprefix in_a_network.,accuracy held_out) \
 	$(addprefix scheduling.,language_model held_out memory) \
@@ -24,7 +25,7 @@ TIMED := \
 	$(addprefix streaming.,speed large_ranks methods one_row reading many_streams scaling) \
 	$(addprefix video.,memory speed full_hd command command_full_hd) \
 	large_matrices.text large_matrices.tables \
-	troubles.speed faces.recognition layers.monitoring layers.monitoring_transformer \
+	alarms.speed troubles.speed faces.recognition layers.monitoring layers.monitoring_transformer \
 	compression.minilm_speed language_models.generation
 
 SOURCES := $(shell find torch_specrank benchmarks examples -name '*.py' ! -name gpu.py)

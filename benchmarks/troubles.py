@@ -1,6 +1,5 @@
 """Streams as they really come: python -m benchmarks.troubles [SECTION ...]"""
 
-import copy
 import itertools
 import statistics
 import warnings
@@ -162,38 +161,6 @@ def changes():
         row(name, len(X), len(seen - {None}))
 
 
-def alarms_on(fitted, X, batch=10):
-    detector = copy.deepcopy(fitted)
-    return torch.cat([detector(rows).alarm for rows in X.split(batch)]).float()
-
-
-def plant():
-    arrays = np.load(datasets.folder() / "streams/tennessee_eastman.npz")
-    table("Tennessee Eastman", "Half-life", "Lags", "Detected", "False alarms")
-    for half_life, lags in itertools.product((None, 2000), (0, 2)):
-        detector = sr.AnomalyDetector(52, lags=lags, half_life=half_life).fit(arrays["train"])
-        detector.train(half_life is not None)
-        alarms = torch.stack([alarms_on(detector, run) for run in torch.tensor(arrays["test"])])
-        row(half_life or "frozen", lags, float(alarms[1:, 160:].mean()), f"{alarms[0].mean():.1%}")
-
-
-def later_rows():
-    table("Alarms on the later rows", "Stream", "Fitted on", "Frozen", "Half-life 2,000")
-    for name, part in itertools.product(STREAMS, (4, 2)):
-        X = datasets.stream(name)
-        normal, later = X.tensor_split([len(X) // part])
-        detector = sr.AnomalyDetector(X.shape[1], half_life=2000).fit(normal)
-        shares = (alarms_on(detector.train(learns), later, 500).mean() for learns in (False, True))
-        row(name, len(normal), *(f"{share:.1%}" for share in shares))
-    table("40 simulated pumps, frozen", "Detected", "False alarms", "Their median")
-    found = []
-    for X in map(planted.pump, map(seeded, range(100, 140))):
-        alarms = alarms_on(sr.AnomalyDetector(8).fit(X[:400]).eval(), X, len(X))
-        found.append([alarms[600:950].mean(), torch.cat([alarms[400:600], alarms[950:]]).mean()])
-    detected, false = torch.tensor(found).T
-    row(*(f"{share:.1%}" for share in (detected.mean(), false.mean(), false.median())))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run_sections([outliers, speed, eeg, memory, servers, changes, plant, later_rows])
+    run_sections([outliers, speed, eeg, memory, servers, changes])

@@ -254,7 +254,10 @@ def test_the_other_classes_of_format_3(third):
         module, state, given, output = third[name].values()
         fresh.load_state_dict(state)
         for found in (module(given), fresh(given)):
-            torch.testing.assert_close(getattr(found, "score", found), output)
+            # After ten rows, that release learnt a stretch and set a new limit.
+            found, same = (found.score, 10) if name == "detector" else (found, None)
+            torch.testing.assert_close(found[:same], output[:same])
+            torch.testing.assert_close(found, output, rtol=0.05, atol=1e-5)
     monitor, model, ranks = third["monitor"].values()
     with monitor:
         model(torch.randn(50, 3))
@@ -262,6 +265,23 @@ def test_the_other_classes_of_format_3(third):
     model, X, output = third["sklearn"].values()
     np.testing.assert_allclose(model.transform(X), output, atol=1e-3)
     assert model.partial_fit(X).n_samples_seen_ == 207
+
+
+def test_a_detector_of_format_1_goes_on_learning(third):
+    module, state, given, _ = third["detector"].values()
+    (loaded := sr.AnomalyDetector(6, half_life=500)).load_state_dict(state)
+    for detector in (module, loaded):
+        weight = float(detector.weight)
+        alarms = detector(given.repeat(8, 1)).alarm
+        assert detector.lags == 1 and detector.weight > weight and alarms.float().mean() < 0.1
+        assert detector(given + 100).alarm.all() and detector.format_version == 2
+
+
+def test_a_detector_of_format_2():
+    module, state, given, output = torch.load(SAVED / "detector_2.pt", weights_only=False).values()
+    (loaded := sr.AnomalyDetector(3, half_life=500)).load_state_dict(state)
+    for detector in (module, loaded):
+        torch.testing.assert_close(detector(given).score, output)
 
 
 @pytest.mark.parametrize("version", [5, 6])

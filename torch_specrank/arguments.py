@@ -3,6 +3,7 @@
 import inspect
 import math
 import operator
+import os
 from contextlib import suppress
 from typing import Any, SupportsIndex, TypeAlias, overload
 
@@ -40,6 +41,12 @@ def as_seed(seed: Seed) -> int:
     if not isinstance(seed, int | np.integer):
         raise TypeError(f"A seed is an integer or a NumPy RandomState, but got {seed!r}.")
     return int(seed)
+
+
+def host_memory() -> int:
+    """In bytes; plenty where the system doesn't tell."""
+    known = hasattr(os, "sysconf")
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**40
 
 
 def caller_level() -> int:

@@ -4,11 +4,13 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import torch
 
 import torch_specrank as sr
+from benchmarks import alarms as machines
 from benchmarks import planted_troubles as troubled
-from torch_specrank.anomalies.gaussian import Gaussian
+from torch_specrank.anomalies.gaussian import Gaussian, Rows
 from torch_specrank.anomalies.limits import limit_of
 
 UNITS = torch.logspace(-3, 3, 20)
@@ -62,15 +64,26 @@ def test_distances_and_blame_are_those_of_the_marginal_gaussian():
 
     model = Gaussian(torch.zeros(6).double(), covariance.inverse(), torch.tensor(6.0))
     (score, _), (blame, _) = model.judge(
-        torch.stack([row.index_fill(0, torch.tensor([1, 4]), torch.nan), row])
+        Rows.of(torch.stack([row.index_fill(0, torch.tensor([1, 4]), torch.nan), row]))
     )
     torch.testing.assert_close(score, 1 + (distance([0, 2, 3, 5]) / 4 - 1) * (4 / 6) ** 0.5)
     torch.testing.assert_close(blame[2], distance([0, 2, 3, 5]) - distance([0, 3, 5]))
 
 
+def test_an_entry_in_doubt_adds_its_variance():
+    root, rows = torch.randn(6, 6).double(), torch.randn(4, 6).double()
+    covariance, doubts = root @ root.T + torch.eye(6), torch.rand(4, 6).double().sub(0.5).relu()
+    model = Gaussian(torch.zeros(6).double(), covariance.inverse(), torch.tensor(1.0))
+    expected = (rows * torch.linalg.solve(covariance + doubts.diag_embed(), rows)).sum(1)
+    torch.testing.assert_close(model.judge(Rows.of(rows, doubts))[0], expected)
+
+
 def test_the_limit_reaches_beyond_the_scores_seen():
     pareto = torch.rand(2000, generator=torch.Generator()) ** -0.25
-    assert limit_of(pareto, 1e-4) == pytest.approx(10, rel=0.35)
+    assert float(limit_of(pareto, 1e-4)) == pytest.approx(10, rel=0.35)
+    squares = torch.randn(50, 400, 8, generator=torch.Generator()).square().sum(-1)
+    limits = torch.stack([limit_of(each, 1e-3) for each in squares])
+    assert float(limits.median()) == pytest.approx(scipy.stats.chi2.isf(1e-3, 8), rel=0.15)
 
 
 def test_lags_show_a_fault_in_the_dynamics():
@@ -85,7 +98,7 @@ def test_lags_show_a_fault_in_the_dynamics():
 def test_a_lasting_fault_is_not_learnt_until_it_is_accepted():
     X = sensors(6000)
     X[1500:, 3] += 12 * UNITS[3]
-    detector = sr.AnomalyDetector(20, half_life=300).fit(X[:1000])
+    detector = sr.AnomalyDetector(20, half_life=300, accept_after=None).fit(X[:1000])
     assert detector(X[1000:5000]).alarm[-1000:].float().mean() > 0.95
     detector.accept(X[5000:5100])
     assert detector(X[5100:]).alarm.float().mean() < 0.04
@@ -134,16 +147,19 @@ def test_units_that_seldom_fire_do_not_blunt_it():
     )
 
 
-@pytest.mark.parametrize("lags", [0, 2])
+@pytest.mark.parametrize("lags", [0, 2, "auto"])
 def test_it_resumes_and_goes_alike_in_any_batches(lags):
-    X = with_missing(sensors(1200), 0.02)
-    first, second = (sr.AnomalyDetector(20, lags=lags, half_life=400) for _ in range(2))
+    X = with_missing(sensors(1200, memory=0.8), 0.02)
+    X[600:680, 5], X[800:, 3] = X[600, 5], X[800:, 3] + 20 * UNITS[3]
+    options = {"lags": lags, "half_life": 400, "accept_after": 200}
+    first, second = (sr.AnomalyDetector(20, **options) for _ in range(2))
     first.fit(X[:500])(X[500:611])
     shapes = [value.shape for value in first.state_dict().values()]
     torch.save(first.state_dict(), file := io.BytesIO())
     second.half().load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    in_pieces = torch.cat([second(rows).score for rows in X[611:].split(7)])
-    torch.testing.assert_close(in_pieces, first(X[611:]).score)
+    in_pieces = torch.cat([second.report(rows).score for rows in X[611:].split(7)])
+    torch.testing.assert_close(in_pieces, (whole := first.report(X[611:])).score)
+    assert whole.accepted.sum() == 1 and whole.stuck.any()
     assert shapes == [value.shape for value in first.state_dict().values()]
 
 
@@ -174,6 +190,10 @@ def test_bad_input_changes_nothing():
     torch.testing.assert_close(detector.state_dict(), before, rtol=0, atol=0)
     with pytest.raises(ValueError, match="false_alarms"):
         sr.AnomalyDetector(3, false_alarms=5)
+    with pytest.raises(ValueError, match="accept_after"):
+        sr.AnomalyDetector(3, accept_after=0)
+    with pytest.raises(ValueError, match="fewer lags"):
+        sr.AnomalyDetector(500, lags=100_000)
 
 
 @pytest.mark.parametrize(("half_life", "least", "most"), [(None, 0.79, 0.025), (2000, 0.75, 0.025)])
@@ -182,3 +202,12 @@ def test_tennessee_eastman(data, half_life, least, most):
     fitted = sr.AnomalyDetector(52, half_life=half_life).fit(plant["train"]).train(bool(half_life))
     alarms = torch.stack([copy.deepcopy(fitted)(run).alarm for run in plant["test"]]).float()
     assert alarms[1:, 160:].mean() > least and alarms[0].mean() < most
+
+
+@pytest.mark.parametrize(
+    ("name", "least_auc", "most_false"), [("smd", 0.55, 0.02), ("batadal", 0.8, 0.015)]
+)
+def test_real_machines(data, name, least_auc, most_false):
+    found = [machines.figures(machines.ours(*unit[:2]), unit[2]) for unit in machines.units(name)]
+    auc, false, caught = np.mean(found, 0)
+    assert auc > least_auc and false < most_false and caught > 0.9

@@ -84,7 +84,7 @@ def test_bad_lines_are_reported_by_number(tmp_path, capsys):
     reported = [
         line.split()[2] for line in capsys.readouterr().err.splitlines() if "passed" in line
     ]
-    assert [number.strip(",:") for number in reported] == ["10", "451", "461"]
+    assert [number.strip(",:") for number in reported] == ["10", "461"]
     assert [columns for *_, columns in alarms(tmp_path / "out")] == ["flow"]
 
 

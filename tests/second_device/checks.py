@@ -214,6 +214,13 @@ def test_an_anomaly_detector(sim):
     torch.testing.assert_close(there.score.cpu(), here.score)
 
 
+@counts_waits
+def test_a_detector_learns_a_batch_with_a_few_waits(sim):
+    rows = torch.randn(5000, 20).masked_fill_(torch.rand(5000, 20) < 0.02, torch.nan).to(sim)
+    detector = sr.AnomalyDetector(20, lags=1, half_life=500, device=sim).fit(rows[:900])
+    assert counted(detector, rows[900:])[1] < 15
+
+
 QUESTIONS = {
     "many": (lambda X: X.view(40, 32, 200)[..., :16], {}),
     "half": (torch.Tensor.half, {"center": True}),

@@ -1,29 +1,27 @@
 """A module that raises an alarm on rows that are unlike the normal ones."""
 
 import math
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..arguments import check_half_life, checked_count
-from ..operators.precision import compute_dtype, delivered, float64_device, hosted
+from ..arguments import caller_level, check_half_life, checked_count
+from ..operators.precision import compute_dtype, delivered, hosted
 from ..streaming.batches import REORDERED, checksums, is_reordered
 from ..streaming.preprocessing.missing import with_nan
-from ..streaming.stateful import Stateful, is_recomputation, outside_graphs
+from ..streaming.stateful import is_recomputation, outside_graphs
 from . import fitting
-from .gaussian import Gaussian, Moments
-from .limits import kept_scores, limit_of
+from .columns import on_normal_scale
+from .gaussian import Gaussian, Rows
+from .learning import Learner
+from .readings import Habits, Trail, assess
+from .state import DetectorState, store, stored
 
-_STRETCH = 32  # rows that are quiet, or not, together
-_QUIET_SHARE = 0.2  # of alarms beyond the false ones
-_GLITCH = 3.0  # times the limit: no false alarm, so it is not learnt even in a quiet stretch
-_RENEWAL = 0.02  # of the weight that is new when the model is made again
-_ACCEPTED_SHARE = 0.25
-_LARGEST = 1e30
+_STUCK_SCORE, _LARGEST = 2.0, 1e30
 _PIECE_ENTRIES = 2**20
-
-Judged = tuple[Tensor, Tensor]  # scores, and contributions
 
 
 class Alarms(NamedTuple):
@@ -32,20 +30,33 @@ class Alarms(NamedTuple):
     contributions: Tensor
 
 
-class AnomalyDetector(Stateful):
+class Report(NamedTuple):
+    alarm: Tensor
+    score: Tensor
+    contributions: Tensor
+    #: ``(..., num_features)``: the sensors that have stopped moving; all, if the feed is frozen.
+    stuck: Tensor
+    #: ``(...)``: the rows after which a lasting change became normal.
+    accepted: Tensor
+
+
+class AnomalyDetector(DetectorState):
     """Learns what normal rows are like, and raises an alarm on others. It needs no rank.
 
-    ``forward`` takes rows ``(..., num_features)``, in any units and with NaN for what is missing.
-    It returns, by name, ``alarm`` ``(...)``; ``score``, which is over 1 at an alarm; and
-    ``contributions`` ``(..., num_features)``, which add up to the score and are largest for the
-    columns to blame. In training mode it goes on learning, from quiet stretches only.
+    ``forward`` takes rows ``(..., num_features)`` in their order, in any units, and with NaN for
+    what is missing. It returns, by name, ``alarm`` ``(...)``; ``score``, which is over 1 at an
+    alarm; and ``contributions`` ``(..., num_features)``, which add up to the score and are largest
+    for the columns to blame. In training mode it goes on learning, from quiet stretches.
 
     Args:
         num_features: the width of a row.
         false_alarms: the share of normal rows that may raise an alarm.
-        lags: judge each row together with so many before it, which shows faults in the dynamics.
-            Those rows carry over from call to call, in eval mode too.
+        lags: judge each row together with so many before it, which carry over from call to call,
+            in eval mode too. With ``"auto"``, ``fit`` takes up to 2 if the rows have dynamics.
+            The default is ``"auto"`` with a ``half_life``, and 0 without.
         half_life: in rows that are learnt. ``None`` never forgets.
+        accept_after: the rows of alarm after which a lasting change is normal, in training mode.
+            ``forward`` then warns. ``None`` is never.
         device: of the module.
 
     Example:
@@ -58,61 +69,27 @@ class AnomalyDetector(Stateful):
         (True, 7)
     """
 
-    # What has been learnt, less the `origin`: see `Moments` and `fitting.Fit`.
-    origin: Tensor
-    least_units: Tensor
-    weight: Tensor
-    drift: Tensor
-    ridge: Tensor
-    precision: Tensor
-    #: The share of the weight that has come since the `Gaussian` was made.
-    news: Tensor
-    #: A ring of the normal rows' scores, from before they were learnt; and how many it was given.
-    normal_scores: Tensor
-    scores_kept: Tensor
-    limit: Tensor
-    #: The last ``lags`` rows.
-    earlier: Tensor
-    #: The last three stretches' scores, oldest first, and the last two's rows.
-    waiting_scores: Tensor
-    waiting_rows: Tensor
-    rows_watched: Tensor
-    column_names: Tensor
-
     def __init__(
         self,
         num_features: int,
         *,
         false_alarms: float = 0.01,
-        lags: int = 0,
+        lags: int | Literal["auto"] | None = None,
         half_life: float | None = None,
+        accept_after: int | None = 1000,
         device: torch.device | str | None = None,
     ) -> None:
-        super().__init__(device)
-        self.num_features = features = checked_count("num_features", num_features)
-        self.lags = checked_count("lags", lags, 0)
+        features = checked_count("num_features", num_features)
         if not 0 < false_alarms < 0.5:
             raise ValueError(
                 f"false_alarms is a share under 0.5, such as 0.01, not {false_alarms}."
             )
         check_half_life(half_life)
-        self.false_alarms, self.half_life = false_alarms, half_life
-        width = features * (self.lags + 1)
-        numbers = "weight squared_weight usual ridge news scores_kept limit rows_watched"
-        shapes = {
-            **dict.fromkeys(numbers.split(), ()),
-            **dict.fromkeys(("origin", "least_units"), (features,)),
-            "drift": (features, features),
-            **dict.fromkeys(("sums", "mean"), (width,)),
-            **dict.fromkeys(("products", "precision"), (width, width)),
-            "normal_scores": (kept_scores(false_alarms),),
-            "earlier": (self.lags, features),
-            "waiting_scores": (3, _STRETCH),
-            "waiting_rows": (2, _STRETCH, width),
-            "column_names": (2,),
-        }
-        for name, shape in shapes.items():
-            self.add_state(name, shape, torch.float64)
+        given_lags = None if lags == "auto" else checked_count("lags", lags, 0)
+        super().__init__(features, given_lags or 0, false_alarms, device)
+        self.half_life, self.accept_after = half_life, checked_count("accept_after", accept_after)
+        self._given_lags = given_lags
+        self._finds_lags = lags == "auto" or (lags is None and half_life is not None)
 
     @torch.no_grad()
     def fit(self, rows: Any) -> "AnomalyDetector":
@@ -120,56 +97,68 @@ class AnomalyDetector(Stateful):
         given = self._enough(self._checked(with_nan(rows), None, is_first=True))
         if empty := given.isnan().all(0).nonzero()[:, 0].tolist():
             raise ValueError(f"Column {empty[0]} has no value in the normal rows; leave it out.")
-        found = fitting.fit(given, self.lags, len(self.normal_scores))
+        lags = fitting.lags_for(given, None if self._finds_lags else self._given_lags or 0)
+        found = fitting.fit(given, lags, len(self.normal_scores))
+        self._make_room(lags)
         self.reset()
-        for name in ("origin", "least_units", "drift", "ridge"):
-            getattr(self, name)[...] = getattr(found, name)
-        self._store(found.moments)
-        self._keep(found.scores)
-        self._renew()
-        self.earlier.fill_(math.nan)  # what comes next need not follow the normal rows
+        self.knees.copy_(found.knees)
+        self.origin.copy_(found.origin)
+        self._learner().start_from(found, len(given))
+        # What comes next need not follow the normal rows.
+        self.earlier.fill_(math.nan)
+        store(self, found.habits, Trail.empty(found.origin))
         self.column_names.copy_(self.column_names.new_tensor(checksums(rows) or (0, 0)))
         return self
 
     @outside_graphs
-    @torch.no_grad()
     def forward(self, rows: Any) -> Alarms:
+        *alarms, _, accepted = self.report(rows)
+        if self.training and accepted.any():
+            warnings.warn(
+                f"An alarm has lasted {self.accept_after:,} rows, so the change is accepted as "
+                "normal. report(rows) tells at which row; accept_after=None never accepts one.",
+                stacklevel=caller_level(),
+            )
+        return Alarms(*alarms)
+
+    @outside_graphs
+    @torch.no_grad()
+    def report(self, rows: Any) -> Report:
+        """As ``forward``, with ``stuck`` and ``accepted`` too, and without its warning."""
         given = with_nan(rows)
         flat = self._checked(given, checksums(rows))
-        learns, parts, start = self.training and not is_recomputation(), list[Judged](), 0
-        while start < len(flat) or not parts:
-            room = _STRETCH - round(float(self.rows_watched)) % _STRETCH
-            piece = flat[
-                start : start + (room if learns else _PIECE_ENTRIES // len(self.precision))
-            ]
-            parts.append(self._watch(piece - self.origin, learns))
-            start += len(piece)
-        dtype = compute_dtype(given.dtype)
-        score, contributions = (
-            delivered(torch.cat(each).to(dtype), given.device) for each in zip(*parts, strict=True)
+        learns = self.training and not is_recomputation()
+        pieces = flat.split(max(_PIECE_ENTRIES // len(self.precision), 1))
+        parts = [self._watch(piece.double(), learns) for piece in pieces if len(piece)]
+        nothing = flat.double()[:0], flat[:0].bool(), flat[:0, 0].bool()
+        contributions, stuck, accepted = map(torch.cat, zip(nothing, *parts, strict=True))
+        dtype, shape = compute_dtype(given.dtype), given.shape[:-1]
+        score, contributions, stuck, accepted = (
+            delivered(each, given.device).view((*shape, *each.shape[1:]))
+            for each in (contributions.sum(-1).to(dtype), contributions.to(dtype), stuck, accepted)
         )
-        score = score.view(given.shape[:-1])
-        return Alarms(score > 1, score, contributions.view(given.shape))
+        return Report(score > 1, score, contributions, stuck, accepted)
 
     @torch.no_grad()
     def accept(self, rows: Any) -> None:
-        """Take ``rows`` for normal too, such as those after a lasting change that is no fault.
+        """Take ``rows`` for normal too, beside the old state: a new mode, or a harmless change.
 
         They weigh at least a quarter of all that has been learnt. To forget the rest, use ``fit``.
         """
-        given = self._enough(self._checked(with_nan(rows), checksums(rows))) - self.origin
-        rows = fitting.lagged(given[self.lags :], given[: self.lags])
-        new = fitting.moments_with_missing(rows, self._gaussian())
-        share = min(len(rows) * (1 / _ACCEPTED_SHARE - 1) / float(self.weight), 1.0)
-        self._store(self._moments().faded(share).plus(new))
-        self._renew()
+        given = self._enough(self._checked(with_nan(rows), checksums(rows)))
+        given = on_normal_scale(given.double(), self.knees)[0] - self.origin
+        self._learner().accept(fitting.lagged(given[self.lags :], given[: self.lags]))
 
     def extra_repr(self) -> str:
-        rest = f"lags={self.lags}, half_life={self.half_life}"
+        rest = f"lags={self.lags}, half_life={self.half_life}, accept_after={self.accept_after}"
         return f"{self.num_features}, false_alarms={self.false_alarms}, {rest}"
 
-    def _home(self, device: torch.device, dtype: torch.dtype) -> torch.device:
-        return float64_device(device)
+    def _prepare_load(self, state: Mapping[str, Tensor]) -> None:
+        if self._given_lags is None and "earlier" in state:
+            self._make_room(len(state["earlier"]))
+
+    def _learner(self) -> Learner:
+        return Learner(self, self.half_life, self.accept_after)
 
     def _checked(self, rows: Tensor, names: Any, is_first: bool = False) -> Tensor:
         given = hosted(rows.detach()).to_dense()
@@ -184,7 +173,7 @@ class AnomalyDetector(Stateful):
             places = f"on {given.device} and the module on {self.origin.device}"
             raise ValueError(f"The rows are {places}; move one with .to().")
         given = given if given.is_floating_point() else given.double()
-        if given.isinf().any() or (given.dtype == torch.float64 and (given.abs() > 1e100).any()):
+        if (given.abs() > min(torch.finfo(given.dtype).max, 1e100)).any():
             raise ValueError("The rows hold infinity; make it NaN if the value is missing.")
         return given.reshape(-1, self.num_features)
 
@@ -193,63 +182,30 @@ class AnomalyDetector(Stateful):
             raise ValueError(f"{len(rows)} rows are too few; give {least}, or better hundreds.")
         return rows
 
-    def _watch(self, rows: Tensor, learns: bool) -> Judged:
-        """Of rows that lie within one stretch if it ``learns``."""
-        joined = fitting.lagged(rows, self.earlier)
-        scores, blame = self._gaussian().judge(joined)
-        self.earlier.copy_(torch.cat([self.earlier, rows])[len(rows) :])
-        blame = blame.view(len(rows), self.lags + 1, self.num_features).sum(1)
-        relative = (scores / self.limit).clamp_max(_LARGEST)
-        contributions = (blame / blame.sum(-1, keepdim=True)).nan_to_num(0.0) * relative[:, None]
-        if learns and len(rows):
-            start = round(float(self.rows_watched)) % _STRETCH
-            self.waiting_rows[-1, start : start + len(rows)] = joined
-            self.waiting_scores[-1, start : start + len(rows)] = scores
-            self.rows_watched.add_(len(rows))
-            if start + len(rows) == _STRETCH:
-                self._close_stretch()
-        return relative, contributions
-
-    def _close_stretch(self) -> None:
-        """Learn the stretch before this one if both are quiet, and the one before that was too.
-
-        Its false alarms are learnt with it, or else the limit would keep falling.
-        """
-        shares = (self.waiting_scores > self.limit).double().mean(-1)
-        if self.rows_watched > _STRETCH and shares.max() <= _QUIET_SHARE + 2 * self.false_alarms:
-            rows, scores = self.waiting_rows[0], self.waiting_scores[1]
-            is_normal = (scores <= _GLITCH * self.limit) & ~rows.isnan().all(-1)
-            self._learn(rows[is_normal], scores[is_normal])
-        for waiting in (self.waiting_rows, self.waiting_scores):
-            waiting.copy_(waiting.roll(-1, 0))
-
-    def _learn(self, rows: Tensor, scores: Tensor) -> None:
-        share = 0.5 ** (len(rows) / self.half_life) if self.half_life else 1.0
-        new = fitting.moments_with_missing(rows, self._gaussian())
-        self._store(self._moments().faded(share).plus(new))
-        self._keep(scores)
-        if self.news.add_(len(rows) / self.weight) >= _RENEWAL:
-            self._renew()
-
-    def _keep(self, scores: Tensor) -> None:
-        slots = torch.arange(len(scores), device=scores.device) + round(float(self.scores_kept))
-        self.normal_scores[slots % len(self.normal_scores)] = scores
-        self.scores_kept.add_(len(scores))
-
-    def _renew(self) -> None:
-        self._store(
-            fitting.gaussian_of(self._moments(), self.least_units, self.drift, float(self.ridge))
+    def _watch(self, given: Tensor, learns: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The contributions, what is stuck, and where a change was accepted."""
+        readings, trail = assess(given, stored(self, Trail), stored(self, Habits))
+        values, slopes = on_normal_scale(given, self.knees)
+        values = (values - self.origin).masked_fill_(readings.are_stuck, math.nan)
+        doubts = (readings.doubts * slopes.square()).nan_to_num_(0.0)
+        rows = Rows.of(
+            fitting.lagged(values, self.earlier),
+            fitting.lagged(doubts, self.earlier_doubts),
         )
-        scores = self.normal_scores[: round(float(self.scores_kept))]
-        self.limit.fill_(limit_of(scores, self.false_alarms))
-        self.news.zero_()
-
-    def _moments(self) -> Moments:
-        return Moments(*(getattr(self, name) for name in Moments._fields))
-
-    def _gaussian(self) -> Gaussian:
-        return Gaussian(*(getattr(self, name) for name in Gaussian._fields))
-
-    def _store(self, fields: Moments | Gaussian) -> None:
-        for name, value in fields._asdict().items():
-            getattr(self, name).copy_(value)
+        if learns:
+            are_stale = readings.are_stale.repeat(1, self.lags + 1)
+            scores, blame, accepted = self._learner().judge(rows, are_stale)
+        else:
+            scores, blame = stored(self, Gaussian).judge(rows)
+            scores, accepted = scores / self.limit, torch.zeros_like(readings.are_stuck[:, 0])
+        store(self, trail)
+        for kept, new in ((self.earlier, values), (self.earlier_doubts, doubts)):
+            kept.copy_(torch.cat([kept, new])[len(new) :])
+        blame = blame.view(len(given), -1, self.num_features).sum(1).clamp(0, 1e300)
+        blame = blame.where(values.isnan(), blame + 1e-300)  # a row at the very mean has none
+        shares, stuck = (
+            (each / each.sum(-1, keepdim=True)).nan_to_num(0.0)
+            for each in (blame, readings.are_stuck.double())
+        )
+        scores = scores.clamp_max(_LARGEST) * ~values.isnan().all(-1)
+        return shares * scores[:, None] + _STUCK_SCORE * stuck, readings.are_stuck, accepted

@@ -5,28 +5,23 @@ import math
 import torch
 from torch import Tensor
 
-_MOST_ROWS, _SLOW_WAVES, _BLOCKS = 4096, 4, 16
+_SLOW_WAVES, _BLOCKS = 4, 16
 # A column is mostly drift once its slowest waves hold this share of its variance.
 _DRIFTING, _SURELY_DRIFTING = 0.4, 0.7
-# It has some at this many times what its neighbouring rows explain, as 0.01% do by chance.
-_SURPRISE = 6.0
-# The deviations of those waves by which either kind may go on.
-_FAR, _NEAR = 8.0, 4.0
+_REACH = 8.0  # the deviations of those waves by which it may go on
 
 
-def drift_covariance(rows: Tensor, origin: Tensor) -> Tensor:
+def drift_covariance(rows: Tensor) -> Tensor:
     """``(features, features)``: how far the columns' levels may move from the normal ``rows``."""
-    rows = rows[:: math.ceil(len(rows) / _MOST_ROWS)] - origin
+    rows = rows - rows.nanmean(0)
     present, rows = (~rows.isnan()).double().mean(0).clamp_min(1e-9), rows.nan_to_num(0.0)
     count, variances = len(rows), rows.square().mean(0) / present
     times = (torch.arange(count, device=rows.device).to(rows) + 0.5) * math.pi / count
     waves = torch.outer(times.new_tensor(range(1, _SLOW_WAVES + 1)), times).cos()
     slow = 2 * (waves @ rows / (count * present)).square().sum(0)
     shares = (slow / variances).nan_to_num(0.0)
-    alike = ((rows[1:] * rows[:-1]).mean(0) / (variances * present**2)).clamp(0, 1)
-    explained = _SLOW_WAVES / (count * present) * (1 + alike) / (1 - alike)
     certainty = ((shares - _DRIFTING) / (_SURELY_DRIFTING - _DRIFTING)).clamp(0, 1)
-    reach = (_FAR * certainty).maximum(_NEAR * (shares > _SURPRISE * explained)) * slow.sqrt()
+    reach = _REACH * certainty * slow.sqrt()
     return torch.outer(reach, reach) * _coupling(rows)
 
 

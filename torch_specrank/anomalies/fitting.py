@@ -1,32 +1,36 @@
-"""A first model from normal rows: its ridge, its allowance for drift, and held-out scores."""
+"""A first model from normal rows: its lags, its leeway, and the scores of rows held out."""
 
 import math
+import warnings
+from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..arguments import caller_level
 from ..operators.factorisations import eigenvectors
+from . import columns
 from .drift import drift_covariance
-from .gaussian import Gaussian, Moments
+from .gaussian import Gaussian, Leeway, Moments, Rows
+from .readings import Habits, habits_of
 
 LEAST_ROWS = 20
 _FOLDS, _PIECE = 10, 4096
-_RIDGES = [10 ** (step / 2) for step in range(-14, 2)]
+_RIDGES = [10 ** (step / 2) for step in range(-12, 2)]
 _EM_STEPS, _FIRST_RIDGE = 8, 0.1
-_SELDOM, _LEAST_SELDOM = 0.1, 3  # a share of the rows; columns
-_DEVIATIONS_A_MOVE = 4.0
-_CONSTANT = 1e-6  # of a column's size: what float32 may leave of no change at all
+_GROSS = 100.0  # times the score that a tenth of the rows pass: such a row is not normal
+_MOST_LAGS, _MOST_WIDTH, _MEMORY = 2, 1024, 0.5  # the last is an autocorrelation
+_FILLED_FORWARD = 0.4  # of the rows, which repeat the one before
 
 
 class Fit(NamedTuple):
+    knees: Tensor
     origin: Tensor
-    least_units: Tensor
+    habits: Habits
     moments: Moments
-    #: The covariance that the columns are allowed beyond their own.
-    drift: Tensor
-    ridge: float
+    leeway: Leeway
     scores: Tensor
 
 
@@ -36,89 +40,116 @@ def lagged(rows: Tensor, earlier: Tensor) -> Tensor:
     return torch.cat([joined[lag : lag + len(rows)] for lag in range(len(earlier) + 1)], 1)
 
 
-def gaussian_of(moments: Moments, least_units: Tensor, drift: Tensor, ridge: float) -> Gaussian:
-    units, drifts = _units(moments, least_units), _at_every_lag(drift, len(moments.sums))
-    return Gaussian.of(moments, units, ridge, drifts)
+def lags_for(rows: Tensor, wanted: int | None) -> int:
+    """Those ``wanted``; or else two, if a column remembers its past and there are rows enough."""
+    count, features = rows.shape
+    latest = rows[-_PIECE:].double()
+    repeats = float((latest.diff(dim=0).nan_to_num(0.0) == 0).all(1).double().mean())
+    if wanted and repeats > _FILLED_FORWARD:
+        warnings.warn(
+            f"{repeats:.0%} of the normal rows repeat the one before, so with lags each reading "
+            "looks like a jump, and faults are missed; use lags=0, or leave the repeats out.",
+            stacklevel=caller_level(),
+        )
+    if wanted is not None:
+        return wanted
+    memory = columns.autocorrelations(columns.Range.of(latest).tame(latest)).abs()
+    if repeats > _FILLED_FORWARD or not (memory > max(_MEMORY, 5 / math.sqrt(count))).any():
+        return 0
+    return max(min(min(count // 2, _MOST_WIDTH) // features - 1, _MOST_LAGS), 0)
 
 
-def moments_with_missing(rows: Tensor, model: Gaussian) -> Moments:
-    """The expected ones, as in the EM algorithm."""
-    deviations, _, uncertainty = model.completed(rows)
-    moments = Moments.of(deviations + model.mean)
-    return moments._replace(products=moments.products + uncertainty)
+class _NormalRows:
+    """On a normal scale, less their medians, with their lags and without what is wild."""
+
+    def __init__(self, rows: Tensor, lags: int, knees: Tensor, usual: columns.Range) -> None:
+        self._rows, self._lags, self._knees, self._usual = rows, lags, knees, usual
+        count = len(rows) - lags
+        self.all = range(count)
+        #: Each is held out in turn. They are stretches, since neighbouring rows may be alike.
+        self.folds = [range(count * k // _FOLDS, count * (k + 1) // _FOLDS) for k in range(_FOLDS)]
+        self.are_gross = torch.zeros(count, dtype=torch.bool, device=rows.device)
+
+    def pieces(self, span: range) -> Iterator[Rows]:
+        for start in range(0, len(span), _PIECE):
+            places = span[start : start + _PIECE]
+            at = torch.arange(places.start, places.stop, places.step, device=self._rows.device)
+            parts = (self._rows[at + lag].double() for lag in range(self._lags + 1))
+            parts = (columns.on_normal_scale(part, self._knees)[0] for part in parts)
+            joined = torch.cat([self._usual.tame(part) - self._usual.median for part in parts], 1)
+            yield Rows.of(joined.masked_fill_(self.are_gross[at, None], math.nan))
+
+    def moments(self, span: range, model: Gaussian | None) -> Moments:
+        """Without a ``model``, a missing value is taken for the median."""
+        each = (
+            model.moments_of(rows) if model else Moments.of(rows[0].nan_to_num(0), rows.have_values)
+            for rows in self.pieces(span)
+        )
+        return reduce(Moments.plus, each)
 
 
 def fit(rows: Tensor, lags: int, most_scores: int) -> Fit:
-    """Each of ten stretches of ``rows`` is held out in turn, since neighbours may be alike."""
-    count, device = len(rows) - lags, rows.device
-    origin = sum(piece.double().nansum(0) for piece in rows.split(_PIECE)) / (~rows.isnan()).sum(0)
-    spans = [range(count * fold // _FOLDS, count * (fold + 1) // _FOLDS) for fold in range(_FOLDS)]
-
-    def read(places: range) -> Tensor:
-        at = torch.arange(places.start, places.stop, places.step, device=device)
-        return torch.cat([rows[at + lag] - origin for lag in range(lags + 1)], 1)
-
-    def moments_of(span: range, model: Gaussian | None) -> Moments:
-        pieces = (read(span[start : start + _PIECE]) for start in range(0, len(span), _PIECE))
-        if model is None:
-            return reduce(Moments.plus, (Moments.of(piece.nan_to_num(0.0)) for piece in pieces))
-        return reduce(Moments.plus, (moments_with_missing(piece, model) for piece in pieces))
-
-    total, model, drift = moments_of(range(count), None), None, drift_covariance(rows, origin)
-    # A constant column has a tiny unit, so that any change in it is news.
-    moves = _seldom_moves(rows)
-    least, drift = (
-        moves.maximum(_CONSTANT * origin.abs()).clamp_min(1e-30),
-        drift + moves.square().diag(),
-    )
-    for step in range(_EM_STEPS if rows.isnan().any() else 0):
-        ridge = max(_FIRST_RIDGE / 3**step, (len(total.sums) / count) ** 2 / 10)
-        model = gaussian_of(total, least, torch.zeros_like(drift), ridge)
-        total = moments_of(range(count), model)
-    units, drifts = _units(total, least), _at_every_lag(drift, len(total.sums))
-    folds = (moments_of(span, model) for span in spans)
-    losses = torch.stack([_losses(total.plus(held, -1), held, units, drifts) for held in folds])
-    ridge = _RIDGES[int(losses.sum(0).nan_to_num(math.inf).argmin())]
-    step, scores = math.ceil(count / most_scores), []
-    for span in spans:
-        others = Gaussian.of(total.plus(moments_of(span, model), -1), units, ridge, drifts)
-        scores.append(others.judge(read(span[::step]))[0])
-    return Fit(origin, least, total, drift, ridge, torch.cat(scores)[-most_scores:])
+    """Rows that prove grossly unlike the others are left out of a second fit."""
+    sample = rows[:: math.ceil(len(rows) / _PIECE)].double()
+    raw = columns.Range.of(sample).tame(sample)
+    knees = columns.knees_of(raw)
+    sample = columns.on_normal_scale(sample, knees)[0]
+    usual = columns.Range.of(sample)
+    if usual.median.isnan().any():  # a column that is seldom read may be missing from the sample
+        usual = usual._replace(median=usual.median.where(~usual.median.isnan(), rows.nanmean(0)))
+    sample, normal = usual.tame(sample), _NormalRows(rows, lags, knees, usual)
+    drift = drift_covariance(sample)
+    least = Leeway(columns.least_noise(sample), drift, drift.new_zeros(()))
+    moments, leeway, scores = _cross_validated(normal, least)
+    distances = scores.clamp_min(1).sqrt()
+    normal.are_gross = distances > columns.reach_of(distances[:, None])
+    if normal.are_gross.any():
+        moments, leeway, scores = _cross_validated(normal, least)
+    are_switches = 2 * (sample == usual.median).sum(0) >= (~sample.isnan()).sum(0)
+    habits = habits_of(list(rows.split(_PIECE)), columns.deviations_of(raw), are_switches)
+    scores = scores[:: math.ceil(len(scores) / most_scores)]
+    return Fit(knees, usual.median, habits, moments, leeway, scores)
 
 
-def _seldom_moves(rows: Tensor) -> Tensor:
-    """``(features,)``: how far a column that is nearly always still may move; 0 for the others.
+def _cross_validated(normal: _NormalRows, leeway: Leeway) -> tuple[Moments, Leeway, Tensor]:
+    """The moments; ``leeway`` with its tails and ridge; and each row's score while held out."""
+    total = normal.moments(normal.all, None)
+    has_gaps = any(rows.counts.any() for rows in normal.pieces(normal.all))
+    for step in range(0 if has_gaps else _EM_STEPS - 1, _EM_STEPS):
+        ridge = max(_FIRST_RIDGE / 3**step, (len(total.sums) / len(normal.all)) ** 2 / 10)
+        model = Gaussian.of(total, Leeway(leeway.noise, 0 * leeway.drift, leeway.ridge + ridge))
+        total = normal.moments(normal.all, model) if has_gaps else total
+    (sample,) = normal.pieces(normal.all[:: math.ceil(len(normal.all) / _PIECE)])
+    leeway = leeway._replace(noise=leeway.noise + _tails(model, sample)[-len(leeway.noise) :])
+    folds = (normal.moments(span, model) for span in normal.folds)
+    losses = torch.stack([_losses(total.plus(held, -1), held, leeway) for held in folds]).sum(0)
+    ridge = _RIDGES[int(losses.nan_to_num(math.inf).argmin())]
+    leeway, scores = leeway._replace(ridge=leeway.ridge + ridge), []
+    for span in normal.folds:
+        others = Gaussian.of(total.plus(normal.moments(span, model), -1), leeway)
+        scores += [others.judge(rows)[0] for rows in normal.pieces(span)]
+    return total, leeway, torch.cat(scores)
 
-    Where there are many such, as among pixels and ReLUs, their own deviations say little.
+
+def _tails(model: Gaussian, sample: Rows) -> Tensor:
+    """The variance that puts each column on a normal scale, so that its spikes don't set the limit.
+
+    It goes by what the other columns leave unexplained, so a spike that they share blurs nothing.
     """
-    rows = rows[:: math.ceil(len(rows) / _PIECE)]
-    moves = (rows - rows.sort(0).values[len(rows) // 4]).nan_to_num(0.0).abs().double()
-    counts = (moves > 0).sum(0)
-    is_still = counts < _SELDOM * len(rows)
-    sizes = moves.amax(0)[is_still & (counts > 0)]
-    if len(sizes) < max(_LEAST_SELDOM, _SELDOM * len(counts) / 2):
-        return torch.zeros_like(moves[0])
-    return sizes.median() / _DEVIATIONS_A_MOVE * is_still
+    variances = 1 / model.precision.diagonal()
+    residuals = (model.completed(sample).deviations @ model.precision * variances).abs()
+    far = residuals.topk(max(int(columns.FAR_SHARE * len(residuals)), 3), 0).values[-1]
+    return ((far / columns.FAR).square() - variances).clamp_min(0)
 
 
-def _units(moments: Moments, least: Tensor) -> Tensor:
-    """Each column's deviation."""
-    variances = moments.products.diagonal() / moments.weight - moments.mean.square()
-    return variances.clamp_min(0).sqrt().maximum(least.repeat(len(variances) // len(least)))
-
-
-def _at_every_lag(drift: Tensor, width: int) -> Tensor:
-    """A column's level moves alike at every lag."""
-    copies = width // len(drift)
-    return drift.repeat(copies, copies)
-
-
-def _losses(known: Moments, held: Moments, units: Tensor, drifts: Tensor) -> Tensor:
+def _losses(known: Moments, held: Moments, leeway: Leeway) -> Tensor:
     """For each ridge, minus twice the log-likelihood of the ``held`` rows."""
-    scales, offset = torch.outer(units, units), held.mean - known.mean
-    values, vectors = eigenvectors((known.covariance + drifts) / scales)
+    (correlation, scales), offset = leeway.correlation(known), held.mean - known.mean
+    values, vectors = eigenvectors(correlation)
     spread = (held.covariance + torch.outer(offset, offset)) / scales
+    # A column that moved only in the held rows is infinitely far off under any ridge.
+    spread = spread / torch.outer(*[(spread.diagonal() / _GROSS).clamp_min(1).sqrt()] * 2)
     along = (spread @ vectors * vectors).sum(0)
     variances = values.clamp_min(0) + values.new_tensor(_RIDGES)[:, None]
     losses: Tensor = (variances.log() + along / variances).sum(-1)
-    return losses
+    return losses * held.weight

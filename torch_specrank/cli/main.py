@@ -3,10 +3,12 @@
 import argparse
 import atexit
 import gc
+import io
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
@@ -104,28 +106,49 @@ def _add_rule(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _count_or(word: str, meaning: str | None) -> Callable[[str], int | str | None]:
+    def count(text: str) -> int | str | None:
+        return meaning if text == word else int(text)
+
+    return count
+
+
 def _add_watch(watch: argparse.ArgumentParser) -> None:
     _add_file(watch, ", and - is standard input")
     watch.add_argument(
-        "--train", type=int, required=True, metavar="ROWS", help="the first so many are normal"
+        "--train",
+        type=lambda text: int(text) if text.lstrip("+-").isdecimal() else Path(text),
+        metavar="ROWS|FILE",
+        help="the first so many rows are normal, or all those of another file",
+    )
+    watch.add_argument(
+        "--resume",
+        type=Path,
+        metavar="MODEL",
+        help="go on from a model.pt; in its own folder, the results are added to",
     )
     _add_out(watch)
     watch.add_argument("--time", metavar="COLUMN", help="labels the alarms (detected unless given)")
-    watch.add_argument(
-        "--false-alarms", type=float, default=0.01, metavar="SHARE", help="of normal rows (0.01)"
+    # A flag that isn't given leaves the detector its default, or a resumed run its own.
+    option = partial(watch.add_argument, default=argparse.SUPPRESS)
+    option("--false-alarms", type=float, metavar="SHARE", help="of normal rows (0.01)")
+    option(
+        "--lags",
+        type=_count_or("auto", "auto"),
+        help="earlier rows to judge each one with (0; auto with --half-life)",
     )
-    watch.add_argument(
-        "--lags", type=int, default=0, help="earlier rows to judge each one with (0)"
-    )
-    watch.add_argument(
-        "--half-life", type=float, metavar="ROWS", help="go on learning, with this memory"
+    option("--half-life", type=float, metavar="ROWS", help="go on learning, with this memory")
+    option(
+        "--accept-after",
+        type=_count_or("never", None),
+        metavar="ROWS",
+        help="of alarm, after which a change is normal while it learns; or never (1000)",
     )
     watch.add_argument(
         "--min-rows",
         type=int,
-        default=3,
         metavar="ROWS",
-        help="over the limit that make an alarm, unless one scores twice the limit (3)",
+        help="over the limit that make an alarm, unless one scores twice the limit (3 + lags)",
     )
 
 
@@ -248,7 +271,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--robust", action="store_true", help="don't learn from outlying rows and cells"
     )
 
-    _add_watch(command("watch", "learn what the first rows are like, and raise alarms on the rest"))
+    _add_watch(command("watch", "learn what normal rows are like, and raise alarms on others"))
 
     faces = command("faces", "build eigenfaces, and test recognition on every other picture")
     faces.add_argument(
@@ -265,6 +288,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Searching torch's objects for garbage costs a second, as they load and again at exit.
         gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
         atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column's name must end no run
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(

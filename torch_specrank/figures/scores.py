@@ -1,6 +1,7 @@
 """An anomaly score over a run of any length, in flat memory."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 from ..extras import needs_extra
 
@@ -11,26 +12,26 @@ with needs_extra("plot"):
 _MOST_POINTS = 4096
 
 
+@dataclass
 class ScoreHistory:
-    """The least and the largest score of each stretch of rows, and the label of its first."""
-
-    def __init__(self) -> None:
-        self._points: list[tuple[float, float, str]] = []
-        self._stretch, self._rows = 1, 0
+    #: The least and the largest score of each stretch of rows, and the label of its first.
+    points: list[tuple[float, float, str]] = field(default_factory=list)
+    stretch: int = 1
+    rows: int = 0
 
     def add(self, scores: Iterable[float], labels: Iterable[str]) -> None:
-        points = self._points
+        points = self.points
         for score, label in zip(scores, labels, strict=True):
-            if self._rows == _MOST_POINTS * self._stretch:
+            if self.rows == _MOST_POINTS * self.stretch:
                 pairs = zip(points[::2], points[1::2], strict=True)
                 points[:] = [(min(a[0], b[0]), max(a[1], b[1]), a[2]) for a, b in pairs]
-                self._stretch *= 2
-            low, high, first = points.pop() if self._rows % self._stretch else (score, score, label)
+                self.stretch *= 2
+            low, high, first = points.pop() if self.rows % self.stretch else (score, score, label)
             points.append((min(low, score), max(high, score), first))
-            self._rows += 1
+            self.rows += 1
 
     def plot(self, ax: Axes, unit: str) -> None:
-        lows, highs, labels = zip(*self._points, strict=True) if self._points else ((), (), ())
+        lows, highs, labels = zip(*self.points, strict=True) if self.points else ((), (), ())
         places = range(len(highs))
         ax.fill_between(places, lows, highs, color="C0", linewidth=0, alpha=0.4)
         ax.plot(places, highs, color="C0", linewidth=0.6, label="score")

@@ -1,8 +1,8 @@
 """Sizes beyond what people bring. Past them a file is refused before it is read."""
 
-import os
 from pathlib import Path
 
+from ..arguments import host_memory
 from .errors import FileError
 
 LONGEST_LINE = 64_000_000  # characters
@@ -18,8 +18,6 @@ def check_frame_size(origin: Path | str, width: int, height: int) -> None:
 
 
 def require_memory(path: Path, needed: float) -> None:
-    known = hasattr(os, "sysconf")
-    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**40
-    if needed > available:
+    if needed > (available := host_memory()):
         sizes = f"{needed / 2**30:,.0f} GiB, and memory holds {available / 2**30:,.0f} GiB"
         raise FileError(path, f"its header asks for {sizes}.")

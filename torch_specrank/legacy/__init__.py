@@ -10,6 +10,7 @@ from typing import Any
 _FILES = {
     "AdaptiveRank": "streams",
     "AdaptivePCA": "attributes",
+    "AnomalyDetector": "detectors",
     "BackgroundSubtractor": "attributes",
     "CompressionReport": "attributes",
     "Eigenfaces": "attributes",

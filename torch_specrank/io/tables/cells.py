@@ -12,6 +12,7 @@ MISSING |= {"#error!", "#nv", "#wert!", "#bezug!", "#zahl!", "#valeur!", "#nombr
 MISSING |= {"#\u00a1div/0!", "#\u00a1valor!", "#\u00a1ref!", "#\u00a1num!", "#n/d"}
 #: Those, and the infinities: cells that tell nothing about what their column holds.
 UNTELLING = MISSING | {"inf", "-inf", "+inf"}
+BOOLEANS = {"false": "0", "true": "1", "off": "0", "on": "1", "no": "0", "yes": "1"}
 _SPACES = "\u00a0\u202f\u2009 '\u2019"  # what groups digits, beside the point and the comma
 _LOOSE = re.compile(
     rf"[-+\u2212]?(\d[\d.,]*|\d{{1,3}}([{_SPACES}]\d{{3}})+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d+)?"

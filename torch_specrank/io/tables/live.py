@@ -12,17 +12,19 @@ from numpy.typing import NDArray
 
 from ..errors import FileError, naming
 from ..limits import LONGEST_LINE, TOO_LONG_A_LINE
-from .reader import Table
+from .reader import Line, Table
 from .sources import TableSource
 
 _CHUNK_BYTES = 2**17
 _LAYOUT_LINES = 200
 
 
-class Rows(NamedTuple):
-    numbers: NDArray[np.float64]
-    #: Each row's time; empty if the table tells none.
-    labels: list[str]
+class LiveRows(NamedTuple):
+    values: NDArray[np.float64]
+    #: The table's own, from 1.
+    numbers: list[int]
+    #: Empty if the table tells none.
+    times: list[str]
 
 
 class LiveTable:
@@ -55,26 +57,26 @@ class LiveTable:
         self._table = Table(
             path, source, self._start if is_wide else self._start.replace(b"\0", b"#")
         )
-        self._times = self._table.set_aside_times(time, source.options.keep)
+        self._times = self._table.set_aside_times(time, source.options)
         self.names, self.notices = self._table.names, self._table.notices
 
-    def rows(self, report: Callable[[FileError], None]) -> Iterator[Rows]:
-        """All that have come, whenever any have. ``report`` is given each bad line's error."""
+    def rows(
+        self, bad_line: Callable[[str], None], bad_cell: Callable[[str], None]
+    ) -> Iterator[LiveRows]:
+        """All that have come, whenever any have. The callbacks are told what is wrong."""
         for lines in self._lines():
-            numbers, labels = [], []
+            found: list[Line] = []
             for number, line in lines:
                 try:
                     if len(line) > LONGEST_LINE:
                         raise FileError(self._table.path, f"row {number}: {TOO_LONG_A_LINE}.")
-                    found = self._table.parse_line(number, line)
+                    found += filter(None, [self._table.parse_line(number, line, bad_cell)])
                 except FileError as error:
-                    report(error)
-                    continue
-                if found is not None:
-                    numbers.append(found[1])
-                    labels.append(" ".join(found[0][column] for column in self._times))
-            if numbers:
-                yield Rows(np.array(numbers), labels if self._times else [])
+                    bad_line(str(error).removeprefix(f"{self._table.path}: "))
+            if found:
+                numbers, cells, values = zip(*found, strict=True)
+                times = [" ".join(row[column] for column in self._times) for row in cells]
+                yield LiveRows(np.array(values), list(numbers), times if self._times else [])
 
     def _lines(self) -> Iterator[list[tuple[int, str]]]:
         decoder = codecs.getincrementaldecoder(self._table.encoding)("replace")

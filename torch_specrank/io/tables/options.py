@@ -15,3 +15,7 @@ class TableOptions:
     keep: tuple[str, ...] = ()
     #: The first line has the names, and all others are data.
     names_first: bool = False
+    #: A machine's log: on and off are numbers, and a sensor may send text for a while.
+    is_log: bool = False
+    #: Names that are kept, if the table has them.
+    wanted: tuple[str, ...] = ()

@@ -1,15 +1,17 @@
 """Delimited text as people save it, read as a stream of numeric rows."""
 
+import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import FileError
 from .bulk import BulkParser, are_empty
-from .cells import UNTELLING, CellError, Notation, could_be_number, detect_notation
+from .cells import BOOLEANS, UNTELLING, CellError, Notation, could_be_number, detect_notation
 from .delimited import COMMENT, Block, DelimitedText, Record, is_comment, usual_width
 from .header import split_header
 from .options import TableOptions
@@ -21,6 +23,13 @@ _INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|row|no\.?|nr\.?|.*[ _]id
 _LABEL_NAME = re.compile(r"labels?|class|target|date|datum|timestamp", re.IGNORECASE)
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _NO_SAMPLE = re.compile(f"{_TOTAL.pattern}|{COMMENT.pattern}", re.IGNORECASE)
+
+
+class Line(NamedTuple):
+    #: From 1, at the first line under the names.
+    number: int
+    cells: list[str]
+    values: list[float]
 
 
 class Table:
@@ -62,11 +71,12 @@ class Table:
         """Of the numeric columns."""
         return [self._header[c] if self._header else f"column {c + 1}" for c in self._columns]
 
-    def set_aside_times(self, wanted: str | None, keep: Iterable[str]) -> list[int]:
+    def set_aside_times(self, wanted: str | None, options: TableOptions) -> list[int]:
         """Take the ``wanted`` column out of the numeric ones, or else any that tell the time."""
         names = self._header or [""] * self._width
         times = time_columns(names, self._sample, self._notation)
-        times = [c for c in times if c not in {self._find(name, names) for name in keep}]
+        kept = {self._find(name, names) for name in options.keep}
+        times = [c for c in times if c not in kept and names[c] not in options.wanted]
         times = times if wanted is None else [self._find(wanted, names)]
         self._columns = [column for column in self._columns if column not in times]
         if not self._columns:
@@ -77,16 +87,32 @@ class Table:
             self.notices.append(f"{named} tells the time; --time names another, --keep watches it.")
         return times
 
-    def parse_line(self, number: int, line: str) -> tuple[list[str], list[float]] | None:
-        """Its cells and its numbers, unless it is no row."""
+    def parse_line(self, number: int, line: str, report: Callable[[str], None]) -> Line | None:
+        """``None`` if it is no row. A cell that is no number is missing, and ``report`` is told."""
         try:
             for _, row in self._body([(number, line.strip("\ufeff\x1a"))]):
-                return row, self._numbers(number, row)
+                self._check_row(number, row)
+                try:
+                    values = self._notation.parse_row(number, row, self._columns)
+                except CellError:
+                    values = [self._reading(number, row, at, report) for at in self._columns]
+                return Line(number - self._first_line + 1, row, values)
         except CellError as error:
             raise self._cell_error(error) from None
         except FileError as error:
             raise FileError(self.path, f"row {number}: it is not a readable line.") from error
         return None
+
+    def _reading(
+        self, line: int, row: list[str], column: int, report: Callable[[str], None]
+    ) -> float:
+        try:
+            cell = BOOLEANS.get(row[column].lower(), row[column])
+            return self._notation.parse_row(line, [cell], [0])[0]
+        except CellError:
+            name = _column_name(column, self._header[column] if self._header else "")
+            report(f"row {line}, {name}: {row[column][:40]!r} is not a number")
+            return math.nan
 
     def chunks(self) -> Iterator[NDArray[np.float64]]:
         """The numeric columns, some rows at a time."""
@@ -127,6 +153,10 @@ class Table:
             return None
 
     def _numbers(self, line: int, row: list[str]) -> list[float]:
+        self._check_row(line, row)
+        return self._notation.parse_row(line, row, self._columns)
+
+    def _check_row(self, line: int, row: list[str]) -> None:
         if len(row) < self._width or any(row[self._width :]):
             column = min(len(row), self._width)
             raise CellError(
@@ -136,7 +166,6 @@ class Table:
             raise CellError(
                 line, 0, f"a row named {row[0]!r} would be taken for a sample; remove it."
             )
-        return self._notation.parse_row(line, row, self._columns)
 
     def _cell_error(self, error: CellError) -> FileError:
         name = self._header[error.column] if self._header and error.column < self._width else ""
@@ -156,6 +185,7 @@ class Table:
         drop, keep = (
             {self._find(name, names) for name in given} for given in (options.drop, options.keep)
         )
+        keep |= {column for column, name in enumerate(names) if name in options.wanted}
         columns: list[int] = []
         samples = [[row[c] for _, row in body if c < len(row)] for c in range(len(names))]
         blank = {c for c, cells in enumerate(samples) if not any(cells)} - drop - keep
@@ -170,7 +200,7 @@ class Table:
             reason = None
             if is_blank:
                 reason = "it is empty"
-            elif filled and 2 * sum(map(could_be_number, filled)) < len(filled):
+            elif _holds_text(filled, options.is_log):
                 reason = "it holds text"
             elif _LABEL_NAME.fullmatch(name) and all(_is_whole(cell) for cell in filled):
                 reason = "it holds labels or dates; --keep takes it in"
@@ -212,6 +242,11 @@ def _column_name(column: int, name: str) -> str:
 
 def _filled_length(row: list[str]) -> int:
     return next((length for length in range(len(row), 0, -1) if row[length - 1]), 0)
+
+
+def _holds_text(cells: list[str], is_log: bool) -> bool:
+    count = sum(could_be_number(cell) or (is_log and cell.lower() in BOOLEANS) for cell in cells)
+    return (10 if is_log else 2) * count < len(cells)
 
 
 def _is_whole(cell: str) -> bool:

@@ -1,0 +1,5 @@
+"""specrank watch"""
+
+from .command import run
+
+__all__ = ["run"]

@@ -20,7 +20,7 @@ LEAST_ROWS = 20
 _FOLDS, _PIECE = 10, 4096
 _RIDGES = [10 ** (step / 2) for step in range(-12, 2)]
 _EM_STEPS, _FIRST_RIDGE = 8, 0.1
-_GROSS = 100.0  # times the score that a tenth of the rows pass: such a row is not normal
+_GROSS = 100.0  # times its fitted variance: the most that a column of held-out rows counts for
 _MOST_LAGS, _MOST_WIDTH, _MEMORY = 2, 1024, 0.5  # the last is an autocorrelation
 _FILLED_FORWARD = 0.4  # of the rows, which repeat the one before
 

@@ -16,7 +16,7 @@ Saved = dict[str, Any]
 _GONE = "least_units news scores_kept waiting_scores waiting_rows rows_watched"
 
 
-def _buffers(old: dict[str, Tensor]) -> dict[str, Tensor]:
+def _state(old: dict[str, Tensor]) -> dict[str, Tensor]:
     origin, scores = old["origin"], old["normal_scores"]
     features, weight = len(origin), old["weight"].clamp_min(1e-30)
     variances = (old["products"].diagonal() / weight - (old["sums"] / weight).square())[-features:]
@@ -49,10 +49,10 @@ def _buffers(old: dict[str, Tensor]) -> dict[str, Tensor]:
 def _detector(_: object, saved: Saved) -> Saved:
     """A pickled one goes on as it did: it accepts no lasting change by itself."""
     if "_buffers" not in saved:
-        return _buffers(saved)
+        return _state(saved)
     if "lags" in saved:
         saved |= {"_given_lags": saved.pop("lags"), "_finds_lags": False, "accept_after": None}
-        saved["_buffers"] = _buffers(saved["_buffers"])
+        saved["_buffers"] = _state(saved["_buffers"])
     return saved
 
 

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from ...io.errors import FileError, naming, require_file
 from ...io.matrices import MatrixFile, is_table
 from ...io.tables import source_of
-from ...io.tables.live import LiveTable, LiveRows
+from ...io.tables.live import LiveRows, LiveTable
 from ...io.tables.times import time_steps
 from ..common import print_notices, table_options
 

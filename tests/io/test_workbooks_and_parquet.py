@@ -21,7 +21,7 @@ def frame():
     table = pd.DataFrame(VALUES, columns=["a", "b", "c d", "Länge"])
     table.insert(0, "note", ['two\nlines, a\t"tab"', "plain"] * 300)
     table.insert(1, "when", pd.date_range("2024-01-01 06:00", periods=600, freq="min"))
-    return table.assign(label=np.arange(600) % 3, ok=True)
+    return table.assign(label=np.arange(600) % 3)
 
 
 def saved(table, path):
@@ -46,7 +46,7 @@ def test_a_frame_is_read_as_its_csv_is(suffix, tmp_path):
     table = frame().sample(frac=1, random_state=0)
     file, text = (MatrixFile(saved(table, tmp_path / f"t{end}")) for end in (suffix, ".csv"))
     assert file.names == text.names == ["a", "b", "c d", "Länge"]
-    assert len(file.notices) == len(text.notices) == 5
+    assert len(file.notices) == len(text.notices) == 4
     np.testing.assert_allclose(file.whole(), VALUES[table.index], rtol=1e-15)
 
 

@@ -1,9 +1,11 @@
-"""What the subcommands share: notices, and opening a matrix."""
+"""What the subcommands share: notices, opening a matrix, and saving a model."""
 
+import io
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 import torch
 
@@ -23,16 +25,21 @@ def count_missing(matrix: torch.Tensor) -> int:
     )
 
 
-def print_missing(path: Path, missing: int, entries: int) -> None:
-    if missing:
-        print_notices(
-            path, [f"{missing:,} of {entries:,} entries are missing, and were estimated."]
-        )
+def print_findings(file: MatrixFile, missing: int, entries: int) -> None:
+    """What a whole reading has shown."""
+    gaps = f"{missing:,} of {entries:,} entries are missing, and were estimated."
+    print_notices(file.path, file.findings + [gaps] * bool(missing))
 
 
 def table_options(arguments: Namespace) -> TableOptions:
     stated = (arguments.delimiter, arguments.decimal, arguments.encoding, arguments.header)
-    return TableOptions(*stated, tuple(arguments.drop), tuple(arguments.keep))
+    return TableOptions(*stated, tuple(arguments.drop), tuple(arguments.keep), arguments.all_rows)
+
+
+def write_state(state: Mapping[str, torch.Tensor], file: BinaryIO) -> None:
+    """By way of memory, since torch hides a full disk behind an error of its own."""
+    torch.save(state, content := io.BytesIO())
+    file.write(content.getbuffer())
 
 
 def open_matrix(arguments: Namespace) -> MatrixFile:

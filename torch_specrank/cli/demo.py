@@ -15,6 +15,7 @@ from ..extras import needs_extra
 from ..io.video.decoding import DEFAULT_RATE
 from ..io.video.frames import Frame
 from ..io.video.pixel_formats import Converter, Pixels, frame_of
+from ..io.writing import replacing
 from ..plot import plot_rank_history
 from ..video import demo_scene
 from ..video.background import BackgroundSubtractor
@@ -73,4 +74,5 @@ def _draw_summary(path: Path, panels: Pixels, ranks: list[int]) -> None:
     )
     picture.tick_params(length=0, labelleft=False, labeltop=True, labelbottom=False)
     plot_rank_history(ranks, history, unit="frame")
-    figure.savefig(path)
+    with replacing(path) as file:
+        figure.savefig(file, format="png")

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,9 +10,10 @@ from tqdm import tqdm
 
 from ..extras import needs_extra
 from ..faces.eigenfaces import Eigenfaces
-from ..io.pictures.images import write_image
+from ..io.pictures.images import write_png
 from ..io.pictures.people import read_people
-from .common import print_notices
+from ..io.writing import Writer, replace_together
+from .common import print_notices, write_state
 from .outputs import check_outputs
 
 with needs_extra("vision"):
@@ -34,19 +36,21 @@ def run(arguments: Namespace) -> None:
     )
     model.fit(tqdm(batches, desc="Fitting", unit="batch", disable=None, leave=False))
 
-    out.mkdir(parents=True, exist_ok=True)
-    write_image(out / "mean.png", _as_bytes(model.mean))
     shown = model.eigenfaces[: 4 * _COLUMNS] if model.rank else torch.zeros_like(model.mean)[None]
-    write_image(
-        out / "eigenfaces.png",
-        _as_bytes(make_grid(shown, _COLUMNS, normalize=True, scale_each=True)),
-    )
     examples = people.images[held_out] if held_out.any() else people.images
     examples = examples[:: max(1, len(examples) // _COLUMNS)][:_COLUMNS] / 255
     pairs = torch.cat([examples, model.reconstruct(examples)])
-    write_image(out / "reconstructions.png", _as_bytes(make_grid(pairs, len(examples))))
-    torch.save(model.state_dict(), out / "model.pt")
-    (out / "people.json").write_text(json.dumps(people.names))
+    pictures = {
+        "mean.png": model.mean,
+        "eigenfaces.png": make_grid(shown, _COLUMNS, normalize=True, scale_each=True),
+        "reconstructions.png": make_grid(pairs, len(examples)),
+    }
+    writers: dict[str, Writer] = {
+        **{name: partial(write_png, _as_bytes(picture)) for name, picture in pictures.items()},
+        "model.pt": partial(write_state, model.state_dict()),
+        "people.json": lambda file: file.write(json.dumps(people.names).encode()),
+    }
+    replace_together(out, writers)
 
     print(
         f"Rank {model.rank}, from {int((~held_out).sum())} pictures of {len(people.names)} people."

@@ -64,9 +64,10 @@ def _zone(text: str) -> tuple[str, str]:
     return found[1], found[2]
 
 
-def _add_file(parser: argparse.ArgumentParser, more: str = "") -> None:
-    formats = ".npy, .npz, .pt, .mtx, .mtx.gz, .mat, .xlsx, .parquet or CSV; rows are samples"
-    parser.add_argument("file", type=Path, metavar="FILE", help=formats + more)
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    formats = "CSV, .xlsx, .parquet or a folder of its parts, .npy, .npz, .pt, .mtx, .mat"
+    purpose = f"{formats}, or - for standard input; rows are samples"
+    parser.add_argument("file", type=Path, metavar="FILE", help=purpose)
     parser.add_argument("--key", help="which array or sheet, where the file holds several")
     table = parser.add_argument_group("tables (all detected unless given)")
     table.add_argument("--delimiter", type=_delimiter, help="one character, 'tab' or 'space'")
@@ -88,6 +89,11 @@ def _add_file(parser: argparse.ArgumentParser, more: str = "") -> None:
             metavar="COLUMN",
             help=f"{purpose}, by name or number",
         )
+    table.add_argument(
+        "--all-rows",
+        action="store_true",
+        help="take in the rows that look like totals or comments",
+    )
 
 
 def _add_rule(parser: argparse.ArgumentParser) -> None:
@@ -114,7 +120,7 @@ def _count_or(word: str, meaning: str | None) -> Callable[[str], int | str | Non
 
 
 def _add_watch(watch: argparse.ArgumentParser) -> None:
-    _add_file(watch, ", and - is standard input")
+    _add_file(watch)
     watch.add_argument(
         "--train",
         type=lambda text: int(text) if text.lstrip("+-").isdecimal() else Path(text),
@@ -296,6 +302,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"specrank: {message}", file=sys.stderr
             )
             import_module(f".{arguments.command}", __package__).run(arguments)
+        sys.stdout.flush()  # it may be a file on a full disk
     except KeyboardInterrupt as interruption:
         print(f"specrank: {str(interruption) or 'interrupted.'}", file=sys.stderr)
         return INTERRUPTED

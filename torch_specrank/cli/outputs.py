@@ -1,10 +1,7 @@
 """What the subcommands write, and guarding earlier results. It must not import torch."""
 
-import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO
 
 from ..io.errors import FileError
 
@@ -35,18 +32,3 @@ def check_outputs(
             raise FileError(path, "writing here would destroy the input; choose another place.")
         if path.exists() and not overwrite:
             raise FileError(path, "exists already; pass --overwrite, or choose another place.")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """What is written becomes ``path`` in one step, so no reader or kill finds half a file."""
-    draft = path.with_name(f".{path.name}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -1,11 +1,14 @@
 """specrank pca"""
 
+import codecs
 import csv
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import BinaryIO
 
 import torch
 from torch import Tensor
@@ -14,12 +17,13 @@ from tqdm import tqdm
 from ..figures.axes import offscreen_axes
 from ..io.errors import FileError
 from ..io.matrices import MatrixFile
+from ..io.writing import Writer, replace_together
 from ..plot import plot_scree
 from ..rank import wording
 from ..streaming.batches import InvalidBatchError
 from ..streaming.pca import StreamingPCA
 from ..streaming.warnings import StreamWarnings
-from .common import count_missing, open_matrix, print_missing
+from .common import count_missing, open_matrix, print_findings, write_state
 from .outputs import check_outputs
 
 _OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")
@@ -41,31 +45,7 @@ def run(arguments: Namespace) -> None:
     check_outputs([out / name for name in _OUTPUTS], arguments.overwrite, [arguments.file])
     file = open_matrix(arguments)
     pca = _fit(file, arguments)
-    out.mkdir(parents=True, exist_ok=True)
-    labels = [f"PC{number + 1}" for number in range(pca.rank)]
-    names = file.names or [f"column {number + 1}" for number in range(pca.num_features)]
-    columns = {"mean": pca.mean} | ({"scale": pca.units} if pca.scale else {})
-    loadings = torch.cat([torch.stack(list(columns.values())), pca.components]).T.tolist()
-    named = zip(map(_as_text, names), loadings, strict=True)
-    # Excel needs a byte-order mark to read UTF-8; without such names, nobody does.
-    _write_csv(
-        out / "components.csv", ["column", *columns, *labels], named, not "".join(names).isascii()
-    )
-    variances = torch.stack([pca.explained_variance, pca.explained_variance_ratio], 1).tolist()
-    _write_csv(
-        out / "variance.csv",
-        ["component", "variance", "share"],
-        zip(labels, variances, strict=True),
-    )
-    chunks = _with_progress(file, "Scoring", int(pca.samples_seen))
-    scores = chain.from_iterable(
-        pca.transform(chunk.to(pca.basis.dtype)).tolist() for chunk in chunks
-    )
-    _write_csv(out / "scores.csv", ["row", *labels], enumerate(scores, 1))
-    torch.save(pca.state_dict(), out / "model.pt")
-    figure, ax = offscreen_axes()
-    plot_scree(pca.leading_variances[: 2 * pca.rank + 12], pca.rank, ax)
-    figure.savefig(out / "scree.png")
+    _write_results(pca, file, out)
     shape, share = (
         f"{int(pca.samples_seen)} x {pca.num_features}",
         float(pca.explained_variance_ratio.sum()),
@@ -79,6 +59,32 @@ def run(arguments: Namespace) -> None:
     )
     if not pca.rank:
         print("No component stands out of the noise; --rank or --variance keeps some all the same.")
+
+
+def _write_results(pca: StreamingPCA, file: MatrixFile, out: Path) -> None:
+    labels = [f"PC{number + 1}" for number in range(pca.rank)]
+    names = file.names or [f"column {number + 1}" for number in range(pca.num_features)]
+    columns = {"mean": pca.mean} | ({"scale": pca.units} if pca.scale else {})
+    loadings = torch.cat([torch.stack(list(columns.values())), pca.components]).T.tolist()
+    named = zip(map(_as_text, names), loadings, strict=True)
+    # Excel needs a byte-order mark to read UTF-8; without such names, nobody does.
+    mark = "\ufeff" * (not "".join(names).isascii())
+    variances = torch.stack([pca.explained_variance, pca.explained_variance_ratio], 1).tolist()
+    shares = zip(labels, variances, strict=True)
+    chunks = _with_progress(file, "Scoring", int(pca.samples_seen))
+    scores = chain.from_iterable(
+        pca.transform(chunk.to(pca.basis.dtype)).tolist() for chunk in chunks
+    )
+    figure, ax = offscreen_axes()
+    plot_scree(pca.leading_variances[: 2 * pca.rank + 12], pca.rank, ax)
+    writers: dict[str, Writer] = {
+        "components.csv": partial(_write_csv, [f"{mark}column", *columns, *labels], named),
+        "variance.csv": partial(_write_csv, ["component", "variance", "share"], shares),
+        "scores.csv": partial(_write_csv, ["row", *labels], enumerate(scores, 1)),
+        "model.pt": partial(write_state, pca.state_dict()),
+        "scree.png": partial(figure.savefig, format="png"),
+    }
+    replace_together(out, writers)
 
 
 def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
@@ -100,7 +106,7 @@ def _fit(file: MatrixFile, arguments: Namespace) -> StreamingPCA:
     entries = int(pca.samples_seen) * pca.num_features
     if missing == entries:
         raise FileError(file.path, "every entry is missing; PCA needs some numbers.")
-    print_missing(file.path, missing, entries)
+    print_findings(file, missing, entries)
     pca.refresh()
     return pca
 
@@ -118,12 +124,8 @@ def _as_text(name: str) -> str:
 
 
 def _write_csv(
-    path: Path,
-    header: Sequence[str],
-    rows: Iterable[tuple[object, list[float]]],
-    marked: bool = False,
+    header: Sequence[str], rows: Iterable[tuple[object, list[float]]], file: BinaryIO
 ) -> None:
-    with path.open("w", newline="", encoding="utf-8-sig" if marked else "utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(header)
-        writer.writerows([label, *(f"{value:.9g}" for value in values)] for label, values in rows)
+    writer = csv.writer(codecs.getwriter("utf-8")(file))
+    writer.writerow(header)
+    writer.writerows([label, *(f"{value:.9g}" for value in values)] for label, values in rows)

@@ -11,11 +11,12 @@ import torch
 from tqdm import tqdm
 
 from ..io.errors import FileError
+from ..io.writing import replacing
 from ..rank import wording
 from ..rank.estimate import estimate_rank
 from ..rank.result import RankEstimate
 from ..rules.criterion import NAMED_RULES
-from .common import count_missing, open_matrix, print_missing
+from .common import count_missing, open_matrix, print_findings
 from .outputs import check_outputs
 
 _SMALL_WORK = 10**10
@@ -28,12 +29,14 @@ _OPTIONS = (
 def run(arguments: Namespace) -> None:
     if not (arguments.json and _shares_its_output()):
         estimate, shape = _estimated(arguments)
-        print(json.dumps(_facts(estimate)) if arguments.json else _in_words(estimate, *shape))
+        print(
+            json.dumps(_facts(estimate, shape)) if arguments.json else _in_words(estimate, *shape)
+        )
         return
     with redirect_stderr(io.StringIO()) as notices:
-        estimate, _ = _estimated(arguments)
+        estimate, shape = _estimated(arguments)
     told = notices.getvalue().splitlines()
-    print(json.dumps(_facts(estimate) | ({"notices": told} if told else {})))
+    print(json.dumps(_facts(estimate, shape) | ({"notices": told} if told else {})))
 
 
 def _shares_its_output() -> bool:
@@ -69,12 +72,12 @@ def _estimated(arguments: Namespace) -> tuple[RankEstimate, tuple[int, int]]:
                 estimate = estimate_rank(matrix, allow_nan=bool(missing), **options)
     except ValueError as error:
         raise FileError(file.path, error) from error
-    print_missing(file.path, missing, rows * columns)
+    print_findings(file, missing, rows * columns)
     if arguments.plot:
         figure, ax = offscreen_axes()
         estimate.plot(ax)
-        arguments.plot.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(arguments.plot)
+        with replacing(arguments.plot) as picture:
+            figure.savefig(picture, format=arguments.plot.suffix[1:].lower())
     return estimate, (rows, columns)
 
 
@@ -89,9 +92,10 @@ def _lacks_other_ranks(estimate: RankEstimate, matrix: torch.Tensor) -> bool:
     )
 
 
-def _facts(estimate: RankEstimate) -> dict[str, object]:
+def _facts(estimate: RankEstimate, shape: tuple[int, int]) -> dict[str, object]:
     scalars = ("rank", "count", "threshold", "has_gap", "converged")
     result = {name: getattr(estimate, name).item() for name in scalars}
+    result["shape"] = shape
     result["interval"] = [int(end) for end in estimate.interval]
     result["gaps"] = [gap._asdict() for gap in estimate.gaps]
     result["ranks"] = {name: int(rank) for name, rank in estimate.ranks.items()}

@@ -9,11 +9,12 @@ class FileError(ValueError):
     """A file that can't be read. The message is one line, and starts with its name."""
 
     def __init__(self, path: Path | str, reason: object) -> None:
-        super().__init__(f"{path}: {' '.join(str(reason).split())}")
+        self.reason = " ".join(str(reason).split())
+        super().__init__(f"{path}: {self.reason}")
 
 
 def require_file(path: Path) -> None:
-    if not path.exists():
+    if not path.exists() and str(path) != "-":
         raise FileError(path, "no such file or folder.")
     if path.is_file() and not path.stat().st_size:
         raise FileError(path, "the file is empty.")

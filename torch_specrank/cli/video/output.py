@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...io.video.writer import MaskWriter, VideoWriter
+from ...io.writing import replacing
 from ...video.boxes import Box, find_boxes
 from ...video.events import Event, EventFinder, Move, MoveFinder, Stillness
-from ..outputs import replacing
 from .clips import Clips, clip_name
 from .earlier import appending, read_table
 from .panels import Panels
@@ -74,7 +74,8 @@ class RankHistory:
         figure, ax = offscreen_axes()
         unit = "frame" if self.stride == 1 else f"frame / {self.stride}"
         plot_rank_history(self.ranks, ax, unit=unit)
-        figure.savefig(path)
+        with replacing(path) as file:
+            figure.savefig(file, format="png")
 
 
 class VideoOutput(ExitStack):

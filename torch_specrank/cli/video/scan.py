@@ -16,11 +16,12 @@ from tqdm import tqdm
 from ...io.errors import FileError
 from ...io.video.frames import Frame
 from ...io.video.pixel_formats import Pixels
+from ...io.writing import replacing
 from ...video.background import LARGE_FRAME, BackgroundSubtractor, Segment
 from ...video.motion import MotionWatch
 from ...video.scene_model import PERIOD
+from ..common import write_state
 from ..durations import Duration
-from ..outputs import replacing
 from .threads import Ahead, Behind, stop_requests
 from .writer import Destination, Results, Writer
 
@@ -44,7 +45,7 @@ def scan(
     def save(state: Mapping[str, Tensor]) -> None:
         if done and "model" in to.chosen:
             with replacing(to.folder / "model.pt") as file:
-                torch.save(state, file)
+                write_state(state, file)
 
     try:
         with ExitStack() as stack:

@@ -10,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 from ...io.video.addresses import without_secrets
-from ..outputs import check_outputs, output_paths, replacing
+from ...io.writing import replacing
+from ..outputs import check_outputs, output_paths
 from .earlier import read_table
 from .sources import free_name
 from .threads import stop_requests

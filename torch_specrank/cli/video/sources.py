@@ -4,7 +4,8 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from ...io.pictures.files import list_images, natural_order
+from ...io.order import natural_order
+from ...io.pictures.files import list_images
 from ...io.video.addresses import without_secrets
 
 _CLIP_SUFFIXES = (

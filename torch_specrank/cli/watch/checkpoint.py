@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ...anomalies.detector import AnomalyDetector
 from ...io.errors import FileError, require_file
-from ..outputs import replacing
+from ...io.writing import replacing
+from ..common import write_state
 from .sensors import Sensors
 
 
@@ -35,7 +36,7 @@ def save(path: Path, detector: AnomalyDetector, progress: Progress) -> None:
     state = detector.state_dict()
     vars(state)["watch"] = json.dumps(asdict(progress))
     with replacing(path) as file:
-        torch.save(state, file)
+        write_state(state, file)
 
 
 def load(path: Path) -> tuple[dict[str, Tensor], Progress]:

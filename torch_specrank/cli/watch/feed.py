@@ -1,8 +1,6 @@
 """A table, an array or a pipe as rows in the order of time, with the gaps between them."""
 
-import io
 import pickle
-import sys
 import tempfile
 import zlib
 from argparse import Namespace
@@ -19,8 +17,8 @@ from numpy.typing import NDArray
 
 from ...io.errors import FileError, naming, require_file
 from ...io.matrices import MatrixFile, is_table
-from ...io.tables import source_of
-from ...io.tables.live import LiveRows, LiveTable
+from ...io.tables.live import LiveRows
+from ...io.tables.opening import open_log
 from ...io.tables.times import time_steps
 from ..common import print_notices, table_options
 
@@ -64,7 +62,8 @@ class Feed:
         self.path = Path("standard input") if str(file) == "-" else file
         self.troubles: Counter[str] = Counter()
         self.names: list[str] | None = None
-        if str(file) == "-" or is_table(file):
+        require_file(file)
+        if is_table(file):
             rows = self._of_table(file, arguments, stack, first_lines, wanted)
         elif arguments.time:
             raise FileError(file, "--time is for tables; an array has only numbers to watch.")
@@ -119,17 +118,11 @@ class Feed:
         first_lines: int,
         wanted: Iterable[str],
     ) -> Iterator[LiveRows]:
-        is_piped = str(file) == "-"
-        if not is_piped:
-            require_file(file)
-        options = replace(table_options(arguments), is_log=True, wanted=tuple(wanted))
+        options = replace(table_options(arguments), time=arguments.time, wanted=tuple(wanted))
         with naming(self.path):
-            source = source_of(self.path, options, arguments.key)
-            stream = sys.stdin.buffer if is_piped else stack.enter_context(source.open())
-        assert isinstance(stream, io.BufferedIOBase)
-        table = LiveTable(self.path, source, stream, arguments.time, first_lines)
+            table = open_log(file, options, arguments.key, first_lines, stack)
         print_notices(self.path, table.notices)
-        self.names = table.names
+        self.names, self.troubles = table.names, table.passed_over
         return table.rows(
             lambda why: self._tell("bad line(s)", f"{why} The line is passed over."),
             lambda why: self._tell("cell(s) not a number", f"{why}; it is taken as missing."),

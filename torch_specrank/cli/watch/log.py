@@ -15,7 +15,7 @@ from ...anomalies.episodes import Episode, Episodes
 from ...figures.axes import offscreen_axes
 from ...figures.scores import ScoreHistory
 from ...io.tables.cells import could_be_number
-from ..outputs import replacing
+from ...io.writing import replacing
 from .feed import Chunk
 
 OUTPUTS = ("alarms.csv", "scores.csv", "score.png", "model.pt")
@@ -107,7 +107,8 @@ class AlarmLog:
         self._scores.close()
         counts = self._counts
         share = f"{counts['over'] / max(counts['judged'], 1):.1%} of {counts['judged']:,} rows"
-        print(f"{counts['alarms']:,} alarm(s); {share} were over the limit. Wrote {self._out}")
+        print(f"{counts['alarms']:,} alarm(s); {share} were over the limit.", end=" ")
+        print(f"Watched {len(self._names):,} columns. Wrote {self._out}")
         if troubles := troubles + Counter({"row(s) without any value": counts["unjudged"]}):
             print(
                 "Not judged in full: "

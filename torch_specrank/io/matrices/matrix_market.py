@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import IO
 
 from ..errors import FileError
+from ..formats import is_gzipped
 from ..limits import LONGEST_LINE, TOO_LONG_A_LINE
 
 _BLOCK_BYTES = 2**22
@@ -17,7 +18,7 @@ _ODD = re.compile(rb"(?<!\S)(?![-+]?(nan|inf|infinity)(?!\S))\S*[^\d.e\s+-]\S*",
 
 def copy_plain(path: Path, target: Path) -> None:
     """Write ``path`` unpacked, with ordinary signs and exponents, and refuse what is no number."""
-    opener = gzip.open if path.suffix.lower() == ".gz" else open
+    opener = gzip.open if is_gzipped(path) else open
     with opener(path, "rb") as source, target.open("wb") as plain:
         # As integers, any fractions would be cut off.
         plain.write(re.sub(rb"(?i)\S*integer\b", b"real", _rest_of_line(path, source)))

@@ -5,6 +5,7 @@ import pickle
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -17,28 +18,32 @@ from tqdm import tqdm
 
 from ...operators.convert import as_tensor
 from ..errors import FileError, naming, require_file
+from ..formats import PARQUET, TEXT, WORKBOOK, copy_of_pipe, format_of, is_pipe
 from ..limits import require_memory
-from ..tables import Table, TableOptions, source_of
+from ..tables import TableOptions, open_table
+from ..tables.totals import sums_up
 from . import matlab
 from .matrix_market import copy_plain
 
-_UNREAD = (".pkl", ".pickle", ".h5", ".h5ad")
 _VALUES_A_CHUNK = 2**22
 _ROWS_A_CHUNK = 4096
+_LEAST_SUMMED = 8  # rows, whose sum no sample equals by chance
 _BYTES_A_SPARSE_ROW = 256  # the index, and the blocks of vectors that multiply the matrix
 
 
 def is_table(path: Path) -> bool:
     """Whether it would be read as a table: delimited text, a workbook or Parquet."""
-    return not (path.is_dir() or path.name.lower().endswith((*_UNREAD, *_READERS)))
+    with naming(path):
+        return format_of(path) in (TEXT, WORKBOOK, PARQUET)
 
 
 class MatrixFile:
-    """A matrix in any supported format, whole or a few rows at a time.
+    """A matrix in any supported format, from a file or a pipe, whole or a few rows at a time.
 
     Attributes:
         names: of the columns, if the file has them.
         notices: what was left out or assumed, for the user.
+        findings: the same, of what only a whole reading shows.
         rows: their number, if it is known before reading.
     """
 
@@ -46,26 +51,34 @@ class MatrixFile:
         self, path: Path, key: str | None = None, options: TableOptions | None = None
     ) -> None:
         require_file(path)
-        if path.is_dir():
-            raise FileError(path, "this is a folder; give a matrix file or a table.")
-        self.path = path
+        self.path = Path("standard input") if str(path) == "-" else path
         self.names: list[str] | None = None
         self.notices: list[str] = []
+        self.findings: list[str] = []
         self.rows: int | None = None
-        self._table: Table | None = None
-        name = path.name.lower()
-        if name.endswith(_UNREAD):
-            raise FileError(path, "this format is not read; save it as CSV or .npy.")
-        reader = next((read for suffix, read in _READERS.items() if name.endswith(suffix)), None)
-        with naming(path):
-            if reader is None:
-                source = source_of(path, options or TableOptions(), key)
-                self._table = Table(path, source)
-                self._table_dtype = torch.float32 if source.is_single else torch.float64
+        self._table = None
+        self._file = copy_of_pipe(path, self) if is_pipe(path) else path
+        with self._naming():
+            require_file(self._file)
+            if (kind := format_of(self._file)) in _READERS:
+                self._array = self._checked(_pick(path, _READERS[kind](self._file), key)())
+                self.rows = self._array.shape[0]
+            elif is_table(self._file):
+                self._table = open_table(self._file, options or TableOptions(), key)
                 self.names, self.notices = self._table.names, self._table.notices
             else:
-                self._array = self._checked(_pick(path, reader(path), key)())
-                self.rows = self._array.shape[0]
+                raise FileError(path, "this format is not read; save it as CSV or .npy.")
+
+    @contextmanager
+    def _naming(self) -> Iterator[None]:
+        """An error names the user's pipe, and not its copy."""
+        try:
+            with naming(self._file):
+                yield
+        except FileError as error:
+            if self._file == self.path:
+                raise
+            raise FileError(self.path, error.reason) from error
 
     def _checked(self, array: Any) -> Any:
         if isinstance(array, np.ndarray) and array.dtype.kind not in "biufc":
@@ -98,15 +111,32 @@ class MatrixFile:
 
     def chunks(self) -> Iterator[torch.Tensor]:
         """The rows, in pieces. Only tables, ``.npy`` and ``.pt`` are read without being held."""
-        with naming(self.path):
+        with self._naming():
             if self._table:
-                for chunk in self._table.chunks():
-                    yield torch.from_numpy(chunk).to(self._table_dtype)
+                yield from self._table_chunks()
                 return
             rows, columns = self._array.shape
             size = min(_ROWS_A_CHUNK, max(64, _VALUES_A_CHUNK // columns))
             for start in range(0, rows, size):
                 yield as_tensor(self._array[start : start + size])
+
+    def _table_chunks(self) -> Iterator[torch.Tensor]:
+        assert self._table is not None
+        sums, rows = np.zeros(len(self._table.names)), 0
+        for chunk in self._table.chunks():
+            part = chunk.sum(0)
+            sums += np.nansum(chunk, 0) if np.isnan(part).any() else part
+            last, rows = chunk[-1].copy(), rows + len(chunk)
+            yield torch.from_numpy(chunk).to(
+                torch.float32 if self._table.is_single else torch.float64
+            )
+        self.findings = [
+            f"passed over {n:,} {kind}." for kind, n in self._table.passed_over.items()
+        ]
+        if rows > _LEAST_SUMMED and sums_up(last, sums - last):
+            self.findings.append(
+                "the last row is the sum of the others; remove it, if it is a total."
+            )
 
 
 Arrays = dict[str, Callable[[], Any]]
@@ -231,11 +261,9 @@ def _read_mat(path: Path) -> Arrays:
 
 
 _READERS: dict[str, Callable[[Path], Arrays]] = {
-    ".npy": _read_npy,
-    ".npz": _read_npz,
-    ".pt": _read_pt,
-    ".pth": _read_pt,
-    ".mtx": _read_mtx,
-    ".mtx.gz": _read_mtx,
-    ".mat": _read_mat,
+    "npy": _read_npy,
+    "npz": _read_npz,
+    "pt": _read_pt,
+    "mtx": _read_mtx,
+    "mat": _read_mat,
 }

@@ -1,6 +1,5 @@
 """Finding and opening pictures."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,17 +7,12 @@ from pathlib import Path
 from ...extras import needs_extra
 from ..errors import FileError
 from ..limits import TOO_MANY_PIXELS, check_frame_size
+from ..order import natural_order
 
 with needs_extra("vision"):
     from PIL import Image, UnidentifiedImageError
 
 SUFFIXES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"}
-
-
-def natural_order(path: Path) -> tuple[list[int | str], str]:
-    """A sort key under which ``2.png`` comes before ``10.png``."""
-    parts = re.split(r"(\d+)", path.name.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
 
 
 def list_images(folder: Path) -> list[Path]:

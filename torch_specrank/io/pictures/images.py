@@ -2,7 +2,7 @@
 
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -40,8 +40,7 @@ def _in_bytes(pixels: NDArray[Any]) -> Image.Image:
     return Image.fromarray(pixels.astype(np.float32).clip(0, 255).astype(np.uint8))
 
 
-def write_image(path: Path, image: Tensor) -> None:
-    """Save a uint8 picture ``(C, H, W)``, or a boolean mask ``(H, W)``."""
-    if image.dtype == torch.bool:
-        image = image[None].to(torch.uint8) * 255
-    Image.fromarray(image.permute(1, 2, 0).squeeze(2).cpu().numpy()).save(path, compress_level=3)
+def write_png(image: Tensor, file: BinaryIO) -> None:
+    """Of a uint8 picture ``(C, H, W)``."""
+    pixels = image.permute(1, 2, 0).squeeze(2).cpu().numpy()
+    Image.fromarray(pixels).save(file, "png", compress_level=3)

@@ -1,7 +1,6 @@
 """Delimited text, workbooks and Parquet files as rows of numbers."""
 
+from .opening import open_table
 from .options import TableOptions
-from .reader import Table
-from .sources import source_of
 
-__all__ = ["Table", "TableOptions", "source_of"]
+__all__ = ["TableOptions", "open_table"]

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .cells import TRUTHS
+
 # Longer spellings come first, since each is replaced wherever it stands.
 _MISSING_WORDS = ("#DIV/0!", "#N/A", "<NA>", "N/A", "n/a", "NA", "NULL", "null", "None", "?")
 _TEXT = "U24"  # enough of a text cell to tell a total or a comment
@@ -54,7 +56,7 @@ class BulkParser:
             text = text.replace(".", "_").replace(",", ".")  # a point would group digits
         rows = _loaded(text, self._delimiter, self._dtype)
         if rows is None:
-            rows = _loaded(self._with_nan(text), self._delimiter, self._dtype)
+            rows = _loaded(self._spelt_out(text), self._delimiter, self._dtype)
         if rows is None or not len(rows):
             return None
         numbers = np.concatenate([rows[str(at)] for at, count in self._runs if count], 1)
@@ -67,10 +69,13 @@ class BulkParser:
             return None
         return numbers
 
-    def _with_nan(self, text: str) -> str:
+    def _spelt_out(self, text: str) -> str:
         """A word that was only part of its cell leaves no number, and so fails again."""
         for word in _MISSING_WORDS:
             text = text.replace(word, "nan")
+        for word, number in TRUTHS.items():
+            for spelling in (word, word.title(), word.upper()):
+                text = text.replace(spelling, f" {number:.0f} ")
         if (mark := self._delimiter) != " ":
             text = f"\n{text}\n"
             for before, after in ((mark, mark), (mark, mark), ("\n", mark), (mark, "\n")):

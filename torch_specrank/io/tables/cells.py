@@ -12,7 +12,9 @@ MISSING |= {"#error!", "#nv", "#wert!", "#bezug!", "#zahl!", "#valeur!", "#nombr
 MISSING |= {"#\u00a1div/0!", "#\u00a1valor!", "#\u00a1ref!", "#\u00a1num!", "#n/d"}
 #: Those, and the infinities: cells that tell nothing about what their column holds.
 UNTELLING = MISSING | {"inf", "-inf", "+inf"}
-BOOLEANS = {"false": "0", "true": "1", "off": "0", "on": "1", "no": "0", "yes": "1"}
+TRUTHS = {"false": 0.0, "true": 1.0}
+#: What a machine's log may write for them too.
+SWITCHES = {"off": 0.0, "on": 1.0, "no": 0.0, "yes": 1.0}
 _SPACES = "\u00a0\u202f\u2009 '\u2019"  # what groups digits, beside the point and the comma
 _LOOSE = re.compile(
     rf"[-+\u2212]?(\d[\d.,]*|\d{{1,3}}([{_SPACES}]\d{{3}})+([.,]\d*)?|[.,]\d+)([eEdD][-+\u2212]?\d+)?"
@@ -23,8 +25,6 @@ _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _CURRENCY = re.compile(r"\s?([A-Z]{0,2}\$|[\u00a2-\u00a5\u20a0-\u20c0])\s*")
 _PERCENT = re.compile(r"\s?%(?=\)?$)")
 _DOLLARS = re.compile(r"[-+(]?[$\u00a3].*,.*")  # whose comma groups thousands
-_LONGEST_NUMBER = 100  # characters
-_BREAKS = str.maketrans('\t\r\n\0"', "    '")
 
 
 class CellError(ValueError):
@@ -34,11 +34,17 @@ class CellError(ValueError):
 
 def could_be_number(cell: str) -> bool:
     """Whether a cell is a number in some notation, so that its column must not be dropped."""
-    if _PLAIN.fullmatch(cell):
+    if _PLAIN.fullmatch(cell) or cell.lower() in TRUTHS:
         return True
     if _DATE.fullmatch(cell):
         return False
     return bool(_LOOSE.fullmatch(_bare(cell)))
+
+
+def holds_text(cells: list[str], is_log: bool) -> bool:
+    """Whether few are numbers. A log's sensor may send text most of the time."""
+    count = sum(could_be_number(cell) or (is_log and cell.lower() in SWITCHES) for cell in cells)
+    return (10 if is_log else 2) * count < len(cells)
 
 
 def _bare(cell: str) -> str:
@@ -82,14 +88,22 @@ class Notation:
                 pass
         return [self._parse(line, column, row[column]) for column in columns]
 
-    def _parse(self, line: int, column: int, cell: str) -> float:
-        if cell.lower() in MISSING:
-            return math.nan
+    def number(self, cell: str) -> float | None:
+        """NaN for a missing value, and ``None`` for what is no finite number."""
+        if (word := cell.lower()) in MISSING or word in TRUTHS:
+            return TRUTHS.get(word, math.nan)
         number = float(_bare(cell).translate(self._plain)) if self.reads(cell) else math.nan
-        if not math.isfinite(number):
+        return None if not math.isfinite(number) else number / 100 if "%" in cell else number
+
+    def reading(self, cell: str) -> float | None:
+        """The same for a sensor, which may be a switch."""
+        return SWITCHES[cell.lower()] if cell.lower() in SWITCHES else self.number(cell)
+
+    def _parse(self, line: int, column: int, cell: str) -> float:
+        if (number := self.number(cell)) is None:
             reason = f"{cell!r} is not a finite number with {self.decimal!r} as the decimal mark"
             raise CellError(line, column, f"{reason}; correct it, or --drop its column.")
-        return number / 100 if "%" in cell else number
+        return number
 
 
 def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enough: int) -> Notation:
@@ -113,15 +127,3 @@ def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enoug
         reason = f"{cell!r} may be a decimal or a thousand; pass --decimal . or --decimal ,"
         raise CellError(line, column, reason)
     return point
-
-
-_COMMA = Notation(",")
-
-
-def transcribed(cell: str, decimal: str | None) -> str:
-    """A workbook's or Parquet file's text, fit to stand between tabs, among decimal points."""
-    cell = cell.strip()
-    cell = cell if len(cell) <= _LONGEST_NUMBER else cell[:_LONGEST_NUMBER] + "\u2026"
-    if decimal == "," and _COMMA.reads(cell):
-        cell = cell.translate(str.maketrans(".,", ",."))
-    return cell.translate(_BREAKS)

@@ -8,20 +8,20 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 from ..errors import FileError
 from ..limits import LONGEST_LINE, MOST_COLUMNS, TOO_LONG_A_LINE
 from .cells import could_be_number
-from .sources import TableSource
+from .options import TableOptions
 
 # The layout is read off this many lines; off fewer, but at least ten, if they are long.
 _SAMPLE_LINES, _LEAST_LINES, _SAMPLE_CHARACTERS = 200, 10, 2**21
 _SAMPLE_CELLS = 40  # of a row, that judge a delimiter
 _BLOCK_CHARACTERS = 2**20
 _LONGEST_QUOTE = 1000  # lines
-#: A first cell. Not any ``#``: a spreadsheet's errors start with one too.
-COMMENT = re.compile(r"#( [\s\S]*)?")
+#: A first cell, of one line. Not any ``#``: a spreadsheet's errors start with one too.
+COMMENT = re.compile(r"#( .*)?")
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _AS_BINARY = "if it is a matrix, save it as .npy."
 _MARKS = [
@@ -37,14 +37,25 @@ Block = tuple[int, str]  # the first line's number, and the text
 Item = TypeVar("Item")
 
 
+class TextSource(NamedTuple):
+    #: Each call starts from the first byte.
+    open: Callable[[], io.BufferedIOBase]
+    #: The user's, and what the format settles.
+    options: TableOptions
+    #: The columns that the format marks as an index.
+    index_columns: frozenset[int] = frozenset()
+    notices: tuple[str, ...] = ()
+
+
 class DelimitedText:
     """A file's encoding and delimiter, detected unless they are given.
 
     With ``start``, those bytes stand for the file, less any unfinished last line.
     """
 
-    def __init__(self, path: Path, source: TableSource, start: bytes | None = None) -> None:
-        self.path, self.notices, self._source, self._start = path, list[str](), source, start
+    def __init__(self, path: Path, source: TextSource, start: bytes | None = None) -> None:
+        self.path, self._source, self._start = path, source, start
+        self.notices = list(source.notices)
         delimiter, decimal = source.options.delimiter, source.options.decimal
         self.encoding = source.options.encoding or self._detect_encoding()
         lines = _leading((line for _, text in self.blocks() for line in _lines_of(text)), len)
@@ -123,6 +134,10 @@ class DelimitedText:
     def sample(self) -> list[Record]:
         return _leading(self.records(self.blocks()), lambda record: sum(map(len, record[1])))
 
+    def is_comment(self, row: list[str]) -> bool:
+        is_sample = self._source.options.all_rows and any(map(could_be_number, row))
+        return COMMENT.fullmatch(row[0]) is not None and not is_sample
+
     def _detect_delimiter(self, lines: list[str], decimal: str | None) -> str:
         if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
             return declared[1]
@@ -176,7 +191,3 @@ def _parse(lines: Iterator[str], delimiter: str) -> Iterator[Record]:
 def usual_width(rows: list[list[str]]) -> int:
     widths = Counter(len(row) for row in reversed(rows) if any(map(could_be_number, row)))
     return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
-def is_comment(row: list[str]) -> bool:
-    return COMMENT.fullmatch(row[0]) is not None

@@ -1,10 +1,10 @@
 """Where a table's titles and names end, and its data begins."""
 
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from ..errors import FileError
 from .cells import UNTELLING, could_be_number
-from .delimited import DelimitedText, Record, is_comment, usual_width
+from .delimited import DelimitedText, Record, usual_width
 from .options import TableOptions
 
 
@@ -12,8 +12,6 @@ def split_header(
     text: DelimitedText, sample: list[Record], options: TableOptions
 ) -> tuple[list[str] | None, list[Record]]:
     """The names, if there are any, and the rows of ``sample`` from the first one of data."""
-    if options.names_first and len(sample) > 1:
-        return sample[0][1], sample[1:]
     width, has_header = usual_width([row for _, row in sample]), options.header
     full = [row for _, row in sample if len(row) == width][-20:]
     numeric = [
@@ -25,18 +23,26 @@ def split_header(
         cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in UNTELLING]
         numbers = sum(map(could_be_number, cells))
         # A full row with a fraction in it is data with a fault, and must not pass for names.
-        fraction = len(row) == width and any(
-            could_be_number(c) and not c.isdecimal() for c in cells
-        )
-        return (fraction or 2 * numbers > len(cells)) and not is_comment(row)
+        fraction = len(row) == width and any(could_be_number(c) and not c.isalnum() for c in cells)
+        return (fraction or 2 * numbers > len(cells)) and not text.is_comment(row)
+
+    def has_values(index: int) -> bool:
+        return any(sample[index][1][c].lower() not in UNTELLING for c in numeric)
 
     start = next((index for index, (_, row) in enumerate(sample) if is_data(row)), None)
     if start is None:
         remedy = "" if options.delimiter else "; if there are, set --delimiter"
         raise FileError(text.path, f"found no rows of numbers{remedy}.")
+    # The first rows may have only their names, as those of differences and moving means do.
+    full_above = [at for at in range(start) if len(sample[at][1]) == width and has_values(at)]
+    if full_above and all(len(row) == width for _, row in sample[full_above[-1] : start]):
+        start = full_above[-1] + 1
     above = sample[start - 1][1] if start else []
     above = above[1:] if above[:1] == ["#"] and len(above) > width else above
-    names_above = len(above) >= width - 1 and 2 * sum(map(bool, above)) > len(numeric)
+    # The levels of an index have no names.
+    levels = takewhile(lambda c: not above[c] and full and full[-1][c].isdecimal(), range(width))
+    to_name = len(numeric) - (len(list(levels)) if len(above) == width else 0)
+    names_above = len(above) >= width - 1 and 2 * sum(map(bool, above)) > to_name
     if text.delimiter == " " and len(above) > width:
         names_above = False
     first = sample[start][1]
@@ -46,7 +52,7 @@ def split_header(
         header, titles, start = first, start, start + 1
     elif names_above and has_header is not False:
         # R leaves the column of row names without a name.
-        header, titles = ([""] * (width - len(above)) + above), start - 1
+        header, titles = (["row"] * (width - len(above)) + above), start - 1
         if titles and _are_units(header, sample[titles - 1][1], numeric):
             header = sample[titles - 1][1]
         header[0] = header[0].removeprefix("# ")

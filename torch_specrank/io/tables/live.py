@@ -5,15 +5,15 @@ import io
 from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import FileError, naming
 from ..limits import LONGEST_LINE, TOO_LONG_A_LINE
+from .delimited import TextSource
 from .reader import Line, Table
-from .sources import TableSource
 
 _CHUNK_BYTES = 2**17
 _LAYOUT_LINES = 200
@@ -33,16 +33,10 @@ class LiveTable:
     Attributes:
         names: of the numeric columns, without those of times.
         notices: what was left out or assumed, for the user.
+        passed_over: the lines that were no rows so far, by their kind.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        source: TableSource,
-        file: io.BufferedIOBase,
-        time: str | None,
-        first_lines: int,
-    ) -> None:
+    def __init__(self, path: Path, source: TextSource, file: Any, first_lines: int) -> None:
         self._chunks = _chunks_of(path, file)
         start, wanted = bytearray(), min(first_lines, _LAYOUT_LINES)
         for chunk in self._chunks:
@@ -57,8 +51,9 @@ class LiveTable:
         self._table = Table(
             path, source, self._start if is_wide else self._start.replace(b"\0", b"#")
         )
-        self._times = self._table.set_aside_times(time, source.options)
+        self._times = self._table.set_aside_times()
         self.names, self.notices = self._table.names, self._table.notices
+        self.passed_over = self._table.passed_over
 
     def rows(
         self, bad_line: Callable[[str], None], bad_cell: Callable[[str], None]

@@ -13,8 +13,10 @@ class TableOptions:
     header: bool | None = None
     drop: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
-    #: The first line has the names, and all others are data.
-    names_first: bool = False
+    #: A row of numbers is a sample, even if it is named like a total or starts like a comment.
+    all_rows: bool = False
+    #: The column that tells a log's time.
+    time: str | None = None
     #: A machine's log: on and off are numbers, and a sensor may send text for a while.
     is_log: bool = False
     #: Names that are kept, if the table has them.

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,18 +13,15 @@ from numpy.typing import NDArray
 
 from ..errors import FileError
 from .bulk import BulkParser, are_empty
-from .cells import BOOLEANS, UNTELLING, CellError, Notation, could_be_number, detect_notation
-from .delimited import COMMENT, Block, DelimitedText, Record, is_comment, usual_width
+from .cells import UNTELLING, CellError, Notation, detect_notation, holds_text
+from .delimited import COMMENT, Block, DelimitedText, Record, TextSource, usual_width
+from .features import EMPTY, HOLDS_TEXT, INDEX, TIMES, Features, role_of_numbers
 from .header import split_header
-from .options import TableOptions
-from .sources import TableSource
-from .times import time_columns
+from .times import are_times, time_columns
+from .totals import TOTAL
 
 _CELLS_A_CHUNK = 2**19
-_INDEX_NAME = re.compile(r"|unnamed: \d+|#|id|idx|index|row|no\.?|nr\.?|.*[ _]id", re.IGNORECASE)
-_LABEL_NAME = re.compile(r"labels?|class|target|date|datum|timestamp", re.IGNORECASE)
-_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
-_NO_SAMPLE = re.compile(f"{_TOTAL.pattern}|{COMMENT.pattern}", re.IGNORECASE)
+_NO_SAMPLE = re.compile(f"{TOTAL.pattern}|{COMMENT.pattern}", re.IGNORECASE)
 
 
 class Line(NamedTuple):
@@ -35,21 +34,29 @@ class Line(NamedTuple):
 class Table:
     """The layout is read off the first lines; every later line must agree with it.
 
+    With ``start``, those bytes stand for the file.
+
     Attributes:
-        notices: what was left out or assumed, for the user.
+        passed_over: the lines of the last reading that were no rows, by their kind.
     """
 
-    def __init__(self, path: Path, source: TableSource, start: bytes | None = None) -> None:
-        self._text, options = DelimitedText(path, source, start), source.options
-        self.path, self.notices, self.encoding = path, self._text.notices, self._text.encoding
-        sample = self._text.sample()
-        header, body = split_header(self._text, sample, options)
-        self._first_line, self._width = (
-            body[0][0],
-            len(header) if header else usual_width([row for _, row in body]),
+    is_single = False
+
+    def __init__(self, path: Path, source: TextSource, start: bytes | None = None) -> None:
+        self._text, self._source, options = (
+            DelimitedText(path, source, start),
+            source,
+            source.options,
         )
-        self._header, self._sample = header, body
-        self._columns = self._numeric_columns(header, body, options)
+        self.path, self.encoding, self.passed_over = path, self._text.encoding, Counter[str]()
+        header, body = split_header(self._text, self._text.sample(), options)
+        self._header, self._first_line = header, body[0][0]
+        self._width = len(header) if header else usual_width([row for _, row in body])
+        self._names = header or [""] * self._width
+        rows = [row for _, row in body if row != header and not self._text.is_comment(row)]
+        self._samples = [[row[c] for row in rows if c < len(row)] for c in range(self._width)]
+        self._used_width = max(map(_filled_length, [self._names, *rows]))
+        self._features = Features(path, self._names, options, self._reason)
         marked = (block for block in self._text.blocks() if "." in block[1] or "," in block[1])
         cells = (
             (line, column, row[column])
@@ -68,29 +75,27 @@ class Table:
 
     @property
     def names(self) -> list[str]:
-        """Of the numeric columns."""
-        return [self._header[c] if self._header else f"column {c + 1}" for c in self._columns]
+        """Of the features."""
+        return self._features.names
 
-    def set_aside_times(self, wanted: str | None, options: TableOptions) -> list[int]:
-        """Take the ``wanted`` column out of the numeric ones, or else any that tell the time."""
-        names = self._header or [""] * self._width
-        times = time_columns(names, self._sample, self._notation)
-        kept = {self._find(name, names) for name in options.keep}
-        times = [c for c in times if c not in kept and names[c] not in options.wanted]
-        times = times if wanted is None else [self._find(wanted, names)]
-        self._columns = [column for column in self._columns if column not in times]
-        if not self._columns:
-            raise FileError(self.path, "found no column of numbers beside the times.")
-        for column in times:
-            named = _column_name(column, names[column])
-            self.notices[:] = [each for each in self.notices if f"left out {named}:" not in each]
-            self.notices.append(f"{named} tells the time; --time names another, --keep watches it.")
-        return times
+    @property
+    def notices(self) -> list[str]:
+        """What was left out or assumed, for the user."""
+        return self._text.notices + self._features.notices
+
+    @property
+    def _columns(self) -> list[int]:
+        return self._features.places
+
+    def set_aside_times(self) -> list[int]:
+        """Take the columns that tell the time out of the features, and return them."""
+        found = time_columns(self._names, self._samples, self._notation)
+        return self._features.set_aside_times(found)
 
     def parse_line(self, number: int, line: str, report: Callable[[str], None]) -> Line | None:
         """``None`` if it is no row. A cell that is no number is missing, and ``report`` is told."""
         try:
-            for _, row in self._body([(number, line.strip("\ufeff\x1a"))]):
+            for _, row in self._counted((number, line.strip("\ufeff\x1a"))):
                 self._check_row(number, row)
                 try:
                     values = self._notation.parse_row(number, row, self._columns)
@@ -106,16 +111,14 @@ class Table:
     def _reading(
         self, line: int, row: list[str], column: int, report: Callable[[str], None]
     ) -> float:
-        try:
-            cell = BOOLEANS.get(row[column].lower(), row[column])
-            return self._notation.parse_row(line, [cell], [0])[0]
-        except CellError:
-            name = _column_name(column, self._header[column] if self._header else "")
-            report(f"row {line}, {name}: {row[column][:40]!r} is not a number")
-            return math.nan
+        if (number := self._notation.reading(row[column])) is None:
+            where = f"row {line}, {self._features.called(column)}"
+            report(f"{where}: {row[column][:40]!r} is not a number")
+        return math.nan if number is None else number
 
     def chunks(self) -> Iterator[NDArray[np.float64]]:
-        """The numeric columns, some rows at a time."""
+        """The features, some rows at a time."""
+        self.passed_over.clear()
         held, cells = [], 0
         for numbers in self._stretches():
             held.append(numbers)
@@ -137,7 +140,9 @@ class Table:
             numbers = bulk.parse(text, _NO_SAMPLE)
             if numbers is None or (names and (numbers == names).all(1).any()):
                 try:
-                    numbers = np.array([self._numbers(*row) for row in self._body([(first, text)])])
+                    numbers = np.array(
+                        [self._numbers(*row) for row in self._counted((first, text))]
+                    )
                 except CellError as error:
                     raise self._cell_error(error) from None
             if len(numbers):
@@ -162,62 +167,54 @@ class Table:
             raise CellError(
                 line, column, f"the row has {len(row)} cells, and the table {self._width}."
             )
-        if _TOTAL.fullmatch(row[0]):
-            raise CellError(
-                line, 0, f"a row named {row[0]!r} would be taken for a sample; remove it."
-            )
+        if TOTAL.fullmatch(row[0]) and not self._source.options.all_rows:
+            remedy = "remove it, or pass --all-rows if it is one"
+            raise CellError(line, 0, f"a row named {row[0]!r} may be no sample; {remedy}.")
 
     def _cell_error(self, error: CellError) -> FileError:
-        name = self._header[error.column] if self._header and error.column < self._width else ""
-        column = _column_name(error.column, name)
+        column = self._features.called(error.column)
         return FileError(self.path, f"row {error.line}, {column}: {error.reason}")
 
-    def _body(self, blocks: Iterable[Block]) -> Iterator[Record]:
+    def _body(
+        self, blocks: Iterable[Block], others: Counter[str] | None = None
+    ) -> Iterator[Record]:
         for line, row in self._text.records(blocks):
-            # Files joined end to end repeat their header.
-            if line >= self._first_line and row != self._header and not is_comment(row):
-                yield line, row
-
-    def _numeric_columns(
-        self, header: list[str] | None, body: list[Record], options: TableOptions
-    ) -> list[int]:
-        names = header or [""] * self._width
-        drop, keep = (
-            {self._find(name, names) for name in given} for given in (options.drop, options.keep)
-        )
-        keep |= {column for column, name in enumerate(names) if name in options.wanted}
-        columns: list[int] = []
-        samples = [[row[c] for _, row in body if c < len(row)] for c in range(len(names))]
-        blank = {c for c, cells in enumerate(samples) if not any(cells)} - drop - keep
-        first_cells = self._first_cells(blank)
-        used = max(_filled_length(row) for row in [names, *(row for _, row in body)])
-        for column, name in enumerate(names):
-            cells = [first_cells[column]] if column in first_cells else samples[column]
-            filled = [cell for cell in cells if cell.lower() not in UNTELLING]
-            is_blank = column in blank and column not in first_cells
-            if column in drop or (is_blank and column >= used):
+            if line < self._first_line:
                 continue
-            reason = None
-            if is_blank:
-                reason = "it is empty"
-            elif _holds_text(filled, options.is_log):
-                reason = "it holds text"
-            elif _LABEL_NAME.fullmatch(name) and all(_is_whole(cell) for cell in filled):
-                reason = "it holds labels or dates; --keep takes it in"
-            elif _is_index(name if header else None, cells, is_first=not columns):
-                reason = "it is an index; --keep takes it in"
-            if reason and column not in keep:
-                self.notices.append(f"left out {_column_name(column, name)}: {reason}.")
-            else:
-                columns.append(column)
-        if not columns:
-            raise FileError(self.path, "found no column of numbers.")
-        return columns
+            # Files joined end to end repeat their header.
+            if row != self._header and not self._text.is_comment(row):
+                yield line, row
+            elif others is not None:
+                others["repeat(s) of the names" if row == self._header else "comment(s)"] += 1
 
-    def _first_cells(self, columns: set[int]) -> dict[int, str]:
-        """What each of these, empty so far, first holds further down, if anything."""
+    def _counted(self, block: Block) -> Iterator[Record]:
+        """Its rows, while its other lines are counted."""
+        mark = re.escape(self._text.delimiter)
+        empty = re.findall(f"^ *{mark}[ {mark}]*$", block[1], re.MULTILINE)
+        if empty and block[0] >= self._first_line and self._text.delimiter != " ":
+            self.passed_over["row(s) of empty cells"] += len(empty)
+        return self._body([block], self.passed_over)
+
+    def _reason(self, column: int, is_first: bool) -> str | None:
+        """Why a column is no feature, if it is none."""
+        cells = self._samples[column]
+        if column in self._source.index_columns:
+            return INDEX
+        if not any(cells):
+            if column not in self._late_cells:
+                return EMPTY if column < self._used_width else ""
+            cells = [self._late_cells[column]]
+        filled = [cell for cell in cells if cell.lower() not in UNTELLING]
+        if holds_text(filled, self._source.options.is_log):
+            return TIMES if are_times(filled) else HOLDS_TEXT
+        return role_of_numbers(self._header[column] if self._header else None, cells, is_first)
+
+    @cached_property
+    def _late_cells(self) -> dict[int, str]:
+        """What each column that is empty in the sample first holds further down, if anything."""
+        columns = {column for column, cells in enumerate(self._samples) if not any(cells)}
         found: dict[int, str] = {}
-        for first, text in self._text.blocks() if columns else ():
+        for first, text in self._text.blocks():
             if not are_empty(text, columns - found.keys(), self._text.delimiter):
                 for _, row in self._body([(first, text)]):
                     wanted = (c for c in columns - found.keys() if c < len(row))
@@ -226,38 +223,6 @@ class Table:
                 break
         return found
 
-    def _find(self, wanted: str, names: list[str]) -> int:
-        if wanted in names:
-            return names.index(wanted)
-        if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-            return int(wanted) - 1
-        raise FileError(
-            self.path, f"there is no column {wanted!r}; give its name, or its number from 1."
-        )
-
-
-def _column_name(column: int, name: str) -> str:
-    return f"column {column + 1}" + (f" ({name!r})" if name else "")
-
 
 def _filled_length(row: list[str]) -> int:
     return next((length for length in range(len(row), 0, -1) if row[length - 1]), 0)
-
-
-def _holds_text(cells: list[str], is_log: bool) -> bool:
-    count = sum(could_be_number(cell) or (is_log and cell.lower() in BOOLEANS) for cell in cells)
-    return (10 if is_log else 2) * count < len(cells)
-
-
-def _is_whole(cell: str) -> bool:
-    return cell.lstrip("-").isdecimal()
-
-
-def _is_index(name: str | None, cells: list[str], is_first: bool) -> bool:
-    if not all(cell.isdecimal() for cell in cells):
-        return False
-    values = [int(cell) for cell in cells]
-    if name is not None and _INDEX_NAME.fullmatch(name):
-        return len(set(values)) == len(values)
-    counts_rows = values[0] in (0, 1) and values == list(range(values[0], values[0] + len(values)))
-    return is_first and counts_rows and len(values) >= 8

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...extras import needs_extra
-from .cells import CellError, Notation
-from .delimited import Record
+from .cells import Notation
 
 _NAME = re.compile(
     r"(t|ts|(date.?)?time(.?stamp)?|date|datum|zeit|epoch|elapsed|seconds?|secs?|minutes|hours)"
@@ -23,14 +22,14 @@ _LEAST_ROWS = 10  # that must rise, to be taken for times without such a name
 _DAY, _NO_DATE = 86_400, datetime(1970, 1, 1)
 
 
-def time_columns(names: list[str], body: list[Record], notation: Notation) -> list[int]:
+def are_times(cells: list[str]) -> bool:
+    """Whether most are written as dates or clock times."""
+    return 2 * sum(bool(_DATE_OR_CLOCK.search(cell[:40])) for cell in cells) > len(cells)
+
+
+def time_columns(names: list[str], samples: list[list[str]], notation: Notation) -> list[int]:
     """Those of dates and clock times, and those with such a name; else a first one that rises."""
-    samples = [[row[c] for _, row in body if c < len(row)] for c in range(len(names))]
-    written = [
-        column
-        for column, cells in enumerate(samples)
-        if 2 * sum(bool(_DATE_OR_CLOCK.search(cell)) for cell in cells) > len(cells)
-    ]
+    written = [column for column, cells in enumerate(samples) if are_times(cells)]
     # A sensor may be called T, so a name counts only over numbers that don't fall.
     rising = [c for c, cells in enumerate(samples) if _share_rising(cells, notation, False) > 0.9]
     named = [column for column in rising if _NAME.fullmatch(names[column])]
@@ -41,15 +40,12 @@ def time_columns(names: list[str], body: list[Record], notation: Notation) -> li
         named = [c for c in falling if len(names[c]) > 1 and _NAME.fullmatch(names[c])]
     if written or named:
         return sorted({*written, *named})
-    is_clock = len(body) >= _LEAST_ROWS and _share_rising(samples[0], notation, True) == 1
+    is_clock = len(samples[0]) >= _LEAST_ROWS and _share_rising(samples[0], notation, True) == 1
     return [0] * is_clock
 
 
 def _share_rising(cells: list[str], notation: Notation, strictly: bool) -> float:
-    numbers = []
-    for cell in cells:
-        with suppress(CellError):
-            numbers += notation.parse_row(0, [cell], [0])
+    numbers = [number for number in map(notation.number, cells) if number is not None]
     rises = [b > a if strictly else b >= a for a, b in pairwise(numbers)]
     return sum(rises) / len(rises) if rises and numbers[-1] > numbers[0] else 0.0
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...extras import needs_extra
+from ..writing import replacing
 from .pixel_formats import Planes, frame_of
 
 with needs_extra("vision"):
@@ -63,4 +64,5 @@ class MaskWriter:
 
     def write(self, path: Path, mask: NDArray[np.bool_]) -> None:
         frame = av.VideoFrame.from_numpy_buffer(mask.view(np.uint8) * np.uint8(255), format="gray")
-        path.write_bytes(bytes(self._codec.encode(frame)[0]))
+        with replacing(path, synced=False) as file:
+            file.write(bytes(self._codec.encode(frame)[0]))

@@ -173,10 +173,10 @@ def test_a_named_index_of_two_levels_in_a_workbook(tmp_path):
     np.testing.assert_array_equal(values[:, 0], np.arange(60) // 10)
 
 
-@pytest.mark.parametrize("cell", ["F200000", "XFD70"])
-def test_a_stray_space_changes_nothing(tmp_path, cell):
+@pytest.mark.parametrize(("cell", "text"), [("F200000", " "), ("XFD70", " "), ("B63", "Source")])
+def test_a_stray_cell_changes_nothing(tmp_path, cell, text):
     book = openpyxl.load_workbook(saved(frame(), path := tmp_path / "t.xlsx"))
-    book.active[cell] = " "
+    book.active[cell] = text
     book.save(path)
     np.testing.assert_array_equal(read(path)[0], VALUES)
 

@@ -1,4 +1,4 @@
-"""specrank demo"""
+"""``specrank demo``."""
 
 from argparse import Namespace
 from collections import deque

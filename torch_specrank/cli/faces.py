@@ -1,4 +1,4 @@
-"""specrank faces"""
+"""``specrank faces``."""
 
 import json
 from argparse import Namespace

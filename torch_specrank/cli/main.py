@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import io
+import os
 import re
 import sys
 import warnings
@@ -308,5 +309,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except (ValueError, OSError, ModuleNotFoundError) as error:
         print(f"specrank: {error}", file=sys.stderr)
+        _give_up_unwritten_output()
         return 1
     return 0
+
+
+def _give_up_unwritten_output() -> None:
+    """Python would try again as it exits, and print a second error."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,4 +1,4 @@
-"""specrank pca"""
+"""``specrank pca``."""
 
 import codecs
 import csv

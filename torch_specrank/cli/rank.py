@@ -1,4 +1,4 @@
-"""specrank rank"""
+"""``specrank rank``."""
 
 import io
 import json

@@ -63,6 +63,12 @@ def format_of(path: Path) -> str:
     return "npz" if any(name.endswith(".npy") for name in names) else "unread"
 
 
+def require_text(pipe: Path, start: bytes) -> None:
+    """Of what is read as it comes, and begins with ``start``."""
+    if start.startswith((*_FIRST_BYTES, _GZIP, _ZIP)):
+        raise FileError(pipe, "only plain text is followed through a pipe; give the file itself.")
+
+
 def copy_of_pipe(pipe: Path, owner: object) -> Path:
     """A temporary file of all its bytes, which lasts as long as ``owner``."""
     folder = tempfile.mkdtemp(prefix="specrank-")

@@ -1,4 +1,4 @@
-"""specrank watch"""
+"""``specrank watch``."""
 
 from .command import run
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import FileError, naming
+from ..formats import require_text
 from ..limits import LONGEST_LINE, TOO_LONG_A_LINE
 from .delimited import TextSource
 from .reader import Line, Table
@@ -46,6 +47,7 @@ class LiveTable:
         if not start:
             raise FileError(path, "it is empty.")
         self._start = bytes(start)
+        require_text(path, self._start)
         # A logger that lost power leaves zero bytes. UTF-16 has many more.
         is_wide = 4 * start.count(0) > len(start)
         self._table = Table(

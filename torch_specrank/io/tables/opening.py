@@ -61,4 +61,4 @@ def _check_typed(path: Path, options: TableOptions) -> None:
     if options.delimiter or options.encoding:
         raise FileError(path, "--delimiter and --encoding are for text files; leave them out.")
     if is_pipe(path):
-        raise FileError(path, "only text is followed through a pipe; give the file itself.")
+        raise FileError(path, "only plain text is followed through a pipe; give the file itself.")

@@ -53,7 +53,7 @@ class ParquetTable:
         self.path, self._options, self.passed_over = path, options, Counter[str]()
         self._notation, self._parts = Notation(options.decimal or "."), parts_of(path)
         self._schema, self._marked = schema_of(path, self._parts)
-        fields = self._fields()
+        fields = self._sampled_fields()
         if not any(len(field.sample) for field in fields):
             raise FileError(path, "the table is empty.")
         self._has_numbers = any(is_number(element_type(each.sample.type)) for each in fields)
@@ -117,7 +117,7 @@ class ParquetTable:
                     if batch.num_rows:
                         yield [_member(columns[path[0]], path[1:]) for path in paths]
 
-    def _fields(self) -> list[_Field]:
+    def _sampled_fields(self) -> list[_Field]:
         names = dict(_leaves(self._schema))
         samples = {path: pa.nulls(0) for path in names}
         for arrays in self._batches(list(names), _SAMPLE_ROWS):
@@ -137,7 +137,7 @@ class ParquetTable:
     def _reason(self, place: int, is_first: bool) -> str | None:
         field = self._columns[place][0]
         kind = field.sample.type
-        if marked := self._marked.get(self._schema.names[field.path[0]]):
+        if marked := self._marked.get(self._schema.field(field.path[0]).name):
             return marked
         if not len(field.sample):
             return EMPTY

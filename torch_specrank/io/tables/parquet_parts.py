@@ -77,7 +77,7 @@ def _stored_type(kind: Any) -> Any:
 
 def column_as(batch: Any, field: Any) -> Any:
     """A part's column, in the type that the parts share."""
-    if field.name not in batch.schema.names:  # an index that only other parts store
+    if batch.schema.get_field_index(field.name) < 0:  # an index that only other parts store
         return pa.nulls(batch.num_rows, field.type)
     column = batch.column(field.name)
     return getattr(column, "storage", column).cast(field.type, safe=False)

@@ -20,7 +20,7 @@ import python_calamine
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from ..errors import FileError
-from .cells import Notation
+from .cells import Notation, could_be_number
 from .delimited import TextSource
 from .options import TableOptions
 from .totals import TOTAL, sums_up
@@ -41,6 +41,9 @@ def sheet_as_text(path: Path, options: TableOptions, key: str | None) -> TextSou
         for place in sorted({*_marked_totals(path, name), *_named_totals(rows)} & rows.keys()):
             del rows[place]
             notices.append(f"left out row {place + 1}: it holds totals; --all-rows takes it in.")
+    for place in _notes_below(rows):
+        del rows[place]
+        notices.append(f"left out row {place + 1}: it is a note under the table.")
     kinds = {(at, type(cell)) for row in rows.values() for at, cell in enumerate(row)}
     spans = sorted(at for at, kind in kinds if kind is timedelta)
     notices += [f"column {at + 1} holds durations, and is read in seconds." for at in spans]
@@ -149,6 +152,15 @@ def _named_totals(rows: Rows) -> Iterator[int]:
         else:
             whole += np.nan_to_num(numbers)
             part += np.nan_to_num(numbers)
+
+
+def _notes_below(rows: Rows) -> list[int]:
+    """Those past the last number, and past an empty row."""
+    with_numbers = (at for at in reversed(rows) if any(map(could_be_number, map(str, rows[at]))))
+    end = next(with_numbers, max(rows))
+    while end in rows:
+        end += 1
+    return [place for place in rows if place > end]
 
 
 def _is_total(cell: Any) -> bool:

@@ -5,7 +5,7 @@ KERNELS := $(wildcard torch_specrank/kernels/*.[ch])
 
 PYTEST := pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-oldest lint gpu bench
+.PHONY: demo test test-oldest lint docs gpu bench
 
 demo: .venv/.dev
 	$(BIN)/specrank demo --out out/demo --overwrite
@@ -24,6 +24,12 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python docs/lint_reference.py
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky --conf-dir docs . out/docs
+	cp out/docs/README.html out/docs/index.html
+	@echo "Open out/docs/index.html"
 
 include benchmarks/sections.mk
 

@@ -293,3 +293,28 @@ def test_formats_5_and_6(version):
             torch.testing.assert_close(
                 module.transform(saved["input"]), saved["output"], atol=1e-3, rtol=0
             )
+
+
+def test_a_later_format_is_refused_with_the_release_that_wrote_it(monkeypatch, tmp_path):
+    model = torch.nn.Sequential(sr.StreamingPCA(4), sr.LowRankLinear(4, 4, rank=2))
+    scheduler = sr.RankScheduler(model, torch.optim.SGD(model.parameters()))
+    with monkeypatch.context() as later:
+        later.setattr(sr.StreamingPCA, "FORMAT_VERSION", 99)
+        later.setattr("torch_specrank.streaming.stateful.__version__", "7.1.0")
+        later.setattr("torch_specrank.scheduling.scheduler.__version__", "7.1.0")
+        later.setattr("torch_specrank.scheduling.scheduler._FORMAT_VERSION", 99)
+        torch.save([model.state_dict(), scheduler.state_dict()], tmp_path / "states.pt")
+        pickled = pickle.dumps(model[0])
+    state, schedule = torch.load(tmp_path / "states.pt", weights_only=True)
+    loads = {
+        model.load_state_dict: state,
+        scheduler.load_state_dict: schedule,
+        pickle.loads: pickled,
+    }
+    for load, saved in loads.items():
+        with pytest.raises(
+            ValueError, match=rf"torch-specrank 7\.1\.0 in .*{sr.__version__} reads"
+        ):
+            load(saved)
+    with pytest.raises(ValueError, match="a later release in format 99"):
+        model.load_state_dict(dict(state))  # a plain copy has lost the metadata

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .video.background import BackgroundSubtractor
     from .video.boxes import find_boxes
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _old_paths.install()
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""python -m torch_specrank"""
+"""``python -m torch_specrank``."""
 
 import sys
 

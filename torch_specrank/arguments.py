@@ -9,6 +9,8 @@ from typing import Any, SupportsIndex, TypeAlias, overload
 
 import numpy as np
 
+from . import __version__
+
 Seed: TypeAlias = "int | np.integer[Any] | np.random.RandomState | np.random.Generator"
 _LIBRARIES = ("torch_specrank.", "torch.", "sklearn.")
 
@@ -60,3 +62,13 @@ def caller_level() -> int:
 def check_half_life(half_life: float | None) -> None:
     if half_life is not None and not 0 < half_life < math.inf:
         raise ValueError(f"half_life must be a positive number or None, but is {half_life}.")
+
+
+def check_format(owner: object, own: int, saved: int, release: str | None) -> None:
+    """Refuse what was ``saved`` in a newer format than ``owner``'s, by a ``release`` if known."""
+    if saved > own:
+        writer = f"torch-specrank {release}" if release else "a later release"
+        raise ValueError(
+            f"This {type(owner).__name__} was saved by {writer} in format {saved}, and "
+            f"{__version__} reads up to format {own}; upgrade torch-specrank."
+        )

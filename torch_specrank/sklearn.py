@@ -1,4 +1,4 @@
-"""A scikit-learn transformer on :class:`StreamingPCA`."""
+"""A scikit-learn transformer on :class:`.StreamingPCA`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -97,9 +97,24 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         random_state: an integer or a ``RandomState``, which seeds the private generator.
 
     Attributes:
-        n_components_, rank_, components_, mean_, explained_variance_, explained_variance_ratio_,
-        singular_values_, noise_variance_, n_samples_seen_, n_features_in_: as in scikit-learn.
+        n_components_: the number that are kept.
+        rank_: the rank that was found.
+        components_: orthonormal rows ``(n_components_, n_features)``.
+        mean_: of each column.
         scale_: what each column is divided by.
+        explained_variance_: along each component.
+        explained_variance_ratio_: its share of the total.
+        singular_values_: of the centred rows.
+        noise_variance_: the mean variance of the directions that are left out.
+        n_samples_seen_: the rows so far.
+        n_features_in_: their width.
+
+    Raises:
+        ValueError: in :meth:`fit`, if an argument is out of range.
+
+    References:
+        The rank is that of :func:`~torch_specrank.estimate_rank`, and the likelihood that of
+        Tipping and Bishop (1999).
 
     Example:
         >>> from torch_specrank.sklearn import AdaptivePCA
@@ -134,7 +149,19 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "AdaptivePCA":
-        """Start again from ``X``. Whole-number weights count repeats of a row."""
+        """Start again from ``X``.
+
+        Args:
+            X: ``(n_samples, n_features)``.
+            y: ignored.
+            sample_weight: one for each row. Whole numbers count its repeats.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: if ``X`` is not finite, or every weight is zero.
+        """
         rows = self._rows(X, first=True)
         is_sparse = isinstance(rows, torch.Tensor) and rows.layout != torch.strided
         form = _exact_form(rows.shape[0], rows.shape[1], is_sparse, self.n_components is None)
@@ -151,6 +178,17 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
         ``scale``, ``half_life``, ``robust`` and ``autocorrelated`` may not. The attributes are
         computed when they are next read.
+
+        Args:
+            X: ``(n_samples, n_features)``.
+            y: ignored.
+            sample_weight: as in :meth:`fit`.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: as :meth:`fit` does, or if the features or one of those four have changed.
         """
         first = not hasattr(self, "_pca")
         rows = self._rows(X, first)
@@ -162,7 +200,18 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self
 
     def transform(self, X: Any) -> NDArray[Any]:
-        """Scores ``(n_samples, n_components_)``."""
+        """Project rows on the components.
+
+        Args:
+            X: ``(n_samples, n_features)``.
+
+        Returns:
+            Scores ``(n_samples, n_components_)``.
+
+        Raises:
+            NotFittedError: before any fit.
+            ValueError: if ``X`` has other features, or is not finite.
+        """
         scores = [
             self._pca.transform(piece.to(_precision(piece)), rank=self.n_components_)
             for piece in self._pieces(X, keeps_sparse=True)
@@ -170,7 +219,18 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return torch.cat(scores).numpy()
 
     def score_samples(self, X: Any) -> NDArray[Any]:
-        """Each row's log-likelihood under probabilistic PCA; with NaN, of its other entries."""
+        """Each row's log-likelihood under probabilistic PCA; with NaN, of its other entries.
+
+        Args:
+            X: ``(n_samples, n_features)``.
+
+        Returns:
+            ``(n_samples,)``.
+
+        Raises:
+            NotFittedError: before any fit.
+            ValueError: if ``X`` has other features, or is not finite.
+        """
         check_is_fitted(self)
         fitted = (self.mean_, self.scale_, self.components_, self.explained_variance_)
         mean, scale, components, variances = (as_tensor(each).double() for each in fitted)
@@ -185,11 +245,34 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return torch.cat(scores).numpy()
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean of :meth:`score_samples`."""
+        """How likely the rows are.
+
+        Args:
+            X: ``(n_samples, n_features)``.
+            y: ignored.
+
+        Returns:
+            The mean of :meth:`score_samples`.
+
+        Raises:
+            NotFittedError: before any fit.
+            ValueError: if ``X`` has other features, or is not finite.
+        """
         return float(self.score_samples(X).mean())
 
     def inverse_transform(self, X: Any) -> NDArray[Any]:
-        """Rows ``(n_samples, n_features)`` from their scores."""
+        """The rows that scores stand for.
+
+        Args:
+            X: scores ``(n_samples, n_components_)``.
+
+        Returns:
+            ``(n_samples, n_features)``.
+
+        Raises:
+            NotFittedError: before any fit.
+            ValueError: if the scores have another width.
+        """
         check_is_fitted(self)
         refuse_mask(X)
         scores = as_tensor(check_array(X, dtype=_FLOATS))

@@ -25,28 +25,45 @@ _PIECE_ENTRIES = 2**20
 
 
 class Alarms(NamedTuple):
+    """What an :class:`AnomalyDetector` makes of rows ``(..., num_features)``.
+
+    Attributes:
+        alarm: ``(...)``, whether the score is over 1.
+        score: ``(...)``, in times the limit.
+        contributions: ``(..., num_features)``. They add up to the score, and are largest for the
+            columns to blame.
+    """
+
     alarm: Tensor
     score: Tensor
     contributions: Tensor
 
 
 class Report(NamedTuple):
+    """:class:`Alarms`, and what else the detector has noticed.
+
+    Attributes:
+        alarm: as there.
+        score: as there.
+        contributions: as there.
+        stuck: ``(..., num_features)``, the sensors that have stopped moving; all, if the feed is
+            frozen.
+        accepted: ``(...)``, the rows after which a lasting change became normal.
+    """
+
     alarm: Tensor
     score: Tensor
     contributions: Tensor
-    #: ``(..., num_features)``: the sensors that have stopped moving; all, if the feed is frozen.
     stuck: Tensor
-    #: ``(...)``: the rows after which a lasting change became normal.
     accepted: Tensor
 
 
 class AnomalyDetector(DetectorState):
     """Learns what normal rows are like, and raises an alarm on others. It needs no rank.
 
-    ``forward`` takes rows ``(..., num_features)`` in their order, in any units, and with NaN for
-    what is missing. It returns, by name, ``alarm`` ``(...)``; ``score``, which is over 1 at an
-    alarm; and ``contributions`` ``(..., num_features)``, which add up to the score and are largest
-    for the columns to blame. In training mode it goes on learning, from quiet stretches.
+    Rows come in their order, in any units, and with NaN for what is missing. Each is scored by its
+    Mahalanobis distance from the normal ones. In training mode the detector goes on learning, from
+    quiet stretches.
 
     Args:
         num_features: the width of a row.
@@ -58,6 +75,13 @@ class AnomalyDetector(DetectorState):
         accept_after: the rows of alarm after which a lasting change is normal, in training mode.
             ``forward`` then warns. ``None`` is never.
         device: of the module.
+
+    Raises:
+        ValueError: if an argument is out of range.
+
+    References:
+        The blame is that of Alcala and Qin (2009), and the limit follows the tail of the scores as
+        in Dekkers, Einmahl and de Haan (1989).
 
     Example:
         >>> mixing = torch.randn(3, 12)
@@ -93,7 +117,18 @@ class AnomalyDetector(DetectorState):
 
     @torch.no_grad()
     def fit(self, rows: Any) -> "AnomalyDetector":
-        """Start again from normal ``rows``, in their order, and return the module."""
+        """Start again from normal rows.
+
+        Args:
+            rows: ``(..., num_features)``, in their order. Hundreds are better than a few.
+
+        Returns:
+            The module.
+
+        Raises:
+            ValueError: if they are too few, have another width, hold infinity, or leave a column
+                without any value.
+        """
         given = self._enough(self._checked(with_nan(rows), None, is_first=True))
         if empty := given.isnan().all(0).nonzero()[:, 0].tolist():
             raise ValueError(f"Column {empty[0]} has no value in the normal rows; leave it out.")
@@ -112,6 +147,18 @@ class AnomalyDetector(DetectorState):
 
     @outside_graphs
     def forward(self, rows: Any) -> Alarms:
+        """Judge rows, and in training mode learn from the quiet ones.
+
+        Args:
+            rows: ``(..., num_features)``, in their order.
+
+        Returns:
+            Their :class:`Alarms`.
+
+        Raises:
+            ValueError: before :meth:`fit`; or if the rows have another width, order of named
+                columns or device, or hold infinity.
+        """
         *alarms, _, accepted = self.report(rows)
         if self.training and accepted.any():
             warnings.warn(
@@ -124,7 +171,18 @@ class AnomalyDetector(DetectorState):
     @outside_graphs
     @torch.no_grad()
     def report(self, rows: Any) -> Report:
-        """As ``forward``, with ``stuck`` and ``accepted`` too, and without its warning."""
+        """As :meth:`forward`, with more results and without its warning.
+
+        Args:
+            rows: ``(..., num_features)``, in their order.
+
+        Returns:
+            Their :class:`Report`.
+
+        Raises:
+            ValueError: before :meth:`fit`; or if the rows have another width, order of named
+                columns or device, or hold infinity.
+        """
         given = with_nan(rows)
         flat = self._checked(given, checksums(rows))
         learns = self.training and not is_recomputation()
@@ -144,12 +202,19 @@ class AnomalyDetector(DetectorState):
         """Take ``rows`` for normal too, beside the old state: a new mode, or a harmless change.
 
         They weigh at least a quarter of all that has been learnt. To forget the rest, use ``fit``.
+
+        Args:
+            rows: ``(..., num_features)``, in their order.
+
+        Raises:
+            ValueError: as :meth:`forward` does, or if the rows are too few.
         """
         given = self._enough(self._checked(with_nan(rows), checksums(rows)))
         given = on_normal_scale(given.double(), self.knees)[0] - self.origin
         self._learner().accept(fitting.lagged(given[self.lags :], given[: self.lags]))
 
     def extra_repr(self) -> str:
+        """The arguments that ``print`` shows."""
         rest = f"lags={self.lags}, half_life={self.half_life}, accept_after={self.accept_after}"
         return f"{self.num_features}, false_alarms={self.false_alarms}, {rest}"
 

@@ -73,7 +73,7 @@ class DetectorState(Stateful):
 
     @property
     def lags(self) -> int:
-        """The earlier rows that each one is judged with."""
+        """The earlier rows that each is judged with."""
         return len(self.earlier)
 
     def _make_room(self, lags: int) -> None:

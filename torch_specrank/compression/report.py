@@ -16,7 +16,15 @@ from .reference import Reference, StandIns
 
 @dataclass(frozen=True)
 class LayerReport:
-    """``error`` is relative, in the layer's own output; ``rank`` is ``None`` if it stayed dense."""
+    """What :func:`.compress` did to one layer.
+
+    Attributes:
+        rank: ``None`` if it stayed dense.
+        parameters_before: of the dense layer.
+        parameters_after: of what stands for it.
+        error: relative, in the layer's own output.
+        reason: why it stayed dense, if it did.
+    """
 
     rank: int | None
     parameters_before: int
@@ -27,11 +35,19 @@ class LayerReport:
 
 @dataclass(frozen=True)
 class CompressionReport:
-    """What :func:`compress` did. ``error`` is the largest of the outputs' relative ``errors``.
+    """What :func:`.compress` did. Printing it gives a table.
 
-    If the model returns logits, ``kl_divergence`` is that of its predictions from the original's,
-    in nats a token or a sample. A language model has its two perplexities as well. These three are
-    of the held-out batches.
+    Attributes:
+        layers: each :class:`LayerReport`, by the layer's name.
+        parameters_before: of the whole model.
+        parameters_after: of the result.
+        error: the largest of ``errors``.
+        errors: each output's relative error, on the held-out batches.
+        kl_divergence: of the predictions from the original's, in nats a token or a sample, if the
+            model returns logits.
+        perplexity_before: of a language model, on the held-out batches.
+        perplexity_after: the same, of the result.
+        notes: warnings about the calibration.
     """
 
     layers: dict[str, LayerReport]

@@ -102,6 +102,18 @@ def compress(
             Less takes more passes. By default it is 1.7 times the model's bytes; in place, 0.6
             times and at most 4 GiB.
 
+    Returns:
+        The smaller model; with ``report``, that and a :class:`CompressionReport`.
+
+    Raises:
+        ValueError: if an argument is out of range, both ``tolerance`` and ``size`` are given, a
+            name in ``layers`` matches nothing, or the model is sharded.
+        OSError: if factors that exceed ``max_memory`` find no room on disk.
+
+    References:
+        The error of a layer is weighed by second moments of its outputs and of their gradients, as
+        in K-FAC (Martens and Grosse, 2015). No rank is estimated.
+
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(100, 200), torch.nn.Linear(200, 50))
         >>> inputs = torch.randn(1000, 4) @ torch.randn(4, 100)

@@ -111,7 +111,14 @@ class SpectralDensity:
         return self._measure.above(self._scale.to_eigenvalue(points))
 
     def pdf(self, t: Any) -> Tensor:
-        """The smoothed density at ``t``. It integrates to 1."""
+        """The smoothed density, which integrates to 1.
+
+        Args:
+            t: a number, or a tensor of any shape.
+
+        Returns:
+            Its values at ``t``, with the batch shape, and then that of ``t``.
+        """
         points, shape = self._points(t)
         unit, power = self._scale.unit, self._scale.power
         stretch = power * (points / unit).abs() ** (power - 1) / unit
@@ -123,7 +130,14 @@ class SpectralDensity:
         return self._shaped(density * stretch, shape)
 
     def cdf(self, t: Any) -> Tensor:
-        """The share of the spectrum at or below ``t``."""
+        """The share of the spectrum at or below a point.
+
+        Args:
+            t: a number, or a tensor of any shape.
+
+        Returns:
+            The shares, with the batch shape, and then that of ``t``.
+        """
         points, shape = self._points(t)
         flat, order = points.sort(-1)
         # The bounds that a count lies midway between may cross over by a trace.
@@ -134,6 +148,16 @@ class SpectralDensity:
         """The estimated number of values in ``(low, high]``.
 
         It warns if :meth:`count_interval` allows an error of a fifth.
+
+        Args:
+            low: a number, or a tensor of any shape.
+            high: the same, which broadcasts with ``low``.
+
+        Returns:
+            The counts, not rounded.
+
+        Raises:
+            ValueError: if ``low`` exceeds ``high``.
         """
         reading, shape = self._count(low, high)
         self._warn_if_wide(
@@ -143,6 +167,16 @@ class SpectralDensity:
 
     def count_interval(self, low: Any = -torch.inf, high: Any = torch.inf) -> tuple[Tensor, Tensor]:
         """The least and the greatest number of values in ``(low, high]``, at 95%.
+
+        Args:
+            low: a number, or a tensor of any shape.
+            high: the same, which broadcasts with ``low``.
+
+        Returns:
+            The two ends, each shaped as the result of :meth:`count`.
+
+        Raises:
+            ValueError: if ``low`` exceeds ``high``.
 
         Example:
             >>> density = sr.spectral_density(torch.diag(torch.arange(1.0, 2001) ** -2))
@@ -168,8 +202,13 @@ class SpectralDensity:
     def trace(self, f: Callable[[Tensor], Tensor]) -> Tensor:
         """The sum of ``f`` over the values: ``torch.log`` gives the log-determinant.
 
-        ``f`` maps a float64 tensor entry by entry. It is called only inside the spectrum's bounds.
         It warns if :meth:`trace_interval` allows an error of 5%.
+
+        Args:
+            f: maps a float64 tensor entry by entry. It is called only inside the spectrum's bounds.
+
+        Returns:
+            A sum for each matrix of the batch.
         """
         reading, sizes = trace_of(self._measure, partial(self._terms, f))
         self._warn_if_wide(
@@ -178,7 +217,14 @@ class SpectralDensity:
         return self._shaped(reading.value, ())
 
     def trace_interval(self, f: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """The least and the greatest sum of ``f`` over the values, at 95%."""
+        """The least and the greatest sum of ``f`` over the values, at 95%.
+
+        Args:
+            f: as in :meth:`trace`.
+
+        Returns:
+            The two ends, each with the batch shape.
+        """
         least, most = trace_of(self._measure, partial(self._terms, f))[0].interval
         return self._shaped(least, ()), self._shaped(most, ())
 
@@ -216,12 +262,27 @@ class SpectralDensity:
         )
 
     def probe_counts(self, t: Any) -> Tensor:
-        """Each probe's own count of the values above the number ``t``, as ``(..., probes)``."""
+        """Each probe's own count of the values above a point.
+
+        Args:
+            t: a number.
+
+        Returns:
+            ``(..., probes)``.
+        """
         counts = self._above(self._points(t)[0])[..., 0]
         return self._shaped(counts, counts.shape[1:])
 
     def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
-        """Draw the density of member ``index`` of the flattened batch."""
+        """Draw the density.
+
+        Args:
+            ax: the Matplotlib axes to draw into; by default those of a new figure.
+            index: which member of the flattened batch.
+
+        Returns:
+            The axes.
+        """
         from ..figures.spectra import plot_density
 
         return plot_density(self, ax, index=index)
@@ -257,6 +318,17 @@ def spectral_density(
         seed: of the private random generator.
         max_matvecs: the budget of products, unless ``degree`` fixes them. The default is 6,000, or
             200 for each probe if that is more.
+
+    Returns:
+        A :class:`SpectralDensity`, which gives counts and traces without more products.
+
+    Raises:
+        ValueError: if ``A`` is not Hermitian, is empty or not finite, or an argument is out of
+            range.
+
+    References:
+        Ubaru, Saad and Seghouane (2017) for both methods. The intervals rest on Hutchinson (1990),
+        and on Golub and Welsch (1969).
 
     Example:
         >>> hessian = torch.diag(torch.cat([-torch.ones(20), torch.linspace(1, 2, 280)]))

@@ -36,6 +36,12 @@ class Eigenfaces(Stateful):
         variance: keep this share of the variance instead.
         device: of the model; images are moved to it.
 
+    Raises:
+        ValueError: if an argument is out of range.
+
+    References:
+        Turk and Pentland (1991), with a :class:`StreamingPCA`.
+
     Example:
         >>> people, labels = torch.rand(5, 1, 16, 12), torch.arange(5).repeat(6)
         >>> model = sr.Eigenfaces().fit(people[labels] + 0.05 * torch.randn(30, 1, 16, 12), labels)
@@ -86,10 +92,19 @@ class Eigenfaces(Stateful):
         super().reset()
 
     def fit(self, images: Any, labels: Any = None) -> "Eigenfaces":
-        """Start again from ``images``, and return the model.
+        """Start again from ``images``.
 
-        They are a tensor or a list with integer ``labels`` ``(N,)`` or none, or a ``DataLoader``, a
-        dataset such as ``ImageFolder``, or any iterable of batches, which then carry the labels.
+        Args:
+            images: a tensor ``(N, C, H, W)`` or a list of pictures; or a ``DataLoader``, a dataset
+                such as ``ImageFolder``, or any iterable of batches, which then carry the labels.
+            labels: integers ``(N,)`` from 0, for a tensor or a list. Without any, nobody is
+                enrolled.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: if there are no images, they differ in size, or the labels don't fit them.
         """
         fresh = Eigenfaces(device=self.image_shape.device, **self._options)
         fresh.update(images, labels)
@@ -100,7 +115,15 @@ class Eigenfaces(Stateful):
 
     @torch.no_grad()
     def update(self, images: Any, labels: Any = None) -> None:
-        """Learn from more images, given as to :meth:`fit`. A new label enrols a new person."""
+        """Learn from more images. A new label enrols a new person.
+
+        Args:
+            images: as in :meth:`fit`.
+            labels: as there.
+
+        Raises:
+            ValueError: if the images have another size or range, or the labels don't fit them.
+        """
         for batch, names in _batches(images, labels):
             if self.pca is None and batch.device.type != "cpu":
                 self.to(batch.device)
@@ -115,10 +138,31 @@ class Eigenfaces(Stateful):
                 self.gallery.add(rows, names.to(rows.device))
 
     def forward(self, images: Any) -> Tensor:
+        """Project images on the eigenfaces.
+
+        Args:
+            images: a tensor ``(N, C, H, W)``, or a list of pictures.
+
+        Returns:
+            Scores ``(N, rank)``.
+
+        Raises:
+            ValueError: before any image was learnt, or if these have another size or range.
+        """
         return self._fitted().transform(self._rows(as_images(images)))
 
     def reconstruct(self, images: Any) -> Tensor:
-        """The nearest pictures ``(N, C, H, W)`` that the eigenfaces span, in about [0, 1]."""
+        """The nearest pictures that the eigenfaces span.
+
+        Args:
+            images: a tensor ``(N, C, H, W)``, or a list of pictures.
+
+        Returns:
+            ``(N, C, H, W)``, in about [0, 1].
+
+        Raises:
+            ValueError: before any image was learnt, or if these have another size or range.
+        """
         rows = self._fitted().inverse_transform(self(images))
         return rows.view(len(rows), *self.image_shape.tolist())
 
@@ -133,9 +177,18 @@ class Eigenfaces(Stateful):
     def predict(
         self, images: Any, *, max_distance: float = math.inf, return_distance: bool = False
     ) -> Tensor | tuple[Tensor, Tensor]:
-        """The label ``(N,)`` of the nearest enrolled image, or -1 beyond ``max_distance``.
+        """Name the person in each image, by the nearest enrolled one.
 
-        With ``return_distance``, also its distance, from 0 (the same) to 2.
+        Args:
+            images: a tensor ``(N, C, H, W)``, or a list of pictures.
+            max_distance: beyond it, a face is a stranger's. Distances run from 0 (the same) to 2.
+            return_distance: return those too.
+
+        Returns:
+            Labels ``(N,)``, with -1 for a stranger; or those and the distances.
+
+        Raises:
+            ValueError: if nobody is enrolled, or the images have another size or range.
         """
         pca, gallery = self._fitted(), self.gallery
         if gallery is None or not len(gallery.labels):

@@ -29,7 +29,15 @@ def offscreen_axes() -> tuple[Figure, Axes]:
 def plot_rank_history(
     ranks: Sequence[int], ax: Axes | None = None, *, unit: str = "update"
 ) -> Axes:
-    """The rank over time, from one value ``(T,)`` for each ``unit``.
+    """The rank over time.
+
+    Args:
+        ranks: one for each ``unit``.
+        ax: the Matplotlib axes to draw into; by default those of a new figure.
+        unit: the label of the time axis.
+
+    Returns:
+        The axes.
 
     Example:
         >>> from torch_specrank.plot import plot_rank_history

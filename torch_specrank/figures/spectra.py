@@ -58,7 +58,13 @@ def _counts_above(density: Density, points: Tensor, index: int) -> Tensor:
 def plot_density(density: Density, ax: Axes | None = None, *, index: int = 0) -> Axes:
     """The number of values in each bin, on logarithmic axes where the spectrum needs them.
 
-    ``index`` picks a member of the flattened batch.
+    Args:
+        density: a :class:`~torch_specrank.SpectralDensity`.
+        ax: the Matplotlib axes to draw into; by default those of a new figure.
+        index: which member of the flattened batch.
+
+    Returns:
+        The axes.
 
     Example:
         >>> from torch_specrank.plot import plot_density
@@ -103,6 +109,14 @@ def plot_density(density: Density, ax: Axes | None = None, *, index: int = 0) ->
 def plot_estimate(estimate: Estimate, ax: Axes | None = None, *, index: int = 0) -> Axes:
     """The density, with the threshold and the gap around it.
 
+    Args:
+        estimate: a :class:`~torch_specrank.RankEstimate`.
+        ax: the Matplotlib axes to draw into; by default those of a new figure.
+        index: which member of the flattened batch.
+
+    Returns:
+        The axes.
+
     Example:
         >>> sr.estimate_rank(torch.randn(90, 4) @ torch.randn(4, 70)).plot().get_title()
         'Rank 4'
@@ -129,6 +143,14 @@ def plot_estimate(estimate: Estimate, ax: Axes | None = None, *, index: int = 0)
 def plot_probes(estimate: Estimate, ax: Axes | None = None, *, index: int = 0) -> Axes:
     """Each probe's count above the threshold, and their running average.
 
+    Args:
+        estimate: a :class:`~torch_specrank.RankEstimate`.
+        ax: the Matplotlib axes to draw into; by default those of a new figure.
+        index: which member of the flattened batch.
+
+    Returns:
+        The axes.
+
     Example:
         >>> A = torch.randn(300, 20) @ torch.randn(20, 200)
         >>> sr.estimate_rank(A, method="kpm").plot_probes().get_xlabel()
@@ -149,7 +171,15 @@ def plot_probes(estimate: Estimate, ax: Axes | None = None, *, index: int = 0) -
 
 
 def plot_scree(variances: Tensor, rank: int, ax: Axes | None = None) -> Axes:
-    """Descending variances ``(k,)``, of which the first ``rank`` are kept.
+    """The variance of each component, kept or not.
+
+    Args:
+        variances: ``(k,)``, descending.
+        rank: how many of them are kept.
+        ax: the Matplotlib axes to draw into; by default those of a new figure.
+
+    Returns:
+        The axes.
 
     Example:
         >>> from torch_specrank.plot import plot_scree

@@ -12,15 +12,19 @@ if TYPE_CHECKING:  # it takes seconds to import
 
 
 class RankCallback(TrainerCallback):
-    """Logs a :class:`RankMonitor`'s ``metrics()`` each time that a ``Trainer`` logs its loss.
+    """Logs a :class:`.RankMonitor`'s ``metrics()`` each time that a ``Trainer`` logs its loss.
 
     They go wherever the loss goes, and like it they cover the training steps since the last log.
     With a ``half_life`` the older steps fade instead. Evaluation is not watched.
 
     Args:
         trainer: the one that it is added to, by ``trainer.add_callback(RankCallback(trainer))``.
-        **options: as in :class:`RankMonitor`, such as ``layers``, ``heads`` and ``rankme``.
+        **options: as in :class:`.RankMonitor`, such as ``layers``, ``heads`` and ``rankme``.
             ``every`` counts training steps, and the others stay compiled.
+
+    Raises:
+        TypeError: if ``trainer`` is no ``Trainer``.
+        ValueError: as :class:`.RankMonitor` does.
     """
 
     def __init__(self, trainer: "Trainer", **options: Any) -> None:

@@ -22,14 +22,21 @@ _LAYER_KEYS = (*(key for pair in FACTOR_KEYS for key in pair), "bias", "1.bias")
 
 
 def load_pretrained(cls: Any, folder: str | os.PathLike[str], **options: Any) -> PreTrainedModel:
-    """``cls.from_pretrained(folder)`` for a model that :func:`compress` made.
+    """``cls.from_pretrained(folder)`` for a model that :func:`.compress` made.
 
     The stock loader doesn't know the factors, and gives their layers random weights.
 
     Args:
         cls: a model class of transformers, or an auto class such as ``AutoModel``.
-        folder: what ``save_pretrained`` wrote, before or after :func:`to_sequential`.
+        folder: what ``save_pretrained`` wrote, before or after :func:`.to_sequential`.
         **options: for ``from_pretrained``, such as ``dtype`` and ``attn_implementation``.
+
+    Returns:
+        The model, with its low-rank layers.
+
+    Raises:
+        FileNotFoundError: if the folder has no weights in safetensors.
+        ValueError: if its factors don't fit ``cls``.
 
     Example:
         >>> import tempfile, transformers

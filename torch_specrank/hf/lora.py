@@ -33,10 +33,22 @@ def add_lora(
 
     Args:
         model: gets the adapters in place, as it does from PEFT.
-        batches: typical inputs, as for :func:`compress`; some hundred samples are enough.
+        batches: typical inputs, as for :func:`.compress`; some hundred samples are enough.
         config: left unchanged. The result has a copy, with the ranks in its patterns.
         forward: ``forward(model, batch)`` runs a batch of any other form.
         progress: show a bar if it takes more than a few seconds.
+
+    Returns:
+        The ``PeftModel``.
+
+    Raises:
+        TypeError: if ``config`` is no ``LoraConfig``.
+        ValueError: if the model has adapters already or is sharded, or the batches reach none of
+            its target layers.
+
+    References:
+        LoRA is from Hu and others (2021), and a start from the components of the inputs from EVA
+        (Paischer and others, 2024).
 
     Example:
         >>> from peft import LoraConfig

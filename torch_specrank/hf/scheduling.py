@@ -15,7 +15,7 @@ if TYPE_CHECKING:  # it takes seconds to import
 
 
 class SchedulerCallback(TrainerCallback, ExportableState):
-    """Runs a :class:`RankScheduler` under a ``Trainer``, and keeps its state in the checkpoints.
+    """Runs a :class:`.RankScheduler` under a ``Trainer``, and keeps its state in the checkpoints.
 
     Under ``resume_from_checkpoint`` and ``load_best_model_at_end``, low-rank layers and LoRA
     adapters take the saved ranks. FSDP and DeepSpeed are refused.
@@ -23,13 +23,20 @@ class SchedulerCallback(TrainerCallback, ExportableState):
     Args:
         trainer: needed only if the callback comes by ``trainer.add_callback``, as it must where
             several processes train. Otherwise pass it in ``Trainer(callbacks=[...])``.
-        **options: as in :class:`RankScheduler`, such as ``every`` and ``budget``.
+        **options: as in :class:`.RankScheduler`, such as ``every`` and ``budget``.
+
+    Attributes:
+        scheduler: the :class:`.RankScheduler`, once the training has begun.
+
+    Raises:
+        TypeError: if ``trainer`` is no ``Trainer``.
+        ValueError: under FSDP or DeepSpeed; or if several processes train, and there is no
+            ``trainer``.
     """
 
     def __init__(self, trainer: "Trainer | None" = None, **options: Any) -> None:
         checked_limits(**{name: v for name, v in options.items() if name != "distributed"})
         self._trainer, self._options = trainer, options
-        #: It is made when the training begins.
         self.scheduler: RankScheduler | None = None
         if trainer is not None:
             if not hasattr(trainer, "callback_handler"):

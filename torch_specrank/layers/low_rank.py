@@ -67,6 +67,7 @@ class LowRank(nn.Module):
 
     @property
     def rank(self) -> int:
+        """The inner size of the two factors."""
         return self.up.shape[1]
 
     @property
@@ -75,13 +76,22 @@ class LowRank(nn.Module):
         return (self.up @ self.down.flatten(1)).view(len(self.up), *self.down.shape[1:])
 
     def set_factors(self, up: Tensor, down: Tensor) -> None:
-        """Take factors of any rank. The parameters stay the same objects, as optimizers need."""
+        """Take factors of any rank. The parameters stay the same objects, as optimizers need.
+
+        Args:
+            up: ``(outputs, rank)``.
+            down: ``(rank, ...)``, with the dense weight's other dimensions, flattened or not.
+        """
         down = down.reshape(len(down), *self.down.shape[1:])
         for parameter, value in ((self.up, up), (self.down, down)):
             resize_parameter(parameter, value)
 
     def to_sequential(self) -> nn.Sequential:
-        """Two ordinary torch layers that compute the same."""
+        """Two ordinary torch layers that compute the same.
+
+        Returns:
+            Copies of the factors, in an ``nn.Sequential``.
+        """
         raise NotImplementedError
 
     def _nonempty_factors(self) -> tuple[Tensor, Tensor]:
@@ -155,6 +165,19 @@ class LowRankLinear(LowRank):
 
     Loading a state dict of another rank resizes the layer.
 
+    Args:
+        in_features, out_features: the widths of the input and of the output.
+        rank: of the weight, which is ``up @ down``.
+        bias: whether to add one.
+        device, dtype: of the parameters.
+
+    Attributes:
+        down: the first factor, ``(rank, in_features)``.
+        up: the second, ``(out_features, rank)``.
+
+    Raises:
+        ValueError: if ``rank`` is negative, or exceeds a dense layer's.
+
     Example:
         >>> layer = sr.LowRankLinear(256, 128, rank=8)
         >>> layer(torch.randn(5, 256)).shape
@@ -176,15 +199,39 @@ class LowRankLinear(LowRank):
         self.in_features, self.out_features = in_features, out_features
 
     def forward(self, x: Tensor) -> Tensor:
+        """``x @ down.T @ up.T + bias``.
+
+        Args:
+            x: ``(..., in_features)``.
+
+        Returns:
+            ``(..., out_features)``.
+        """
         return F.linear(F.linear(x, self.down), self.up, self.bias)
 
     @classmethod
     def from_dense(cls, dense: nn.Linear, rank: int | None = None) -> "LowRankLinear":
-        """The best approximation of ``rank``; by default at the weight's gap, if it has one."""
+        """The layer whose weight is the truncated SVD of a dense one's.
+
+        Args:
+            dense: an ``nn.Linear``, or GPT-2's ``Conv1D``.
+            rank: to keep. By default that at the weight's gap, or all if it has none.
+
+        Returns:
+            A new layer, with a copy of the bias.
+
+        Raises:
+            TypeError: for another kind of layer.
+            ValueError: if ``rank`` exceeds the weight's.
+        """
         return _nearest(LowRankLinear, dense, rank)
 
     def to_dense(self) -> nn.Linear:
-        """An ``nn.Linear`` that computes the same."""
+        """Multiply the factors out.
+
+        Returns:
+            An ``nn.Linear`` that computes the same.
+        """
         empty = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
         return cast(nn.Linear, self._as_dense(empty))
 
@@ -254,12 +301,24 @@ class LowRankConv(LowRank):
         return differentiate(padded, shape, gradient, self.stride, 0, self.dilation)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Convolve with ``down``, and mix the results by ``up``.
+
+        Args:
+            x: ``(N, in_channels, ...)``, or the same without ``N``.
+
+        Returns:
+            ``(N, out_channels, ...)``, as from the dense convolution.
+        """
         up, down = self._nonempty_factors()
         mix = up.view(*up.shape, *[1] * self.dimensions)
         return _CONVOLVE[self.dimensions - 1](self.convolve(x, down), mix, self.bias)
 
     def to_dense(self) -> Dense:
-        """An ordinary convolution that computes the same."""
+        """Multiply the factors out.
+
+        Returns:
+            An ordinary convolution that computes the same.
+        """
         return self._as_dense(self._empty_dense(self.out_channels))
 
     def to_sequential(self) -> nn.Sequential:
@@ -279,7 +338,18 @@ class LowRankConv1d(LowRankConv):
 class LowRankConv2d(LowRankConv):
     """``nn.Conv2d`` as ``rank`` filters and a 1 x 1 mix: ``(N, C, H, W)`` to ``(N, out, H', W')``.
 
-    The arguments after ``rank`` are those of ``nn.Conv2d``, without ``groups``.
+    Args:
+        in_channels, out_channels, kernel_size: as in ``nn.Conv2d``.
+        rank: the number of filters.
+        stride, padding, dilation, bias, padding_mode: as in ``nn.Conv2d``. There are no groups.
+        device, dtype: of the parameters.
+
+    Attributes:
+        down: the first factor, ``(rank, in_channels, *kernel_size)``.
+        up: the second, ``(out_channels, rank)``.
+
+    Raises:
+        ValueError: if ``rank`` is negative, or exceeds a dense layer's.
 
     Example:
         >>> layer = sr.LowRankConv2d(16, 32, kernel_size=3, rank=4, padding=1)
@@ -291,7 +361,19 @@ class LowRankConv2d(LowRankConv):
 
     @classmethod
     def from_dense(cls, dense: nn.Conv2d, rank: int | None = None) -> "LowRankConv2d":
-        """The best approximation of ``rank``; by default at the weight's gap, if it has one."""
+        """The layer whose weight is the truncated SVD of a dense one's.
+
+        Args:
+            dense: an ``nn.Conv2d``.
+            rank: to keep. By default that at the weight's gap, or all if it has none.
+
+        Returns:
+            A new layer, with a copy of the bias.
+
+        Raises:
+            TypeError: for another kind of layer.
+            ValueError: if it has groups, or ``rank`` exceeds the weight's.
+        """
         return _nearest(LowRankConv2d, dense, rank)
 
 

@@ -81,6 +81,12 @@ def to_sequential(model: Model) -> Model:
 
     PEFT, quantisation and ONNX export take such a model, and it runs without this package.
 
+    Args:
+        model: left unchanged.
+
+    Returns:
+        The copy.
+
     Example:
         >>> sr.to_sequential(sr.LowRankLinear(64, 32, rank=3))
         Sequential(

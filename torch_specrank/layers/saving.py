@@ -58,7 +58,18 @@ def load_resized(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
     """Load the state of a compressed model into a fresh copy of the original architecture.
 
     Dense layers that the state holds as factors are replaced, in place. Low-rank layers and LoRA
-    adapters take the saved rank. A state that doesn't fit changes nothing.
+    adapters take the saved rank.
+
+    Args:
+        model: the architecture.
+        state_dict: of the compressed or resized model, before or after :func:`to_sequential`.
+
+    Returns:
+        ``model``; or its replacement, if it is a single layer.
+
+    Raises:
+        RuntimeError: if the state doesn't fit. Nothing is changed then.
+        ValueError: if the model is sharded.
 
     Example:
         >>> saved = torch.nn.Sequential(sr.LowRankLinear(64, 32, rank=3)).state_dict()

@@ -54,6 +54,13 @@ class RankMonitor:
         max_rank: the rank stops here. By default at 256, without a warning.
         **options: the other arguments of :class:`AdaptiveRank`, such as ``half_life``.
 
+    Raises:
+        ValueError: if an argument is out of range, or a name in ``layers`` matches nothing.
+        RuntimeError: on entering a monitor that is active already.
+
+    References:
+        Roy and Vetterli (2007) for the effective rank, and Garrido and others (2023) for RankMe.
+
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(3, 50), torch.nn.Linear(50, 20))
         >>> with sr.RankMonitor(model) as monitor:
@@ -142,12 +149,23 @@ class RankMonitor:
         return self._trackers
 
     def ranks(self) -> dict[str, int]:
-        """``{layer name: rank}``, for the layers that have run."""
+        """Each layer's rank.
+
+        Returns:
+            ``{layer name: rank}``, for the layers that have run.
+        """
         trackers = self.trackers
         return {name: trackers[name].rank for name in self._layers if name in trackers}
 
     def head_ranks(self) -> dict[str, list[int]]:
-        """``{attention module's name: the rank of each head's output}``, given ``heads=True``."""
+        """The rank of each attention head's output.
+
+        Returns:
+            ``{attention module's name: a rank for each head}``.
+
+        Raises:
+            ValueError: without ``heads=True``.
+        """
         if not self._attentions:
             raise ValueError("This monitor doesn't follow attention heads; pass heads=True.")
         trackers = self.trackers
@@ -155,10 +173,12 @@ class RankMonitor:
         return {name: each.rank.tolist() for name, each in found.items() if each is not None}
 
     def metrics(self) -> dict[str, float]:
-        """Each layer's ``rank/NAME``, ``effective_rank/NAME`` and ``variance/NAME``, for a logger.
+        """Numbers for a logger.
 
-        The last is the total variance, which shows a collapse to a point. If they were asked for,
-        there are also ``rankme/NAME`` and ``head_rank/NAME/HEAD``.
+        Returns:
+            Each layer's ``rank/NAME``, ``effective_rank/NAME`` and ``variance/NAME``. The last is
+            the total variance, which shows a collapse to a point. If they were asked for, there are
+            also ``rankme/NAME`` and ``head_rank/NAME/HEAD``.
         """
         metrics = {}
         for name, rank in self.ranks().items():

@@ -206,6 +206,13 @@ def gram(
         group: the ``torch.distributed`` group over which the rows of ``X`` are split. Every
             process must then make the same calls, with the same seed; any may have no rows.
 
+    Returns:
+        An :class:`Operator` of size ``features``, which knows its number of samples.
+
+    Raises:
+        ValueError: if ``X`` is empty.
+        TypeError: if it is of no such kind, or holds no numbers.
+
     Example:
         >>> X = torch.randn(500, 4) @ torch.randn(4, 60) + 100
         >>> int(sr.estimate_rank(sr.gram(X, center=True)))

@@ -23,6 +23,10 @@ class Operator:
         dtype: the dtype of the blocks that ``matmul`` takes.
         device: their device.
 
+    Raises:
+        TypeError: if ``matmul`` can't be called.
+        ValueError: if ``size`` is under 1.
+
     Example:
         >>> diagonal = torch.cat([torch.ones(3), torch.zeros(997)])
         >>> A = sr.Operator(lambda V: diagonal[:, None] * V, 1000, dtype=torch.float32)
@@ -49,6 +53,7 @@ class Operator:
 
     @property
     def shape(self) -> torch.Size:
+        """``(size, size)``."""
         return torch.Size((self.size, self.size))
 
     def __matmul__(self, block: Tensor) -> Tensor:

@@ -66,6 +66,19 @@ def estimate_rank(
         max_matvecs: the budget of products, unless ``degree`` fixes them.
         max_memory: the cap, in bytes, on the Krylov basis.
 
+    Returns:
+        A :class:`RankEstimate`, whose ``int()`` is the rank.
+
+    Raises:
+        ValueError: if ``A`` is empty or not finite, an argument is out of range, or two thresholds
+            contradict each other.
+        TypeError: if ``A`` is of no such kind, or holds no numbers.
+
+    References:
+        Ubaru, Saad and Seghouane (2017) for the counts and the four thresholds. The named rules
+        draw on Gavish and Donoho (2014), Braeken and van Assen (2017), and Dobriban and Owen
+        (2019).
+
     Example:
         >>> X = torch.randn(2000, 12) @ torch.randn(12, 300) + torch.randn(2000, 300)
         >>> int(sr.estimate_rank(X))

@@ -25,7 +25,13 @@ _ROUNDING = 1e-4
 
 
 class Gap(NamedTuple):
-    """``rank`` singular values lie at or above ``high``, and none between ``low`` and ``high``."""
+    """A stretch of the spectrum without any singular value.
+
+    Attributes:
+        rank: how many lie at or above ``high``.
+        low: where it starts.
+        high: where it ends.
+    """
 
     rank: int
     low: float
@@ -33,19 +39,15 @@ class Gap(NamedTuple):
 
 
 class RankEstimate:
-    """A rank, and how sure it is. Tensors have the matrix's batch shape and device.
+    """A rank, and how sure it is, as :func:`estimate_rank` returns it.
+
+    Tensors have the matrix's batch shape and device.
 
     Attributes:
         rank: the estimate, as int64. ``int(estimate)`` gives it for a single matrix.
         question: what was counted: the rule's name, or ``"tolerance"``, ``"energy"`` or
             ``"variance"``.
         size: how many singular values there are.
-        count: the rank before rounding.
-        interval: ``(low, high)``, which holds the count above the threshold at 95%. Both equal
-            ``rank`` where the singular values were resolved one by one.
-        threshold: the singular value above which the count is taken.
-        has_gap: whether the threshold lies in a clear gap of the spectrum.
-        converged: false where the budget, or the precision, ran out first.
         matvecs: products of the working operator with one vector; 0 for a dense solver.
 
     Example:
@@ -101,24 +103,32 @@ class RankEstimate:
 
     @cached_property
     def count(self) -> Tensor:
+        """The rank before rounding."""
         return self._field("amount", self._dtype)
 
     @cached_property
     def interval(self) -> tuple[Tensor, Tensor]:
+        """``(low, high)``, which holds the count above the threshold at 95%.
+
+        Both equal ``rank`` where the singular values were resolved one by one.
+        """
         return self._field("low"), self._field("high")
 
     @cached_property
     def threshold(self) -> Tensor:
+        """The singular value above which the count is taken."""
         scale = self._solution.scale
         levels = scale.unit.new_tensor([[answer.threshold] for answer in self._solution.answers])
         return scale.to_singular(levels).reshape(self._shape).to(self._dtype).to(self._device)
 
     @cached_property
     def has_gap(self) -> Tensor:
+        """Whether the threshold lies in a clear gap of the spectrum."""
         return self._tensor(list(map(_lies_in_gap, self._solution.answers, self._solution.spectra)))
 
     @cached_property
     def converged(self) -> Tensor:
+        """False where the budget, or the precision, ran out first."""
         return self._field("converged")
 
     @cached_property
@@ -149,7 +159,7 @@ class RankEstimate:
 
     @cached_property
     def gaps(self) -> list[Any]:
-        """Every gap seen, clear or not, as ``(rank, low, high)``; nested like the batch."""
+        """Every :class:`Gap` seen, clear or not; nested like the batch."""
         solution, members = self._sharpest(), []
         scale = solution.scale
         for spectrum, unit, power in zip(solution.spectra, scale.units, scale.powers, strict=True):
@@ -166,13 +176,29 @@ class RankEstimate:
         return SpectralDensity(measure, scale, shape, self._dtype, of, self._device)
 
     def plot(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
-        """Draw the density with the threshold and its gap; ``index`` picks from a batch."""
+        """Draw the density, with the threshold and its gap.
+
+        Args:
+            ax: the Matplotlib axes to draw into; by default those of a new figure.
+            index: which member of the flattened batch.
+
+        Returns:
+            The axes.
+        """
         from ..figures.spectra import plot_estimate
 
         return plot_estimate(self, ax, index=index)
 
     def plot_probes(self, ax: "Axes | None" = None, *, index: int = 0) -> "Axes":
-        """Draw each probe's count and their running average."""
+        """Draw each probe's count and their running average.
+
+        Args:
+            ax: the Matplotlib axes to draw into; by default those of a new figure.
+            index: which member of the flattened batch.
+
+        Returns:
+            The axes.
+        """
         from ..figures.spectra import plot_probes
 
         return plot_probes(self, ax, index=index)

@@ -48,6 +48,12 @@ def randomized_svd(
         each row of ``Vh`` is positive. In a batch of estimated ranks, ``rank`` is the largest,
         and the other members are padded with zeros.
 
+    Raises:
+        ValueError: if ``A`` is empty or not finite, or ``rank`` exceeds its smaller side.
+
+    References:
+        Halko, Martinsson and Tropp (2011), with the block Krylov basis of Musco and Musco (2015).
+
     Example:
         >>> U, S, Vh = sr.randomized_svd(torch.randn(500, 7) @ torch.randn(7, 80))
         >>> U.shape, Vh.shape

@@ -8,7 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from ..arguments import checked_count
+from .. import __version__
+from ..arguments import check_format, checked_count
 from ..layers.adapters import Adapter, adapters_of, check_resizable
 from ..layers.dispatch import check_unsharded
 from ..layers.low_rank import LowRankConv, LowRankLinear
@@ -42,6 +43,15 @@ class RankScheduler:
             the expense of directions that matter less elsewhere.
         distributed: sum the evidence over the default process group, so that all replicas
             resize alike. ``None`` does so if there is a group.
+
+    Raises:
+        ValueError: if the optimizer trains no such layer, the model is sharded, or ``budget`` is
+            under what the least ranks take.
+        TypeError: if the optimizer's state can't follow a resize.
+
+    References:
+        A direction's worth is that under K-FAC's curvature (Martens and Grosse, 2015), and a
+        gradient's signal is what passes the threshold of Gavish and Donoho (2014).
 
     Example:
         >>> layer = sr.LowRankLinear(64, 64, rank=1)
@@ -94,12 +104,20 @@ class RankScheduler:
         self._watch()
 
     def ranks(self) -> dict[str, int]:
-        """``{layer name: rank}``."""
+        """Each layer's present rank.
+
+        Returns:
+            ``{layer name: rank}``.
+        """
         return {name: layer.rank for name, layer in self._layers.items()}
 
     @torch.no_grad()
     def step(self) -> bool:
-        """Count a training step, and return whether any layer was resized."""
+        """Count a training step, and resize the layers if a decision is due.
+
+        Returns:
+            Whether any layer was resized.
+        """
         if not self._steps:
             self._check_optimizer()  # it has a real state now
             for layer in self._layers.values():  # the model may have been sharded since
@@ -128,16 +146,25 @@ class RankScheduler:
             evidence.close(None)
 
     def state_dict(self) -> dict[str, Any]:
-        """The state to save beside the model's and the optimizer's."""
+        """The state to save beside the model's and the optimizer's.
+
+        Returns:
+            A dictionary of plain numbers and lists.
+        """
         histories = {name: asdict(history) for name, history in self._histories.items()}
-        return {"format_version": _FORMAT_VERSION, "steps": self._steps, "histories": histories}
+        versions = {"format_version": _FORMAT_VERSION, "release": __version__}
+        return versions | {"steps": self._steps, "histories": histories}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from ``state_dict()``. Load the model first, so that its layers have their size."""
-        if state["format_version"] > _FORMAT_VERSION:
-            raise ValueError(
-                "This RankScheduler was saved by a later release; upgrade torch-specrank."
-            )
+        """Go on from ``state_dict()``. Load the model first, so that its layers have their size.
+
+        Args:
+            state: of this release or an earlier one.
+
+        Raises:
+            ValueError: if a later release has saved it in a newer format.
+        """
+        check_format(self, _FORMAT_VERSION, state["format_version"], state.get("release"))
         saved = {name: upgraded(History(), state["histories"][name]) for name in self._layers}
         self._histories = {name: History(**fields) for name, fields in saved.items()}
         self._steps = state["steps"]

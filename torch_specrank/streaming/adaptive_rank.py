@@ -71,6 +71,16 @@ class AdaptiveRank(RunningCovariance):
         device, dtype: of the basis and the products, which are never narrower than float32.
             Complex rows need a complex ``dtype``.
 
+    Attributes:
+        samples_seen: a tensor that counts the rows so far.
+
+    Raises:
+        ValueError: if an argument is out of range, or two thresholds contradict each other.
+
+    References:
+        The covariance is updated as by Chan, Golub and LeVeque (1983), and its sketch as by Ross,
+        Lim, Lin and Yang (2008). The rank is that of :func:`estimate_rank`.
+
     Example:
         >>> tracker, mixing = sr.AdaptiveRank(200), torch.randn(7, 200)
         >>> for _ in range(4):
@@ -170,6 +180,9 @@ class AdaptiveRank(RunningCovariance):
 
         They are neither centred nor scaled. It needs ``covariance="full"``. A float; with
         ``num_streams``, a tensor of them.
+
+        Raises:
+            ValueError: on a sketch.
         """
         if self.covariance != "full":
             raise ValueError("RankMe needs the whole covariance; pass covariance='full'.")
@@ -181,6 +194,9 @@ class AdaptiveRank(RunningCovariance):
         """The number of the first row after the last change, counting from 0; ``None`` before any.
 
         With ``num_streams`` it is a tensor, which holds -1 for those without one.
+
+        Raises:
+            ValueError: without ``detect_changes``.
         """
         if not self.detect_changes:
             raise ValueError("The module doesn't look for changes; pass detect_changes=True.")
@@ -198,15 +214,32 @@ class AdaptiveRank(RunningCovariance):
         return self._delivered(left_out.round().long())
 
     def forward(self, x: Tensor) -> Tensor:
+        """Learn from the rows in training mode, and pass them on.
+
+        Args:
+            x: rows ``(..., num_features)``.
+
+        Returns:
+            ``x`` itself.
+
+        Raises:
+            ValueError: if the rows have another width, or hold NaN or infinity, unless the module
+                allows or skips that. The state stays as it was.
+        """
         if self.training and (torch.compiler.is_compiling() or not is_recomputation()):
             self._learn(x, None, is_scored=False, may_wait=self._may_wait(x))
         return x
 
     def update(self, x: Any, *, sample_weight: Any = None) -> None:
-        """Take in rows ``(..., num_features)``, dense, sparse or on disk, in either mode.
+        """Learn from rows, in either mode.
 
-        In ``sample_weight``, integers count repeats of a row, and floats weigh it. A batch that
-        raises, or is interrupted, leaves the state as it was.
+        Args:
+            x: rows ``(..., num_features)``, dense, sparse or on disk.
+            sample_weight: one for each row. Integers count its repeats, and floats weigh it.
+
+        Raises:
+            ValueError: if the rows have another width, or hold NaN or infinity, unless the module
+                allows or skips that. The state stays as it was, as it does after an interrupt.
         """
         self._learn(x, sample_weight, is_scored=False, may_wait=True)
 
@@ -218,7 +251,15 @@ class AdaptiveRank(RunningCovariance):
 
     @outside_graphs
     def merge(self, other: "AdaptiveRank") -> None:
-        """Add the rows that ``other`` has seen, as if both streams had run side by side."""
+        """Add the rows that ``other`` has seen, as if both streams had run side by side.
+
+        Args:
+            other: a module with the same features and options. It is left unchanged.
+
+        Raises:
+            ValueError: if the two differ in an option that shapes the covariance, or in the order
+                of their named columns.
+        """
         if not isinstance(other, AdaptiveRank) or other.num_features != self.num_features:
             raise ValueError(f"Only a module of {self.num_features} features can be merged in.")
         for name in ("half_life", "scale", "num_streams", *_STEPS):
@@ -246,11 +287,14 @@ class AdaptiveRank(RunningCovariance):
     def estimate(self) -> RankEstimate:
         """The rank with its threshold, gaps and density, in variances.
 
-        With ``covariance="full"`` or an iterative ``method``, ``max_rank`` doesn't cap it.
+        Returns:
+            A :class:`RankEstimate`. With ``covariance="full"`` or an iterative ``method``,
+            ``max_rank`` doesn't cap it.
         """
         return self._read(lambda state: rank_estimate(state, self, self._sees_past_cap))
 
     def extra_repr(self) -> str:
+        """The arguments that ``print`` shows."""
         streams = "" if self.num_streams is None else f", num_streams={self.num_streams}"
         form = f"covariance={self.covariance!r}, every={self.every!r}{streams}"
         form += "".join(f", {name}=True" for name in _STEPS if getattr(self, name))

@@ -354,7 +354,7 @@ class RunningCovariance(Stateful, Stream):
         """With copies of the buffers, which another process would otherwise share."""
         with self._cache.lock, torch.inference_mode(False):
             self._dtype()
-            state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
+            state: dict[str, Any] = super().__getstate__()
             state["_buffers"] = {name: buffer.clone() for name, buffer in self.named_buffers()}
         self._cache.lent = state if get_spawning_popen() else None
         del state["_cache"]

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..arguments import checked_count
+from ..arguments import Seed, checked_count
 from ..operators.convert import as_tensor
 from ..operators.precision import cast, compute_dtype, double_dtype, squared
-from ..rules.criterion import Criterion
-from .adaptive_rank import AdaptiveRank
+from ..rank.strategy import Method
+from ..rules.breadth import Breadth
+from ..rules.criterion import Capped, Criterion, Rule
+from .adaptive_rank import AdaptiveRank, Form
 from .batches import checksums, dense_pieces, is_on_disk, row_slices
 from .covariance import full
 from .estimation import store
@@ -42,7 +44,27 @@ class StreamingPCA(AdaptiveRank):
         steady: turn the components within their span to lie nearest the last ones, so that each
             score keeps its meaning from step to step. They are then no longer sorted by variance.
         max_rank: the width of ``forward``'s output; raised to ``rank`` if that is larger.
-        **options: the other arguments of :class:`AdaptiveRank`.
+        min_rank: the rank is at least this, from the first estimate on.
+        half_life: in rows, whatever the batch size. ``None`` never forgets.
+        num_streams: follow that many streams at once, in rows ``(..., num_streams, num_features)``.
+        rule: what the rank counts, as in :func:`estimate_rank`. ``None`` is ``"auto"``, but for
+            the case above.
+        atol, rtol, energy, variance: a threshold on the covariance, in place of a rule.
+        scale: bring each column to unit variance, by its running deviation.
+        allow_nan: take NaN and masked entries for missing; see :meth:`impute`.
+        covariance, method, every, distributed: how and when the rank is estimated, as in
+            :class:`AdaptiveRank`.
+        skip_invalid, robust, autocorrelated, detect_changes: for streams with faults, outliers,
+            memory and sudden changes, as there.
+        seed: of the private random generator.
+        device, dtype: of the components, which are never narrower than float32.
+
+    Raises:
+        ValueError: if an argument is out of range, or ``rank`` comes with a threshold.
+
+    References:
+        Halko, Martinsson and Tropp (2011) for the components, and Tipping and Bishop (1999) for
+        missing values. See also :class:`AdaptiveRank`.
 
     Example:
         >>> pca, x = sr.StreamingPCA(100), torch.randn(500, 3) @ torch.randn(3, 100)
@@ -62,11 +84,55 @@ class StreamingPCA(AdaptiveRank):
         whiten: bool = False,
         steady: bool = False,
         max_rank: int = 64,
-        **options: Any,
+        min_rank: int = 0,
+        half_life: float | None = None,
+        num_streams: int | None = None,
+        covariance: Form = "auto",
+        method: Method = "auto",
+        every: int | Literal["manual"] | None = None,
+        distributed: bool = False,
+        atol: float | None = None,
+        rtol: float | None = None,
+        energy: float | None = None,
+        variance: float | None = None,
+        rule: Rule | Capped | Breadth | None = None,
+        scale: bool = False,
+        allow_nan: bool = False,
+        skip_invalid: bool = False,
+        robust: bool = False,
+        autocorrelated: bool = False,
+        detect_changes: bool = False,
+        seed: Seed = 0,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         rank = checked_count("rank", rank, 0)
         max_rank = checked_count("max_rank", max_rank)
-        super().__init__(num_features, max_rank=max(max_rank, rank or 0), **options)
+        super().__init__(
+            num_features,
+            max_rank=max(max_rank, rank or 0),
+            min_rank=min_rank,
+            half_life=half_life,
+            num_streams=num_streams,
+            covariance=covariance,
+            method=method,
+            every=every,
+            distributed=distributed,
+            atol=atol,
+            rtol=rtol,
+            energy=energy,
+            variance=variance,
+            rule="auto" if rule is None else rule,
+            scale=scale,
+            allow_nan=allow_nan,
+            skip_invalid=skip_invalid,
+            robust=robust,
+            autocorrelated=autocorrelated,
+            detect_changes=detect_changes,
+            seed=seed,
+            device=device,
+            dtype=dtype,
+        )
         if rank is not None and rank > num_features:
             raise ValueError(f"rank={rank} exceeds num_features; use at most {num_features}.")
         if rank is not None and self.criterion != Criterion():
@@ -74,7 +140,7 @@ class StreamingPCA(AdaptiveRank):
         if rank is not None and rank < self.min_rank:
             raise ValueError(f"rank={rank} is under min_rank={self.min_rank}; give one of them.")
         self.fixed_rank, self.whiten, self.steady = rank, whiten, steady
-        self.is_rule_open = rank is None and self.criterion == Criterion() and "rule" not in options
+        self.is_rule_open = rank is None and self.criterion == Criterion() and rule is None
         self.needs_components = True
         if steady:
             *streams, capacity, _ = self.basis.shape
@@ -83,7 +149,7 @@ class StreamingPCA(AdaptiveRank):
 
     @property
     def mean(self) -> Tensor:
-        """``(num_features,)``."""
+        """The running mean ``(num_features,)``."""
         read = self._read(lambda state: state.running_mean.clone(), needs_estimate=False)
         return self._delivered(read.to(self.basis.dtype))
 
@@ -128,6 +194,18 @@ class StreamingPCA(AdaptiveRank):
         return self._real(read)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Learn from the rows in training mode, and score them.
+
+        Args:
+            x: rows ``(..., num_features)``.
+
+        Returns:
+            Scores ``(..., max_rank)``, which are zero beyond the rank.
+
+        Raises:
+            ValueError: if the rows have another width, or hold NaN or infinity, unless the module
+                allows or skips that. The state stays as it was.
+        """
         is_traced, may_wait = torch.compiler.is_compiling(), self._may_wait(x)
         if is_traced and self.training and may_wait and torch.compiler.is_dynamo_compiling():
             return self._forward_outside_graphs(x)
@@ -148,9 +226,17 @@ class StreamingPCA(AdaptiveRank):
     _forward_outside_graphs = outside_graphs(forward)
 
     def transform(self, x: Any, *, rank: int | None = None) -> Tensor:
-        """Scores ``(..., rank)`` of ``(..., num_features)``, without an update.
+        """Score rows, without learning from them.
 
-        ``rank`` takes another number of the leading directions than the present rank.
+        Args:
+            x: rows ``(..., num_features)``, dense, sparse or on disk.
+            rank: another number of the leading directions than the present rank.
+
+        Returns:
+            Scores ``(..., rank)``.
+
+        Raises:
+            ValueError: if the rows have another width, or ``rank`` exceeds the directions held.
         """
         rank = checked_count("rank", rank, 0)
         if is_on_disk(x):
@@ -165,7 +251,18 @@ class StreamingPCA(AdaptiveRank):
         return self._by_pieces(self._read(read), rows)
 
     def inverse_transform(self, scores: Any, *, rank: int | None = None) -> Tensor:
-        """Rows ``(..., num_features)`` from scores ``(..., rank)`` or ``(..., max_rank)``."""
+        """The rows that scores stand for.
+
+        Args:
+            scores: ``(..., rank)`` or ``(..., max_rank)``.
+            rank: as it was given to :meth:`transform`.
+
+        Returns:
+            Rows ``(..., num_features)``.
+
+        Raises:
+            ValueError: if the scores have another width, as they do once the rank has changed.
+        """
         scores, rank = as_tensor(scores), checked_count("rank", rank, 0)
 
         def read(state: State) -> tuple[Tensor, Tensor]:
@@ -184,11 +281,31 @@ class StreamingPCA(AdaptiveRank):
         return restored(scores[..., :count], loadings, mean)
 
     def reconstruct(self, x: Any) -> Tensor:
-        """The projection of ``(..., num_features)`` on the mean and the components."""
+        """Project rows on the mean and the components.
+
+        Args:
+            x: rows ``(..., num_features)``.
+
+        Returns:
+            The nearest rows that those span, in the shape of ``x``.
+
+        Raises:
+            ValueError: if the rows have another width.
+        """
         return self._reconstruct(self._batch(x))
 
     def impute(self, x: Any) -> Tensor:
-        """``(..., num_features)`` with NaN and masked entries replaced by their expected values."""
+        """Fill in what is missing, without learning from it.
+
+        Args:
+            x: rows ``(..., num_features)``, with NaN or a mask for what is missing.
+
+        Returns:
+            The same, with each such entry replaced by its expected value.
+
+        Raises:
+            ValueError: if the rows have another width.
+        """
         given = self._batch(x if checksums(x) else with_nan(x)).to_dense()
         if not (given.is_floating_point() or given.is_complex()):
             return given
@@ -196,6 +313,7 @@ class StreamingPCA(AdaptiveRank):
         return self._by_pieces(partial(imputed, imputer, stream_axes=self.width.ndim), given)
 
     def extra_repr(self) -> str:
+        """The arguments that ``print`` shows."""
         return f"{super().extra_repr()}, rank={self.fixed_rank}, whiten={self.whiten}"
 
     @outside_graphs

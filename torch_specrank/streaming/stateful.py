@@ -11,12 +11,14 @@ from typing import Any, ClassVar, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..arguments import caller_level
+from .. import __version__
+from ..arguments import caller_level, check_format
 from ..legacy import upgraded
 from ..operators.precision import double_dtype, float64_device, is_double
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_RELEASE = "torch_specrank"  # the key of the version that saved a state
 
 
 def outside_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -34,7 +36,8 @@ def outside_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments,
 class Stateful(nn.Module):
     """Base of every module that learns from a stream.
 
-    The version lives in the state itself, since a copy of a state dict loses its metadata.
+    The format lives in the state itself, since a copy of a state dict loses its metadata.
+    The release that saved it is only in the metadata, and serves only an error's message.
     """
 
     FORMAT_VERSION: ClassVar[int] = 1
@@ -101,12 +104,33 @@ class Stateful(nn.Module):
         if not keep_vars:  # weight averaging may have rounded it down, or to_empty left it unset
             version = torch.full_like(self.format_version, self.FORMAT_VERSION)
             destination[prefix + "format_version"] = version
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})[_RELEASE] = __version__
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
+        return state | {_RELEASE: (self.FORMAT_VERSION, __version__)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if _RELEASE in state:
+            check_format(self, self.FORMAT_VERSION, *state.pop(_RELEASE))
         super().__setstate__(upgraded(self, state))  # type: ignore[no-untyped-call]
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        """As torch's own, but a state that is refused changes nothing."""
+        """As torch's own, but a state that is refused changes nothing.
+
+        A state of any earlier release loads.
+
+        Args:
+            *args: those of ``torch.nn.Module.load_state_dict``, such as the state.
+            **kwargs: its keywords, such as ``strict``.
+
+        Returns:
+            The missing and the unexpected keys.
+
+        Raises:
+            ValueError: if a later release has saved it in a newer format.
+            RuntimeError: if its keys or shapes are another module's.
+        """
         restore = _snapshot(self)
         try:
             return super().load_state_dict(*args, **kwargs)
@@ -129,11 +153,7 @@ class Stateful(nn.Module):
     def _load(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         own = {key[len(prefix) :]: v for key, v in state_dict.items() if key.startswith(prefix)}
         version = int(own.get("format_version", self.FORMAT_VERSION))
-        if version > self.FORMAT_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was saved in format {version}, and this release reads "
-                f"up to {self.FORMAT_VERSION}; upgrade torch-specrank."
-            )
+        check_format(self, self.FORMAT_VERSION, version, args[0].get(_RELEASE))
         fitting = self._fitting(upgraded(self, dict(own)) if version < self.FORMAT_VERSION else own)
         if fitting is not own:
             for key in own:

@@ -30,10 +30,16 @@ Sample = tuple[Tensor, Levels]
 
 
 class Segment(NamedTuple):
-    """The results for a few consecutive frames."""
+    """The results for a few consecutive frames.
+
+    Attributes:
+        masks: boolean, ``(T, H, W)``.
+        backgrounds: ``(T, C, h, w)``, at the model's resolution and in its levels.
+        levels: how the frames' values map to those.
+    """
 
     masks: Tensor
-    backgrounds: Tensor  # at the model's resolution, and in its levels
+    backgrounds: Tensor
     levels: Levels
 
 
@@ -64,6 +70,13 @@ class BackgroundSubtractor(Stateful):
         camera_moved: for each frame of the last call or segment, whether the camera was off its
             view.
         streams: with ``num_streams``, each camera's own subtractor.
+
+    Raises:
+        ValueError: if an argument is out of range.
+
+    References:
+        The lights of a scene span few dimensions (Belhumeur and Kriegman, 1998). A small U-Net
+        (Ronneberger and others, 2015) makes the mask from what they leave unexplained.
 
     Example:
         >>> model, scene = sr.BackgroundSubtractor(), torch.rand(3, 60, 80) / 2
@@ -128,7 +141,11 @@ class BackgroundSubtractor(Stateful):
 
     @property
     def background(self) -> Tensor:
-        """The background ``(C, H, W)``, in [0, 1], of the last frame seen in training mode."""
+        """The background ``(C, H, W)``, in [0, 1], of the last frame seen in training mode.
+
+        Raises:
+            ValueError: before the first frame.
+        """
         if self.num_streams is not None:
             return torch.stack([camera.background for camera in self._cameras])
         if self.scene is None:
@@ -153,8 +170,17 @@ class BackgroundSubtractor(Stateful):
     def fit(self, frames: Any) -> "BackgroundSubtractor":
         """Start anew from a first look at a recording, with a background without its people.
 
-        ``frames`` is an array, or any iterable of frames or of stacks of them. It is read once, and
-        at most 64 are kept, at the model's resolution. Pass the frames again to get their masks.
+        Pass the frames again to get their masks.
+
+        Args:
+            frames: an array, or any iterable of frames or of stacks of them. It is read once, and
+                at most 64 are kept, at the model's resolution.
+
+        Returns:
+            The module.
+
+        Raises:
+            ValueError: if there are no frames, or they differ in size.
         """
         shape: list[int] = []
 
@@ -178,6 +204,18 @@ class BackgroundSubtractor(Stateful):
         return self
 
     def forward(self, frames: Frames) -> Frames:
+        """Find the foreground, and in training mode learn the background.
+
+        Args:
+            frames: one frame or a stack of them, in a layout that the class describes.
+
+        Returns:
+            Boolean masks ``(H, W)`` or ``(T, H, W)``, of the frames' own kind.
+
+        Raises:
+            ValueError: if the frames change their size, or there is no background yet in eval mode.
+            TypeError: if they are no tensor or array.
+        """
         if self.num_streams is None:
             stack, single = as_frames(frames)
             self._warn_of_cameras(stack)
@@ -196,10 +234,19 @@ class BackgroundSubtractor(Stateful):
     def apply(self, fn: Frames, fgmask: Any = None, learningRate: float = -1) -> Frames: ...
 
     def apply(self, fn: Any, fgmask: Any = None, learningRate: float = -1) -> Any:
-        """Given a frame, as in OpenCV: its uint8 mask of 0 and 255. Given a function, as in torch.
+        """Given a frame, OpenCV's ``apply``; given a function, torch's.
 
-        The mask is also written to ``fgmask``. A ``learningRate`` of 0 learns nothing from this
-        frame, and 1 starts anew from it; each pixel has its own rate, so there is none between.
+        Args:
+            fn: a frame, or a function of a module.
+            fgmask: an array to which the mask is written too.
+            learningRate: 0 learns nothing from this frame, and 1 starts anew from it. Each pixel
+                has its own rate, so there is none between.
+
+        Returns:
+            The uint8 mask of 0 and 255; for a function, the module.
+
+        Raises:
+            ValueError: as :meth:`forward` does.
         """
         if callable(fn):
             return super().apply(fn)
@@ -221,19 +268,34 @@ class BackgroundSubtractor(Stateful):
         return masks
 
     def getBackgroundImage(self) -> NDArray[np.uint8] | None:
-        """As in OpenCV: uint8 ``(H, W, C)``, or ``(H, W)`` if grey; ``None`` before any frame."""
+        """The background, as OpenCV gives it.
+
+        Returns:
+            uint8 ``(H, W, C)``, or ``(H, W)`` if grey; ``None`` before any frame.
+        """
         if self._cameras[0].scene is None:
             return None
         picture = self.background.mul(255).round_().clamp_(0, 255).byte()
         return picture.movedim(-3, -1).squeeze(-1).contiguous().cpu().numpy()
 
     def segments(self, frames: Any) -> Iterator[Segment]:
-        """What ``forward`` does, a few frames at a time, with the background of each."""
+        """What :meth:`forward` does, a few frames at a time, with the background of each.
+
+        Args:
+            frames: a stack of them.
+
+        Returns:
+            An iterator of :class:`Segment`, which works as it is read.
+
+        Raises:
+            ValueError: with ``num_streams``; use each camera's own subtractor.
+        """
         if self.num_streams is not None:
             raise ValueError("Each camera has its own segments; call streams[i].segments(frames).")
         return self._segments(as_frames(frames)[0])
 
     def extra_repr(self) -> str:
+        """The arguments that ``print`` shows."""
         return f"rank={self.fixed_rank}, half_life={self.half_life}, sensitivity={self.sensitivity}"
 
     def _warn_of_cameras(self, frames: Tensor) -> None:

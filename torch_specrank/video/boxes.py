@@ -24,6 +24,9 @@ def find_boxes(mask: Any, *, min_area: float = MIN_AREA) -> Any:
         int64 rows ``(left, top, right, bottom)``, with right and bottom exclusive, of the mask's
         own kind and on its device.
 
+    Raises:
+        ValueError: if the mask isn't ``(H, W)``, or ``min_area`` is negative.
+
     Example:
         >>> mask = torch.zeros(60, 80, dtype=torch.bool)
         >>> mask[20:40, 30:50] = True

@@ -183,7 +183,7 @@ class CameraWatch(Stateful):
         return phases(self.view[None])
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
+        state: dict[str, Any] = super().__getstate__()
         return {name: value for name, value in state.items() if name != "_phases"}
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:

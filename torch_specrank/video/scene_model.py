@@ -97,7 +97,7 @@ class SceneModel(Stateful):
         self.register_buffer("ignored", ignored, persistent=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = super().__getstate__()  # type: ignore[no-untyped-call]
+        state: dict[str, Any] = super().__getstate__()
         return {name: value for name, value in state.items() if name not in _DERIVED}
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:

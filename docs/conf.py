@@ -16,7 +16,6 @@ html_show_copyright = False
 
 autodoc_member_order = "bysource"
 autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
-autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 # Types are shown as they are written; only the public classes among them have a page.
 _PUBLIC = "|".join(torch_specrank.__all__)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 PAGES = {
-    page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    page: page.read_text("utf-8") for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 }
 PROGRAMS = [
     pytest.param(*pair, id=page.stem)
@@ -33,7 +33,9 @@ def test_a_program_prints_what_is_shown(code, shown, request, monkeypatch, capsy
 def test_every_link_leads_to_a_file_and_its_heading():
     for page, text in PAGES.items():
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
-            target = (page.parent / name) if name else page
+            if name.startswith("https://"):
+                continue
+            target = (page.parent / name).resolve() if name else page
             assert target.exists(), (page, name)
             headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
             anchors = {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}

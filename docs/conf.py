@@ -15,11 +15,10 @@ html_theme, html_title = "furo", f"{project} {release}"
 html_show_copyright = False
 
 autodoc_member_order = "bysource"
-autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
+autodoc_typehints = "none"  # the docstrings give the shapes, which say more
 napoleon_use_ivar = True
-# Types are shown as they are written; only the public classes among them have a page.
-_PUBLIC = "|".join(torch_specrank.__all__)
-nitpick_ignore_regex = [("py:(class|data|obj|exc)", rf"(?!(torch_specrank\.)?({_PUBLIC})$).*")]
+# Inner classes have no page, and the inventories of Python and torch would need a network.
+nitpick_ignore_regex = [("py:(class|exc)", r"\w+Error|torch\..*|[a-z]+|.*\.Levels")]
 
 
 def _add_contents(app, name, source):

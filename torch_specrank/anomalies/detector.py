@@ -40,7 +40,7 @@ class Alarms(NamedTuple):
 
 
 class Report(NamedTuple):
-    """:class:`Alarms`, and what else the detector has noticed.
+    """:class:`.Alarms`, and what else the detector has noticed.
 
     Attributes:
         alarm: as there.
@@ -153,7 +153,7 @@ class AnomalyDetector(DetectorState):
             rows: ``(..., num_features)``, in their order.
 
         Returns:
-            Their :class:`Alarms`.
+            Their :class:`.Alarms`.
 
         Raises:
             ValueError: before :meth:`fit`; or if the rows have another width, order of named
@@ -177,7 +177,7 @@ class AnomalyDetector(DetectorState):
             rows: ``(..., num_features)``, in their order.
 
         Returns:
-            Their :class:`Report`.
+            Their :class:`.Report`.
 
         Raises:
             ValueError: before :meth:`fit`; or if the rows have another width, order of named

@@ -38,7 +38,7 @@ class CompressionReport:
     """What :func:`.compress` did. Printing it gives a table.
 
     Attributes:
-        layers: each :class:`LayerReport`, by the layer's name.
+        layers: each :class:`.LayerReport`, by the layer's name.
         parameters_before: of the whole model.
         parameters_after: of the result.
         error: the largest of ``errors``.

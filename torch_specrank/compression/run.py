@@ -103,7 +103,7 @@ def compress(
             times and at most 4 GiB.
 
     Returns:
-        The smaller model; with ``report``, that and a :class:`CompressionReport`.
+        The smaller model; with ``report``, that and a :class:`.CompressionReport`.
 
     Raises:
         ValueError: if an argument is out of range, both ``tolerance`` and ``size`` are given, a

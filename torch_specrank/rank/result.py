@@ -159,7 +159,7 @@ class RankEstimate:
 
     @cached_property
     def gaps(self) -> list[Any]:
-        """Every :class:`Gap` seen, clear or not; nested like the batch."""
+        """Every :class:`.Gap` seen, clear or not; nested like the batch."""
         solution, members = self._sharpest(), []
         scale = solution.scale
         for spectrum, unit, power in zip(solution.spectra, scale.units, scale.powers, strict=True):

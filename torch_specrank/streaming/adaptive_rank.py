@@ -176,7 +176,7 @@ class AdaptiveRank(RunningCovariance):
 
     @property
     def rankme(self) -> Any:
-        """RankMe (Garrido and others, 2023): the effective rank of the rows as they came.
+        """The effective rank of the rows as they came, or RankMe (Garrido and others, 2023).
 
         They are neither centred nor scaled. It needs ``covariance="full"``. A float; with
         ``num_streams``, a tensor of them.
@@ -207,7 +207,7 @@ class AdaptiveRank(RunningCovariance):
 
     @property
     def rows_left_out(self) -> Tensor:
-        """Of each stream's ``samples_seen``: outliers, empty rows, and those before a change."""
+        """How many of each stream's rows were outliers, were empty, or came before a change."""
         left_out = self._read(
             lambda state: state.samples_seen - state.rows_held, needs_estimate=False
         )

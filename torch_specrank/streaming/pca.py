@@ -155,7 +155,7 @@ class StreamingPCA(AdaptiveRank):
 
     @property
     def units(self) -> Tensor:
-        """What each column is divided by: 1, or with ``scale`` its deviation, 0 if constant."""
+        """Each column's divisor, which is 1; or with ``scale`` its deviation, 0 if constant."""
         return self._real(lambda state: state.units(self.scale))
 
     @property

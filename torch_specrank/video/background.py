@@ -285,7 +285,7 @@ class BackgroundSubtractor(Stateful):
             frames: a stack of them.
 
         Returns:
-            An iterator of :class:`Segment`, which works as it is read.
+            An iterator of :class:`.Segment`, which works as it is read.
 
         Raises:
             ValueError: with ``num_streams``; use each camera's own subtractor.

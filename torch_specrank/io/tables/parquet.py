@@ -64,9 +64,8 @@ class ParquetTable:
         self._times: list[int] = []
         if options.is_log:
             samples = [_cells(field) for field, _ in self._columns]
-            self._times = self._features.set_aside_times(
-                time_columns(names, samples, Notation("."))
-            )
+            found = time_columns(names, samples, Notation("."))
+            self._times = self._features.set_aside_times(found)
         self.names = self._features.names
         self._wanted: dict[tuple[int, ...], tuple[_Field, list[int]]] = {}
         for place in self._features.places:
@@ -102,9 +101,8 @@ class ParquetTable:
                 where = f"row {first + row}, {self._features.called(place)}"
                 bad_cell(f"{where}: {str(cell)[:40]!r} is not a finite number")
                 values[row, feature] = math.nan
-            times = [
-                " ".join(row) for row in zip(*map(as_text, arrays[len(fields) :]), strict=True)
-            ]
+            stamps = zip(*map(as_text, arrays[len(fields) :]), strict=True)
+            times = [" ".join(row) for row in stamps]
             yield LiveRows(values, list(range(first, first := first + len(values))), times)
 
     def _batches(self, paths: list[tuple[int, ...]], size: int) -> Iterator[list[Any]]:
@@ -194,9 +192,8 @@ class ParquetTable:
                 raise FileError(self.path, reason)
             width = math.prod(field.lengths[level:])
             numbers = np.full((len(array), width), math.nan)
-            numbers[lengths > 0] = self._numbers(field, array.flatten(), level + 1).reshape(
-                -1, width
-            )
+            members = self._numbers(field, array.flatten(), level + 1)
+            numbers[lengths > 0] = members.reshape(-1, width)
             return numbers
         kind, unit = array.type, 1.0
         if is_text(kind):

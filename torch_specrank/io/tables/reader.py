@@ -43,11 +43,8 @@ class Table:
     is_single = False
 
     def __init__(self, path: Path, source: TextSource, start: bytes | None = None) -> None:
-        self._text, self._source, options = (
-            DelimitedText(path, source, start),
-            source,
-            source.options,
-        )
+        self._source, options = source, source.options
+        self._text = DelimitedText(path, source, start)
         self.path, self.encoding, self.passed_over = path, self._text.encoding, Counter[str]()
         header, body = split_header(self._text, self._text.sample(), options)
         self._header, self._first_line = header, body[0][0]

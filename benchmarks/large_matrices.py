@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 import torch
 
 import torch_specrank as sr
-from benchmarks import datasets, planted, spectra
+from benchmarks import planted, spectra
 from benchmarks.rank_speed import two_lines
 from benchmarks.timing import race, row, run_sections, table
 
@@ -134,7 +134,6 @@ def tables():
 
     rng = np.random.default_rng(0)
     cases = {
-        "pbmc3k": (datasets.table("pbmc3k")[0].float(), 11),
         "20,000 x 4,096, variances 1/k": (smooth(20_000, 4096, 1), 3),
         "3,000 x 2,000, variances 1/k²": (smooth(3000, 2000, 2), 11),
     }

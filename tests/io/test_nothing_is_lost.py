@@ -199,6 +199,14 @@ def test_spreadsheet_dates(tmp_path, suffix, name, numbers, is_date):
     assert read(path, keep=(name,))[0].shape[1] == 5
 
 
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_booleans_are_features_and_that_is_told(tmp_path, suffix):
+    flags = VALUES[:, 0] > 0
+    values, told = read(saved(frame().assign(ok=flags, label=flags), tmp_path / f"t{suffix}"))
+    assert np.array_equal(values, np.c_[VALUES, flags])
+    assert "('ok') as 1 and 0" in told and "('label'): it holds labels" in told
+
+
 def test_durations_are_seconds(tmp_path):
     spans = pd.to_timedelta([90, None, 100_000.5], "s")
     pd.DataFrame({"a": [1.5, 2, 3], "wait": spans}).to_parquet(tmp_path / "t.parquet")

@@ -40,6 +40,7 @@ NAMED = {
     "tabs and decimal commas": text("\t", ","),
     "padded": text(" , "),
     "title": "Measurements, March 2026\n\n" + text(),
+    "dashes for units": text().replace("\n", "\n-,-,-,-\n", 1),
     "padded title": "Run 12;;;\n;;;\n" + text(";"),
     "declared delimiter": "sep=;\n" + text(";"),
     "empty rows": text(end="\n\n") + ",,,\n",

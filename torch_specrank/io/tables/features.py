@@ -70,6 +70,13 @@ class Features:
         name = self._names[place] if place < len(self._names) else ""
         return f"column {place + 1}" + (f" ({name!r})" if name else "")
 
+    def tell_of_booleans(self, cells_of: Callable[[int], list[str]]) -> None:
+        """They are features, though some may be labels. ``cells_of`` gives a column's first."""
+        firsts = {at: next(filter(None, cells_of(at)), "") for at in self.places}
+        if flags := [place for place, cell in firsts.items() if cell.lower() in TRUTHS]:
+            which = self.called(flags[0]) + f" and {len(flags) - 1:,} more" * (len(flags) > 1)
+            self._notices[flags[0]] = f"read {which} as 1 and 0; --drop leaves out a label."
+
     def set_aside_times(self, found: list[int]) -> list[int]:
         """Take out the column of times that the user has named, or else those ``found``."""
         stated = self._options.time

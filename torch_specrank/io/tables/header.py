@@ -27,7 +27,8 @@ def split_header(
         return (fraction or 2 * numbers > len(cells)) and not text.is_comment(row)
 
     def has_values(index: int) -> bool:
-        return any(sample[index][1][c].lower() not in UNTELLING for c in numeric)
+        cells = (sample[index][1][c].lower() for c in numeric)
+        return any(cell == "-" or cell not in UNTELLING for cell in cells)  # a dash may be a unit
 
     start = next((index for index, (_, row) in enumerate(sample) if is_data(row)), None)
     if start is None:

@@ -61,6 +61,7 @@ class ParquetTable:
         self._columns = [(each, at) for each in fields for at in range(math.prod(each.lengths))]
         names = [f"{each.name}[{at}]" if each.lengths else each.name for each, at in self._columns]
         self._features = Features(path, names, options, self._reason)
+        self._features.tell_of_booleans(lambda place: _cells(self._columns[place][0], 1))
         self._times: list[int] = []
         if options.is_log:
             samples = [_cells(field) for field, _ in self._columns]
@@ -222,5 +223,5 @@ def _member(array: Any, path: tuple[int, ...]) -> Any:
     return _member(array.flatten()[path[0]], path[1:]) if path else array
 
 
-def _cells(field: _Field) -> list[str]:
-    return [] if types.is_nested(field.sample.type) else as_text(field.sample)
+def _cells(field: _Field, count: int = _SAMPLE_ROWS) -> list[str]:
+    return [] if types.is_nested(field.sample.type) else as_text(field.sample[:count])

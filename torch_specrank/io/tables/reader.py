@@ -54,6 +54,7 @@ class Table:
         self._samples = [[row[c] for row in rows if c < len(row)] for c in range(self._width)]
         self._used_width = max(map(_filled_length, [self._names, *rows]))
         self._features = Features(path, self._names, options, self._reason)
+        self._features.tell_of_booleans(self._samples.__getitem__)
         marked = (block for block in self._text.blocks() if "." in block[1] or "," in block[1])
         cells = (
             (line, column, row[column])

@@ -1,11 +1,9 @@
-"""What the subcommands share: notices, opening a matrix, and saving a model."""
+"""What the subcommands share: notices, and opening a matrix."""
 
-import io
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO
 
 import torch
 
@@ -34,12 +32,6 @@ def print_findings(file: MatrixFile, missing: int, entries: int) -> None:
 def table_options(arguments: Namespace) -> TableOptions:
     stated = (arguments.delimiter, arguments.decimal, arguments.encoding, arguments.header)
     return TableOptions(*stated, tuple(arguments.drop), tuple(arguments.keep), arguments.all_rows)
-
-
-def write_state(state: Mapping[str, torch.Tensor], file: BinaryIO) -> None:
-    """By way of memory, since torch hides a full disk behind an error of its own."""
-    torch.save(state, content := io.BytesIO())
-    file.write(content.getbuffer())
 
 
 def open_matrix(arguments: Namespace) -> MatrixFile:

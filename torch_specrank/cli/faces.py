@@ -12,8 +12,9 @@ from ..extras import needs_extra
 from ..faces.eigenfaces import Eigenfaces
 from ..io.pictures.images import write_png
 from ..io.pictures.people import read_people
+from ..io.states import write_state
 from ..io.writing import Writer, replace_together
-from .common import print_notices, write_state
+from .common import print_notices
 from .outputs import check_outputs
 
 with needs_extra("vision"):

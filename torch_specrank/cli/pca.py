@@ -17,13 +17,14 @@ from tqdm import tqdm
 from ..figures.axes import offscreen_axes
 from ..io.errors import FileError
 from ..io.matrices import MatrixFile
+from ..io.states import write_state
 from ..io.writing import Writer, replace_together
 from ..plot import plot_scree
 from ..rank import wording
 from ..streaming.batches import InvalidBatchError
 from ..streaming.pca import StreamingPCA
 from ..streaming.warnings import StreamWarnings
-from .common import count_missing, open_matrix, print_findings, write_state
+from .common import count_missing, open_matrix, print_findings
 from .outputs import check_outputs
 
 _OUTPUTS = ("components.csv", "scores.csv", "variance.csv", "scree.png", "model.pt")

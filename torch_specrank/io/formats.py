@@ -11,14 +11,14 @@ from pathlib import Path
 
 from .errors import FileError
 
-WORKBOOK, PARQUET, TEXT = "workbook", "parquet", "text"
+WORKBOOK, PARQUET, TEXT, UNREAD = "workbook", "parquet", "text", "unread"
 _ENDINGS = {
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), WORKBOOK),
     **dict.fromkeys((".parquet", ".pq"), PARQUET),
     **dict.fromkeys((".mtx", ".mtx.gz"), "mtx"),
     **dict.fromkeys((".pt", ".pth"), "pt"),
     **{ending: ending[1:] for ending in (".npy", ".npz", ".mat")},
-    **dict.fromkeys((".pkl", ".pickle", ".h5", ".h5ad"), "unread"),
+    **dict.fromkeys((".pkl", ".pickle", ".h5", ".h5ad"), UNREAD),
 }
 _FIRST_BYTES = {
     b"PAR1\x15": PARQUET,
@@ -33,6 +33,11 @@ _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
 def is_pipe(path: Path) -> bool:
     """Whether its bytes may be gone once they are read. ``-`` is standard input."""
     return str(path) == "-" or path.is_fifo() or str(path).startswith(("/dev/stdin", "/dev/fd/"))
+
+
+def as_shown(path: Path) -> Path:
+    """What a message calls it."""
+    return Path("standard input") if str(path) == "-" else path
 
 
 def is_gzipped(path: Path) -> bool:
@@ -60,7 +65,7 @@ def format_of(path: Path) -> str:
         return WORKBOOK
     if any(name.endswith("/data.pkl") for name in names):
         return "pt"
-    return "npz" if any(name.endswith(".npy") for name in names) else "unread"
+    return "npz" if any(name.endswith(".npy") for name in names) else UNREAD
 
 
 def require_text(pipe: Path, start: bytes) -> None:

@@ -149,7 +149,7 @@ class RankScheduler:
         """The state to save beside the model's and the optimizer's.
 
         Returns:
-            A dictionary of plain numbers and lists.
+            A dictionary that JSON can hold.
         """
         histories = {name: asdict(history) for name, history in self._histories.items()}
         versions = {"format_version": _FORMAT_VERSION, "release": __version__}

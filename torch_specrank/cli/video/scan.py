@@ -14,13 +14,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ...io.errors import FileError
+from ...io.states import write_state
 from ...io.video.frames import Frame
 from ...io.video.pixel_formats import Pixels
 from ...io.writing import replacing
 from ...video.background import LARGE_FRAME, BackgroundSubtractor, Segment
 from ...video.motion import MotionWatch
 from ...video.scene_model import PERIOD
-from ..common import write_state
 from ..durations import Duration
 from .threads import Ahead, Behind, stop_requests
 from .writer import Destination, Results, Writer

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ...anomalies.detector import AnomalyDetector
 from ...io.errors import FileError, require_file
+from ...io.states import write_state
 from ...io.writing import replacing
-from ..common import write_state
 from .sensors import Sensors
 
 

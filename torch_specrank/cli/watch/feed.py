@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...io.errors import FileError, naming, require_file
+from ...io.formats import as_shown
 from ...io.matrices import MatrixFile, is_table
 from ...io.tables.live import LiveRows
 from ...io.tables.opening import open_log
@@ -59,7 +60,7 @@ class Feed:
         first_lines: int,
         wanted: Iterable[str] = (),
     ) -> None:
-        self.path = Path("standard input") if str(file) == "-" else file
+        self.path = as_shown(file)
         self.troubles: Counter[str] = Counter()
         self.names: list[str] | None = None
         require_file(file)

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from ...operators.convert import as_tensor
 from ..errors import FileError, naming, require_file
-from ..formats import PARQUET, TEXT, WORKBOOK, copy_of_pipe, format_of, is_pipe
+from ..formats import PARQUET, TEXT, UNREAD, WORKBOOK, as_shown, copy_of_pipe, format_of, is_pipe
 from ..limits import require_memory
 from ..tables import TableOptions, open_table
 from ..tables.totals import sums_up
@@ -51,7 +51,7 @@ class MatrixFile:
         self, path: Path, key: str | None = None, options: TableOptions | None = None
     ) -> None:
         require_file(path)
-        self.path = Path("standard input") if str(path) == "-" else path
+        self.path = as_shown(path)
         self.names: list[str] | None = None
         self.notices: list[str] = []
         self.findings: list[str] = []
@@ -60,14 +60,14 @@ class MatrixFile:
         self._file = copy_of_pipe(path, self) if is_pipe(path) else path
         with self._naming():
             require_file(self._file)
-            if (kind := format_of(self._file)) in _READERS:
+            if (kind := format_of(self._file)) == UNREAD:
+                raise FileError(path, "this format is not read; save it as CSV or .npy.")
+            if kind in _READERS:
                 self._array = self._checked(_pick(path, _READERS[kind](self._file), key)())
                 self.rows = self._array.shape[0]
-            elif is_table(self._file):
+            else:
                 self._table = open_table(self._file, options or TableOptions(), key)
                 self.names, self.notices = self._table.names, self._table.notices
-            else:
-                raise FileError(path, "this format is not read; save it as CSV or .npy.")
 
     @contextmanager
     def _naming(self) -> Iterator[None]:
@@ -122,14 +122,12 @@ class MatrixFile:
 
     def _table_chunks(self) -> Iterator[torch.Tensor]:
         assert self._table is not None
+        dtype = torch.float32 if self._table.is_single else torch.float64
         sums, rows = np.zeros(len(self._table.names)), 0
         for chunk in self._table.chunks():
-            part = chunk.sum(0)
-            sums += np.nansum(chunk, 0) if np.isnan(part).any() else part
+            sums += np.nansum(chunk, 0)
             last, rows = chunk[-1].copy(), rows + len(chunk)
-            yield torch.from_numpy(chunk).to(
-                torch.float32 if self._table.is_single else torch.float64
-            )
+            yield torch.from_numpy(chunk).to(dtype)
         self.findings = [
             f"passed over {n:,} {kind}." for kind, n in self._table.passed_over.items()
         ]

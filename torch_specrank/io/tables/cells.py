@@ -106,19 +106,22 @@ class Notation:
         return number
 
 
+POINT, COMMA = Notation("."), Notation(",")
+
+
 def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enough: int) -> Notation:
     """The notation of the first ``(line, column, cell)`` that only one of them reads.
 
     It looks past ``enough`` cells only while some cell could be read both ways.
     """
-    point, comma, doubtful = Notation("."), Notation(","), None
+    doubtful = None
     for index, (line, column, cell) in enumerate(cells):
-        if point.reads(cell) != comma.reads(cell):
-            return point if point.reads(cell) else comma
+        if POINT.reads(cell) != COMMA.reads(cell):
+            return POINT if POINT.reads(cell) else COMMA
         # Where commas or spaces part the cells, a point is the decimal mark by convention.
         if _EITHER.fullmatch(_bare(cell)) and ("," in cell or delimiter == ";"):
             if delimiter != ";" and _DOLLARS.fullmatch(cell):
-                return point
+                return POINT
             doubtful = doubtful or (line, column, cell)
         if index >= enough and not doubtful and delimiter != ";":
             break
@@ -126,4 +129,4 @@ def detect_notation(cells: Iterable[tuple[int, int, str]], delimiter: str, enoug
         line, column, cell = doubtful
         reason = f"{cell!r} may be a decimal or a thousand; pass --decimal . or --decimal ,"
         raise CellError(line, column, reason)
-    return point
+    return POINT

@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ..errors import FileError
-from .cells import TRUTHS, UNTELLING, Notation
+from .cells import COMMA, POINT, TRUTHS, UNTELLING
 from .options import TableOptions
 
 EMPTY, HOLDS_TEXT, TIMES = "it is empty", "it holds text", "it holds dates or times"
@@ -20,7 +20,6 @@ _DATE_NAME = re.compile(r"date|datum|timestamp", re.IGNORECASE)
 _DATE_WORD = re.compile(r"date|datum|fecha|time|zeit|day|month|created", re.IGNORECASE)
 _SERIAL_DAYS = (18_264, 73_051)  # 1950 to 2100, as spreadsheets count from 1900
 _LEAST_ROWS = 8  # that tell a count from chance
-_POINT, _COMMA = Notation("."), Notation(",")
 
 
 class Features:
@@ -132,12 +131,14 @@ def _are_serial_dates(name: str, cells: list[str]) -> bool:
     """Days since 1900, as a spreadsheet's dates look without their format: named so, or even."""
     days = []
     for cell in cells:
-        day = _POINT.number(cell) or _COMMA.number(cell)
+        day = POINT.number(cell) or COMMA.number(cell)
         if day is None or not _SERIAL_DAYS[0] <= day < _SERIAL_DAYS[1]:
             return False
         days.append(day)
-    if len(days) < _LEAST_ROWS or _DATE_WORD.search(name):
-        return bool(days and _DATE_WORD.search(name))
+    if days and _DATE_WORD.search(name):
+        return True
+    if len(days) < _LEAST_ROWS:
+        return False
     steps = sorted(abs(after - before) for before, after in pairwise(days))
     is_in_order = days in (sorted(days), sorted(days, reverse=True))
     # Weekends are missing from working days, and months differ by a tenth.

@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +37,9 @@ class LiveTable:
         passed_over: the lines that were no rows so far, by their kind.
     """
 
-    def __init__(self, path: Path, source: TextSource, file: Any, first_lines: int) -> None:
+    def __init__(
+        self, path: Path, source: TextSource, file: io.BufferedIOBase, first_lines: int
+    ) -> None:
         self._chunks = _chunks_of(path, file)
         start, wanted = bytearray(), min(first_lines, _LAYOUT_LINES)
         for chunk in self._chunks:

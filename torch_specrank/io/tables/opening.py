@@ -1,6 +1,7 @@
 """The reader for each format of table."""
 
 import gzip
+import io
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...extras import needs_extra
 from ..errors import FileError
-from ..formats import PARQUET, TEXT, format_of, is_gzipped, is_pipe
+from ..formats import PARQUET, TEXT, as_shown, format_of, is_gzipped, is_pipe
 from .delimited import TextSource
 from .live import LiveTable
 from .options import TableOptions
@@ -35,9 +36,9 @@ def open_log(
     if format_of(path) == PARQUET:
         return _parquet(path, options)
     source = _text(path, options, key)
-    if str(path) == "-":
-        return LiveTable(Path("standard input"), source, sys.stdin.buffer, first_lines)
-    return LiveTable(path, source, stack.enter_context(source.open()), first_lines)
+    file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(source.open())
+    assert isinstance(file, io.BufferedIOBase)
+    return LiveTable(as_shown(path), source, file, first_lines)
 
 
 def _parquet(path: Path, options: TableOptions) -> "ParquetTable":

@@ -16,7 +16,7 @@ from pyarrow import types
 
 from ..errors import FileError, naming
 from .arrow import SECONDS, as_text, element_type, filled, is_list, is_number, is_text, list_lengths
-from .cells import UNTELLING, Notation, holds_text
+from .cells import POINT, UNTELLING, Notation, holds_text
 from .features import EMPTY, HOLDS_TEXT, TIMES, Features, role_of_numbers
 from .live import LiveRows
 from .options import TableOptions
@@ -65,7 +65,7 @@ class ParquetTable:
         self._times: list[int] = []
         if options.is_log:
             samples = [_cells(field) for field, _ in self._columns]
-            found = time_columns(names, samples, Notation("."))
+            found = time_columns(names, samples, POINT)
             self._times = self._features.set_aside_times(found)
         self.names = self._features.names
         self._wanted: dict[tuple[int, ...], tuple[_Field, list[int]]] = {}

@@ -9,6 +9,7 @@ import pyarrow.parquet
 from pyarrow import types
 
 from ..errors import FileError, naming
+from ..formats import PARQUET, format_of
 from ..order import natural_order
 from .features import INDEX, LABELS, TIMES
 
@@ -23,15 +24,10 @@ def parts_of(path: Path) -> list[Path]:
         raise FileError(path, "a Delta table keeps parts that it has replaced; export it first.")
     inside = [part.relative_to(path) for part in path.rglob("*") if part.is_file()]
     shown = [part for part in inside if not any(name[0] in "._" for name in part.parts)]
-    parts = [path / part for part in shown if _is_parquet(path / part)]
+    parts = [path / part for part in shown if format_of(path / part) == PARQUET]
     if not parts:
         raise FileError(path, "this folder has no Parquet parts; give a matrix file or a table.")
     return sorted(parts, key=lambda part: [natural_order(Path(name)) for name in part.parts])
-
-
-def _is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return path.suffix.lower() in (".parquet", ".pq") or file.read(4) == b"PAR1"
 
 
 def schema_of(path: Path, parts: list[Path]) -> tuple[Any, dict[str, str]]:

@@ -20,14 +20,13 @@ import python_calamine
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from ..errors import FileError
-from .cells import Notation, could_be_number
+from .cells import COMMA, could_be_number
 from .delimited import TextSource
 from .options import TableOptions
 from .totals import TOTAL, sums_up
 
 _LONGEST_NUMBER = 100  # characters
 _BREAKS = str.maketrans('\t\r\n\0"', "    '")
-_COMMA = Notation(",")
 
 Rows = dict[int, list[Any]]  # those that hold anything, by their place from 0
 Span = tuple[tuple[int, int], tuple[int, int]]  # the first and the last cell, as (row, column)
@@ -130,11 +129,9 @@ def _linked(archive: zipfile.ZipFile, part: str, kind: str) -> dict[str, str]:
     if (links := f"{folder}/_rels/{name}.rels") not in archive.namelist():
         return {}
     return {
-        link.attrib["Id"]: posixpath.normpath(
-            f"/{folder}/{target}" if target[0] != "/" else target
-        )[1:]
-        for link in ElementTree.fromstring(archive.read(links))
-        if link.attrib["Type"].endswith(f"/{kind}") and (target := link.attrib["Target"])
+        link["Id"]: posixpath.normpath(posixpath.join("/", folder, link["Target"]))[1:]
+        for link in (each.attrib for each in ElementTree.fromstring(archive.read(links)))
+        if link["Type"].endswith(f"/{kind}")
     }
 
 
@@ -173,8 +170,9 @@ def _spread_merged(rows: Rows, merged: list[Span]) -> frozenset[int]:
     pandas merges the outer levels of an index. The innermost starts anew under each.
     """
     groups: dict[int, list[list[list[Any]]]] = {}
+    last = max(rows, default=0)
     for (top, column), (bottom, _) in sorted(merged):
-        members = [rows[at] for at in range(top, min(bottom, max(rows)) + 1) if at in rows]
+        members = [rows[at] for at in range(top, min(bottom, last) + 1) if at in rows]
         if len(members) > 1 and all(_has_numbers(row[column + 1 :]) for row in members):
             groups.setdefault(column, []).append(members)
             for row in members:
@@ -193,6 +191,6 @@ def _text(cell: Any, decimal: str | None) -> str:
         return repr(cell).removesuffix(".0")
     text = str(cell).strip()
     text = text if len(text) <= _LONGEST_NUMBER else text[:_LONGEST_NUMBER] + "\u2026"
-    if decimal == "," and _COMMA.reads(text):
+    if decimal == "," and COMMA.reads(text):
         text = text.translate(str.maketrans(".,", ",."))
     return text.translate(_BREAKS)

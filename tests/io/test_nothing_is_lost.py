@@ -189,6 +189,9 @@ def test_a_stray_cell_changes_nothing(tmp_path, cell, text):
         ("shipped_day", 45_292 + np.arange(60) ** 2, True),
         ("A", np.busday_offset("2024-01-01", np.arange(60)).astype(int) + 25_569, True),
         ("salary", 45_292 + np.sort(3000 * VALUES[:, 0]).round(), False),
+        ("OrderDate", 45_292.25 + VALUES[:, 0], True),
+        ("monthly income", 45_292 + 3000 * VALUES[:, 0], False),
+        ("lifetime value", 45_292 + 3000 * VALUES[:, 0], False),
         ("days ill", np.arange(60) % 9, False),
     ],
 )

@@ -141,6 +141,8 @@ def test_a_total_or_a_faulty_first_row_is_not_passed_over(tmp_path):
         read(tmp_path, text(before=lambda row: ["x"], first=["name"]) + "Total,1,2,3,4\n")
     with pytest.raises(FileError, match="row 1, column 1"):
         read(tmp_path, "oops,oops,oops,1.5\n" + text(header=False))
+    with pytest.raises(FileError, match="row 1, column 1"):
+        read(tmp_path, "oops,oops,oops,1e5\n" + text(header=False))
 
 
 @pytest.mark.parametrize(("delimiter", "decimal"), [(",", "."), (";", ","), ("\t", ".")])

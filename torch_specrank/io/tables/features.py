@@ -17,7 +17,9 @@ _INDEX_NAME = re.compile(r"|#|id|idx|index|row|no\.?|nr\.?|.*[ _]id", re.IGNOREC
 _NO_NAME = re.compile(r"|unnamed: \d+", re.IGNORECASE)
 _LABEL_NAME = re.compile(r"labels?|class|target", re.IGNORECASE)
 _DATE_NAME = re.compile(r"date|datum|timestamp", re.IGNORECASE)
-_DATE_WORD = re.compile(r"date|datum|fecha|time|zeit|day|month|created", re.IGNORECASE)
+_DATE_WORD = re.compile(
+    r"(date(time)?|datum|(?<![a-z])(fecha|time|zeit|day|created))(?![a-z])", re.IGNORECASE
+)
 _SERIAL_DAYS = (18_264, 73_051)  # 1950 to 2100, as spreadsheets count from 1900
 _LEAST_ROWS = 8  # that tell a count from chance
 

@@ -3,7 +3,7 @@
 from itertools import pairwise, takewhile
 
 from ..errors import FileError
-from .cells import UNTELLING, could_be_number
+from .cells import TRUTHS, UNTELLING, could_be_number
 from .delimited import DelimitedText, Record, usual_width
 from .options import TableOptions
 
@@ -23,7 +23,9 @@ def split_header(
         cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in UNTELLING]
         numbers = sum(map(could_be_number, cells))
         # A full row with a fraction in it is data with a fault, and must not pass for names.
-        fraction = len(row) == width and any(could_be_number(c) and not c.isalnum() for c in cells)
+        fraction = len(row) == width and any(
+            could_be_number(c) and not (c.isdecimal() or c.lower() in TRUTHS) for c in cells
+        )
         return (fraction or 2 * numbers > len(cells)) and not text.is_comment(row)
 
     def has_values(index: int) -> bool:
